@@ -1,0 +1,72 @@
+"""Noise learnt from innovations.
+
+Large innovations mean that either the sensor or the IMU is noisier than assumed. Their sequence
+tells which: a noisy sensor makes successive innovations differ, and a filter that trusts its IMU
+too much makes them alike. So the sensor's variance follows the part of an innovation that is
+new, and the process noise the part that persists, until the sequence is white and of unit size.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.aiding.observation import Observation, accepted, components
+from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.geometry.vector import Vec3, clip, dot
+from kf_fusion.inertial.navigation import Navigation
+
+_GAIN = 0.06  # per measurement: a memory of some tens of them
+_FIRST_GAIN = 0.4
+_CLIP = 3.0  # sigmas; an outlier says no more than this
+# Receivers report their whole error, most of which is slow. What is new in each fix can be a
+# fifth of it; and a variance is raised at most so far.
+_LEAST_FACTOR = 0.02
+_GREATEST_FACTOR = 1e6
+_GREATEST_NOISE_FACTOR = 1000.0
+_HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too
+_PROCESS_GAIN = 0.05
+_PERSISTENCE = 1.0
+
+
+@record
+class Adaptation(Record):
+    log_factor: float
+    previous: Vec3  # the last innovation, in sigmas
+    tests: int
+
+
+@kernel
+def factor(channel: Adaptation) -> float:
+    """Return what the sensor's reported variance is to be multiplied by."""
+    return math.exp(channel.log_factor)
+
+
+@kernel
+def widen_gate(obs: Observation, own: Vec3, reported: Vec3, axis: int) -> None:
+    """Let pass all that the sensor has warned of, however little noise has been learnt."""
+    warned = own[axis] + max(reported[axis], _HARMLESS**2)
+    obs.gate *= max(1.0, warned / (own[axis] + obs.variance[axis]))
+
+
+@kernel
+def _in_sigmas(obs: Observation, axis: int) -> float:
+    return clip(obs.innovation[axis] / math.sqrt(obs.innovation_variance[axis]), -_CLIP, _CLIP)
+
+
+@kernel
+def learn(channel: Adaptation, nav: Navigation, obs: Observation, weight: float) -> None:
+    """Adapt the sensor's noise and, with this weight, the process noise."""
+    now = (_in_sigmas(obs, 0), _in_sigmas(obs, 1), _in_sigmas(obs, 2))
+    excess = dot(now, now) / components(obs) - 1
+    persistent = _PERSISTENCE * dot(now, channel.previous) / components(obs)
+    gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
+    channel.log_factor = clip(
+        channel.log_factor + gain * clip(excess - persistent, -2.0, 8.0),
+        math.log(_LEAST_FACTOR),
+        math.log(_GREATEST_FACTOR),
+    )
+    if accepted(obs):
+        change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent, 8.0))
+        nav.noise_factor = clip(nav.noise_factor * change, 1.0, _GREATEST_NOISE_FACTOR)
+    channel.previous = now
+    channel.tests += 1

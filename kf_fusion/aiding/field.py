@@ -1,0 +1,101 @@
+"""The magnetic field in map: averaged over a moment, and judged against what it has been.
+
+Strength and dip do not depend on heading, so they show a disturbance without any help from it.
+Only ratios of strengths are used, and so the magnetometer's unit does not matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.aiding import field_errors
+from kf_fusion.aiding.field_errors import FieldErrors
+from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.geometry.quaternion import Quat, rotate
+from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, norm, scale, smoothing
+
+_DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less than a magnet
+_SETTLING_TIME = 0.5  # s for which a disturbance must be over
+_REFERENCE_TIME = 30.0  # s; the memory of the reference
+_ADOPTION_TIME = 20.0  # s of motion in a steady new field, after which that is the Earth's
+_YOUNG = 3.0  # s; until then the reference rests on a tilt that is still settling
+_LEAST_HORIZONTAL = 0.05  # of the strength; at the magnetic poles there is no heading
+
+
+@record
+class Field(Record):
+    errors: FieldErrors
+    total: Vec3
+    samples: int
+    mean: Vec3  # of the last batch, in map
+    batch: int
+    # As (horizontal, vertical, 0).
+    shape: Vec3
+    reference: Vec3
+    candidate: Vec3
+    reference_age: float
+    candidate_age: float
+    deviation: float  # of the shape from the reference, relative
+    change: float  # of the shape since the last batch, relative
+    disturbed_for: float  # s still to wait
+    adopted: bool  # the last batch brought a new reference
+
+
+@kernel
+def collect(field: Field, attitude: Quat, measured: Vec3, rate: Vec3, lead: float) -> None:
+    """Add a sample that was taken `lead` seconds after this attitude."""
+    sweep = rotate(attitude, cross(rate, measured))
+    field.total = add(field.total, add_scaled(rotate(attitude, measured), sweep, lead))
+    field_errors.collect(field.errors, attitude, sweep)
+    field.samples += 1
+
+
+@kernel
+def _distance(shape: Vec3, reference: Vec3) -> float:
+    return norm(add_scaled(shape, reference, -1.0)) / max(norm(reference), 1e-150)
+
+
+@kernel
+def _approach(mean: Vec3, shape: Vec3, age: float, dt: float) -> Vec3:
+    gain = smoothing(dt, min(age, _REFERENCE_TIME))
+    return add_scaled(scale(mean, 1 - gain), shape, gain)
+
+
+@kernel
+def assess(field: Field, dt: float, at_rest: bool) -> bool:
+    """Close a batch that spans dt seconds, and tell whether it is the Earth's field."""
+    field.mean = field_errors.remove(field.errors, field.total, field.samples, dt)
+    field.batch = field.samples
+    field.total, field.samples = ZERO, 0
+    shape = (math.hypot(field.mean[0], field.mean[1]), field.mean[2], 0.0)
+    if field.reference_age == 0:
+        field.reference = field.shape = shape
+    field.change = min(_distance(shape, field.shape), 1.0)
+    field.shape = shape
+
+    if _distance(shape, field.candidate) > _DISTURBED:
+        field.candidate, field.candidate_age = shape, 0.0
+    elif not at_rest or field.reference_age < _YOUNG:
+        field.candidate_age += dt
+        field.candidate = _approach(field.candidate, shape, field.candidate_age, dt)
+    field.deviation = _distance(shape, field.reference)
+    field.adopted = field.deviation > _DISTURBED and field.candidate_age > min(
+        field.reference_age, _ADOPTION_TIME
+    )
+    if field.adopted:
+        field.reference, field.reference_age = field.candidate, field.candidate_age
+        field.deviation = _distance(shape, field.reference)
+
+    if field.deviation > _DISTURBED or shape[0] <= _LEAST_HORIZONTAL * norm(shape):
+        field.disturbed_for = _SETTLING_TIME
+        return False
+    field.reference = _approach(field.reference, shape, field.reference_age, dt)
+    field.reference_age += dt
+    field.disturbed_for -= dt
+    return field.disturbed_for <= 0
+
+
+@kernel
+def steepness(field: Field) -> float:
+    """Return strength over horizontal strength, which turns a relative error into radians."""
+    return norm(field.shape) / max(field.shape[0], 1e-150)

@@ -1,0 +1,101 @@
+"""The magnetometer's lag and what is left of its hard iron, learnt while the body turns.
+
+Turned into map, a reading is B + R h + τ R (ω × m): the local field, the hard iron, and the lag
+τ behind the gyroscope. That is linear in all three. B wanders as the body moves about; h and τ
+show as the part that follows the rotation. Heading is not needed, so nothing here feeds on it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_fusion.compiled import Array, Record, array, kernel, record
+from kf_fusion.geometry.quaternion import Quat, matrix
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
+    ZERO,
+    Vec3,
+    add,
+    add_block,
+    add_scaled,
+    apply,
+    dot,
+    norm,
+    put,
+    put_column,
+    scale,
+    sub,
+    take,
+)
+from kf_fusion.kalman.steps import correct
+
+_FIELD, _HARD_IRON, _LAG = slice(0, 3), slice(3, 6), 6
+_SIZE = 7
+
+# Fields are in units of the first one's strength.
+_HARD_IRON_STDDEV = 0.03
+_LAG_STDDEV = 0.02  # s
+_FIELD_WALK = 0.015  # per √s; walking through a building
+_NOISE = 0.02
+_JUMP = 0.15  # a larger surprise is a disturbance, or a heading reset, and teaches nothing
+
+
+@record
+class FieldErrors(Record):
+    x: Array = array(_SIZE)
+    P: Array = array(_SIZE, _SIZE)
+    strength: float
+    # Sums over a batch.
+    east: Vec3  # the rows of R
+    north: Vec3
+    up: Vec3
+    sweep: Vec3  # R (ω × m)
+
+
+@kernel
+def collect(errors: FieldErrors, attitude: Quat, sweep: Vec3) -> None:
+    east, north, up = matrix(attitude)
+    errors.east, errors.north = add(errors.east, east), add(errors.north, north)
+    errors.up, errors.sweep = add(errors.up, up), add(errors.sweep, sweep)
+
+
+@kernel
+def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
+    """Learn from a batch whose readings in map sum to `total`; return their mean, corrected."""
+    x, P = errors.x, errors.P
+    if errors.strength == 0:
+        errors.strength = max(norm(total) / samples, 1e-30)
+        add_block(P, _HARD_IRON, _HARD_IRON, IDENTITY, _HARD_IRON_STDDEV**2)
+        P[_LAG, _LAG] = _LAG_STDDEV**2
+    k = 1 / samples
+    R = (scale(errors.east, k), scale(errors.north, k), scale(errors.up, k))
+    mean, sweep = scale(total, k / errors.strength), scale(errors.sweep, k / errors.strength)
+    errors.east = errors.north = errors.up = errors.sweep = ZERO
+
+    punctual, iron = add_scaled(mean, sweep, -x[_LAG]), apply(R, take(x, _HARD_IRON))
+    corrected = sub(punctual, iron)
+    belief = dot(iron, iron) / (dot(iron, iron) + _SLIGHT**2)
+    result = scale(add_scaled(punctual, iron, -belief), errors.strength)
+    surprise = sub(corrected, take(x, _FIELD))
+    if norm(surprise) > _JUMP + 3 * norm(sweep) * P[_LAG, _LAG] ** 0.5:
+        put(x, _FIELD, corrected)
+        for i in range(_FIELD.stop):
+            for j in range(_SIZE):
+                P[i, j] = P[j, i] = 0.0
+            P[i, i] = 1.0
+        return result
+
+    add_block(P, _FIELD, _FIELD, IDENTITY, (_FIELD_WALK**2 + _SW**2 * dot(sweep, sweep)) * dt)
+    H, noise, r = np.zeros((3, _SIZE)), np.zeros((3, 3)), np.zeros(3)
+    add_block(H, XYZ, _FIELD, IDENTITY, 1.0)
+    add_block(H, XYZ, _HARD_IRON, R, 1.0)
+    put_column(H, _LAG, sweep)
+    add_block(noise, XYZ, XYZ, IDENTITY, _NOISE**2)
+    put(r, XYZ, surprise)
+    change, _ = correct(P, H, noise, r, np.eye(_SIZE))
+    for i in range(_SIZE):
+        x[i] += change[i]
+    return result
+_SW = 0.005
+_SLIGHT = 0.1

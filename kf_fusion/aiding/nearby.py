@@ -1,0 +1,139 @@
+"""The prior that stands in when nothing measures velocity: the body stays nearby.
+
+The filter goes on integrating velocity and position, and is told, weakly, that both stay near
+zero. Tilt error makes them grow and real motion does not, so this holds tilt under accelerations
+that defeat "the accelerometer reads gravity". The harder the motion, the weaker the prior.
+
+That position is a device, not an estimate. What is published meanwhile is `Held`.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.aiding.observation import NO_GATE, Model, Observation, observe
+from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add_scaled,
+    blend,
+    dot,
+    norm,
+    put,
+    scale,
+    smoothing,
+    take,
+    thrice,
+    variances,
+)
+from kf_fusion.inertial.health import Event, count
+from kf_fusion.inertial.held import Held, hold
+from kf_fusion.inertial.navigation import (
+    TILT_STDDEV,
+    Navigation,
+    loosen,
+    relevel,
+    reset_block,
+    speed_stddev,
+)
+from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.state import POSITION, TILT, VELOCITY
+
+# The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
+_VELOCITY_FLOOR = 0.05
+_VELOCITY_GAIN = 1.0
+_POSITION_FLOOR = 0.3
+_POSITION_GAIN = 2.0
+_SWING_TIME = 1.0  # s; velocity changes slower than this could be tilt error, and do not count
+_ACTIVITY_TIME = 3.0  # s for which activity is remembered
+# A vehicle that has only lost its aiding coasts until its own velocity is no better than a guess.
+_COAST_TIME = 20.0  # s, at least
+_LOST_SPEED_STDDEV = 5.0  # m/s
+_ANY_SPEED = 30.0  # m/s
+_MISLED_TILT_STDDEV = 0.05  # rad; what the prior does to a vehicle that was gathering speed
+# Mean specific force that leans further than this is a tilt beyond what linearising can mend.
+_LEAN = 0.9  # rad
+_FIRST_LEAN = 0.35  # rad, while the tilt is still that of the first sample
+_LEAN_TIME = 2.0  # s
+
+
+@record
+class Nearby(Record):
+    anchor: Vec3
+    slow_acceleration: Vec3
+    swing: Vec3  # velocity, high-passed
+    activity: float  # its mean square
+    mean_force: Vec3  # in map
+    used_at: float
+    interval: float
+
+
+@kernel
+def follow(nearby: Nearby, held: Held, nav: Navigation, force: Vec3, T: float) -> None:
+    """Account for one step, whose mean specific force in map is given."""
+    gain = smoothing(T, min(nav.time - T, _SWING_TIME))
+    nearby.slow_acceleration = blend(nearby.slow_acceleration, nav.acceleration, gain)
+    quick = add_scaled(nav.acceleration, nearby.slow_acceleration, -1.0)
+    nearby.swing = add_scaled(scale(nearby.swing, 1 - smoothing(T, _SWING_TIME)), quick, T)
+    power = dot(nearby.swing, nearby.swing)
+    time = _ATTACK_TIME if power > nearby.activity else _ACTIVITY_TIME
+    nearby.activity += smoothing(T, time) * (power - nearby.activity)
+    nearby.mean_force = blend(nearby.mean_force, force, smoothing(T, min(nav.time - T, _LEAN_TIME)))
+
+    unaided_for = nav.time - max(nav.gnss_at, nav.wheels_at, nav.released_at)
+    if not nav.drifting and unaided_for > _COAST_TIME and speed_stddev(nav) > _LOST_SPEED_STDDEV:
+        hold(held, take(nav.x, POSITION), take(nav.x, VELOCITY), max(variances(nav.P, POSITION)))
+        nav.drifting = True
+        _anchor(nearby, nav, _LOST_SPEED_STDDEV)
+
+    lean = _FIRST_LEAN if nav.time < _LEAN_TIME / 2 else _LEAN
+    if nav.drifting and nearby.mean_force[2] < norm(nearby.mean_force) * math.cos(lean):
+        if nav.time > _LEAN_TIME:
+            count(nav.health, Role.IMU, Event.RELEVELLED)
+        relevel(nav, nearby.mean_force, TILT_STDDEV**2)
+        nearby.mean_force = (0.0, 0.0, norm(nearby.mean_force))
+        _anchor(nearby, nav, 1.0)
+
+
+@kernel
+def _anchor(nearby: Nearby, nav: Navigation, speed: float) -> None:
+    nearby.anchor = take(nav.x, POSITION)
+    put(nav.x, VELOCITY, ZERO)
+    reset_block(nav, POSITION, 1.0)
+    reset_block(nav, VELOCITY, speed**2)
+
+
+@kernel
+def release(held: Held, nav: Navigation, at_rest: bool) -> None:
+    """Hand over to a real source of position or velocity, from what has been published."""
+    put(nav.x, POSITION, held.position)
+    put(nav.x, VELOCITY, held.velocity)
+    reset_block(nav, POSITION, held.stddev**2 + 1e-4)
+    reset_block(nav, VELOCITY, _ANY_SPEED**2)
+    if not at_rest:
+        loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
+    nav.drifting, nav.released_at = False, nav.time
+
+
+@kernel
+def propose_velocity(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
+    nearby.interval = min(max(nav.time - nearby.used_at, 0.01), 1.0)
+    nearby.used_at = nav.time
+    floor = _VELOCITY_FLOOR**2 + _FIRST_SPEED**2 * math.exp(-nav.time / _SWING_TIME)
+    density = floor + _VELOCITY_GAIN**2 * nearby.activity
+    observe(obs, Model.VELOCITY, ZERO, thrice(density / nearby.interval), NO_GATE)
+    return nav.drifting
+
+
+@kernel
+def propose_position(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
+    density = _POSITION_FLOOR**2 + _POSITION_GAIN**2 * nearby.activity
+    observe(obs, Model.POSITION, nearby.anchor, thrice(density / nearby.interval), NO_GATE)
+    if nav.drifting:  # the place to which the body stays near can move
+        loosen(nav, POSITION, (_ROAM**2 * nearby.activity + _ROAM_FLOOR**2) * nearby.interval)
+    return nav.drifting
+_ATTACK_TIME = 0.5
+_FIRST_SPEED = 0.25
+_ROAM = 0.2
+_ROAM_FLOOR = 0.05

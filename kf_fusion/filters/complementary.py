@@ -1,0 +1,315 @@
+"""The complementary filter: which source steers `leveller` and `track`, and when."""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.aiding import alignment, field, heading, star_tracker, stillness
+from kf_fusion.aiding.alignment import Aligner
+from kf_fusion.aiding.field import Field
+from kf_fusion.aiding.star_tracker import StarTracker
+from kf_fusion.aiding.stillness import Stillness
+from kf_fusion.compiled import Array, Record, implements, kernel, record
+from kf_fusion.filters import leveller, protocol, track
+from kf_fusion.filters.leveller import Leveller
+from kf_fusion.filters.protocol import ROTATION, TRANSLATION
+from kf_fusion.filters.track import Track
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
+from kf_fusion.geometry.quaternion import Quat, multiply, rotate, wrap
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
+    ZERO,
+    Vec3,
+    add,
+    add_block,
+    add_scaled,
+    cross,
+    diagonal,
+    horizontal,
+    norm,
+    put,
+    scale,
+    smoothing,
+    sub,
+    take,
+)
+from kf_fusion.inertial import imu, sample
+from kf_fusion.inertial.health import Event, Health, count, count_many, note_test, report
+from kf_fusion.inertial.held import UNKNOWN_SPEED_STDDEV, hold
+from kf_fusion.inertial.imu import Imu
+from kf_fusion.inertial.motion import STEP
+from kf_fusion.inertial.navigation import FRESH, NEVER, TILT_STDDEV
+from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.settings import Settings
+
+# Nominal errors, for the published covariance and the gates.
+_TILT_STDDEV = 0.03  # rad
+_COMPASS_STDDEV = 0.1  # rad
+_BIAS_STDDEV = 0.003  # rad/s
+_TRACKER_GATE = 0.2  # rad
+_BIAS_CHANGE = 0.005  # rad/s; a steady rate further from a bias found at rest is a slow turn
+_MOVING = 0.5  # m/s
+_DEVIATION = 0.05  # a field that deviates by this much has half its pull
+
+
+@record
+class Complementary(Record):
+    level: Leveller
+    track: Track
+    imu: Imu
+    field: Field
+    still: Stillness
+    aligner: Aligner
+    tracker: StarTracker
+    site: Site
+    health: Health
+    force_integral: Vec3  # in map, over this step
+    time: float
+    compass_at: float
+    field_at: float
+    course_at: float
+    tracker_at: float
+    compass_distrusted: bool
+    rested: bool
+    arrived: int  # the role of the sample that waits to be used, or IMU for none
+    value: Vec3
+    variance: Vec3
+
+
+@implements(protocol.sense, Complementary)
+def sense(f: Complementary, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
+    imu.read(f.imu, rate, force, dt)
+    if dt == 0:
+        f.level.attitude = quaternion.from_gravity(force)
+        f.compass_at = f.tracker_at = NEVER
+        copy_site(f.site, c.site)
+
+
+@implements(protocol.advance, Complementary)
+def advance(f: Complementary, c: Settings, dt: float) -> None:
+    level = f.level
+    half_turn = quaternion.exp(scale(sub(f.imu.interval_rate, level.bias), dt / 2))
+    middle = multiply(level.attitude, half_turn)
+    level.attitude = multiply(middle, half_turn)
+    force = rotate(middle, f.imu.interval_force)
+    f.force_integral = add_scaled(f.force_integral, force, dt)
+    imu.accumulate(f.imu, dt)
+    f.time += dt
+    if f.track.tracking:
+        usable = 1.0 if level.heading_known else 0.0
+        acceleration = (force[0] * usable, force[1] * usable, force[2] - STANDARD_GRAVITY)
+        track.integrate(f.track, acceleration, dt)
+
+
+@kernel
+def _steer_by_compass(f: Complementary, c: Settings) -> None:
+    dt = min(f.time - f.field_at, 1.0)
+    f.field_at = f.time
+    if stillness.watch_field(f.still, quaternion.unrotate(f.level.attitude, f.field.total), dt):
+        f.level.bias, f.level.bias_age, f.rested = ZERO, 0.0, False
+    sound = field.assess(f.field, dt, stillness.at_rest(f.still))
+    if f.compass_distrusted or not sound:
+        event = Event.DISTRUSTED if f.compass_distrusted else Event.DISTURBED
+        count_many(f.health, Role.MAG, event, f.field.batch)
+        return
+    if f.time - f.tracker_at < FRESH:
+        count_many(f.health, Role.MAG, Event.UNUSED, f.field.batch)
+        return
+    error = wrap(f.site.magnetic_north - math.atan2(f.field.mean[1], f.field.mean[0]))
+    if not f.level.heading_known:
+        f.aligner.running = False
+    weight = 1 / (1 + (f.field.deviation / _DEVIATION) ** 2)
+    rotation = leveller.steer(f.level, error, _COMPASS_STDDEV, dt, c.heading_time_constant, weight)
+    alignment.note_correction(f.aligner, rotation)
+    note_test(f.health, Role.MAG, f.time, (error / _COMPASS_STDDEV) ** 2, 0.0, f.field.batch)
+    f.compass_at = f.time
+
+
+@kernel
+def _close_step(f: Complementary, c: Settings) -> None:
+    level, T = f.level, f.imu.duration
+    rate, force = imu.take_means(f.imu)
+    map_force, f.force_integral = scale(f.force_integral, 1 / T), ZERO
+    stillness.watch(f.still, rate, force, T)
+    if f.track.tracking and norm(horizontal(f.track.velocity)) > _MOVING + 2 * f.track.velocity_stddev:
+        stillness.veto(f.still)
+    if f.still.block_ready and stillness.at_rest(f.still):
+        smaller = norm(f.still.mean_rate) < 0.5 * norm(level.bias)
+        if not f.rested or smaller or norm(sub(f.still.mean_rate, level.bias)) < _BIAS_CHANGE:
+            leveller.learn_at_rest(level, f.still.mean_rate)
+            f.rested = True
+
+    leveller.follow(level, f.time, c.tilt_time_constant, T)
+    alignment.accumulate(f.aligner, map_force, T)
+    track.follow(f.track, f.time, 0.0 if level.heading_known else norm(horizontal(map_force)), T)
+    if f.time - f.tracker_at < FRESH:
+        rotation = ZERO
+    elif f.track.tracking and level.heading_known and f.time > c.tilt_time_constant:
+        # What GNSS finds missing from the acceleration is tilt error.
+        moved = scale(horizontal(f.track.offset), smoothing(T, c.tilt_time_constant))
+        f.track.offset, level.swing = sub(f.track.offset, moved), ZERO
+        rotation = leveller.lean(level, scale(moved, -1.0), f.time, 2 * c.tilt_time_constant)
+    else:
+        rotation = leveller.level_by_force(level, map_force, f.time, c.tilt_time_constant, T)
+    alignment.note_correction(f.aligner, rotation)
+    if f.field.samples > 0 and f.time - f.field_at > 2.5 * STEP:
+        _steer_by_compass(f, c)
+
+
+@kernel
+def _steer_by_motion(f: Complementary, c: Settings) -> None:
+    """Take heading from how the velocity changes or, failing that, from the course."""
+    level, dt = f.level, min(f.time - f.course_at, FRESH)
+    f.course_at = f.time
+    error, variance = alignment.heading_error(f.aligner)
+    if level.heading_known and variance < heading.SURE**2 and abs(wrap(error)) > heading.WRONG:
+        report(f.health, Role.GNSS, Event.REALIGNED, abs(wrap(error)))
+        f.compass_distrusted, f.compass_at = f.compass_at >= 0, NEVER
+        level.heading_known = False
+    if f.time - max(f.compass_at, f.tracker_at) < FRESH:
+        return
+    by_course = variance > heading.GOOD_ENOUGH**2 or (c.wheeled and level.heading_known)
+    if by_course:
+        error, variance = alignment.course_error(f.aligner, quaternion.yaw(level.attitude))
+        if variance > 1 or (level.heading_known and not c.wheeled):
+            return
+        if level.heading_known:  # forwards or backwards, whichever it was
+            error = wrap(2 * error) / 2
+    if not level.heading_known:
+        f.track.offset = (0.0, 0.0, f.track.offset[2])
+    stddev = math.sqrt(variance + _COMPASS_STDDEV**2)
+    rotation = leveller.steer(level, wrap(error), stddev, dt, c.tilt_time_constant, 1.0)
+    alignment.note_correction(f.aligner, rotation)
+    if by_course and not c.wheeled:  # the best guess, but the body may be moving sideways
+        level.heading_known = False
+
+
+@kernel
+def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance: Vec3) -> None:
+    q, tau = f.level.attitude, c.position_time_constant
+    if is_fix:
+        if f.compass_at >= 0 and f.tracker_at < 0 and not f.site.known:
+            leveller.turn(f.level, (0.0, 0.0, c.site.magnetic_north - f.site.magnetic_north))
+        copy_site(f.site, c.site)
+        dt, at_imu = f.time - f.track.fix_at, sub(value, rotate(f.level.attitude, c.imu_to_antenna))
+        if not track.blend_fix(f.track, f.health, f.time, at_imu, variance, tau):
+            return
+        stillness.watch_fix(f.still, value, variance[0], dt)
+    else:
+        swing = rotate(q, cross(sub(f.imu.rate, f.level.bias), c.imu_to_antenna))
+        dt = f.time - f.track.velocity_at
+        if not track.blend_velocity(f.track, f.health, f.time, sub(value, swing), variance, tau):
+            return
+        stillness.watch_velocity(f.still, value, variance[0], dt)
+    f.aligner.tilt_variance, f.aligner.drift_variance = _tilt_stddev(f) ** 2, _BIAS_STDDEV**2
+    alignment.measure(f.aligner, is_fix, value, variance)
+    _steer_by_motion(f, c)
+
+
+@kernel
+def _use_tracker(f: Complementary, c: Settings) -> None:
+    level, dt = f.level, min(f.time - f.tracker_at, 1e3)
+    error = quaternion.between(level.attitude, f.tracker.attitude)
+    gate = _TRACKER_GATE + 5 * max(c.attitude_stddev) + _BIAS_STDDEV * dt
+    ratio = (norm(error) / gate) ** 2 if f.tracker.acquired else 0.0
+    note_test(f.health, Role.ATTITUDE, f.time, ratio, ratio, 1)
+    if star_tracker.lost(f.tracker, level.attitude, ratio > 1, f.time):
+        report(f.health, Role.ATTITUDE, Event.LOCK_OUT, norm(error))
+        f.tracker.acquired = False
+    elif ratio > 1:
+        return
+    gain = smoothing(dt, c.tilt_time_constant / 3) if f.tracker.acquired else 1.0
+    leveller.turn(level, scale(error, gain))
+    if f.tracker.acquired:
+        felt = quaternion.unrotate(level.attitude, error)
+        level.bias = add_scaled(level.bias, felt, -gain / (dt + 2 * c.tilt_time_constant))
+    level.heading_stddev, level.heading_known = max(c.attitude_stddev), True
+    f.tracker.acquired, f.tracker_at, f.aligner.running = True, f.time, False
+
+
+@kernel
+def _set_pose(f: Complementary, c: Settings, pose: Vec3, variance: Vec3) -> None:
+    f.level.heading_known = f.aligner.running = False
+    error = wrap(pose[2] - quaternion.yaw(f.level.attitude))
+    leveller.steer(f.level, error, math.sqrt(variance[2]), 0.0, 1.0, 1.0)
+    place = (pose[0], pose[1], f.track.held.position[2])
+    hold(f.track.held, place, ZERO, variance[0])
+    f.track.position = sub(place, horizontal(rotate(f.level.attitude, c.imu_to_base)))
+    f.track.placed = True
+
+
+@implements(protocol.aid, Complementary)
+def aid(f: Complementary, c: Settings, role: int, values: Array, lead: float) -> None:
+    value = take(values, sample.VALUE)
+    if role == Role.MAG:
+        field.collect(f.field, f.level.attitude, value, sub(f.imu.rate, f.level.bias), lead)
+    elif role == Role.WHEEL:
+        count(f.health, role, Event.UNUSED)
+    else:
+        f.arrived, f.value, f.variance = role, value, take(values, sample.VARIANCE)
+        f.tracker.attitude = quaternion.take_quaternion(values, sample.QUATERNION)
+
+
+@kernel
+def _settle(f: Complementary, c: Settings) -> None:
+    if f.imu.duration > 0:
+        _close_step(f, c)
+    if f.arrived == Role.ATTITUDE:
+        _use_tracker(f, c)
+    elif f.arrived == Role.POSE:
+        _set_pose(f, c, f.value, f.variance)
+    elif f.arrived != Role.IMU:
+        _use_gnss(f, c, f.arrived == Role.GNSS, f.value, f.variance)
+    f.arrived = 0
+
+
+@implements(protocol.settle, Complementary)
+def settle(f: Complementary, c: Settings, pages: Array) -> bool:
+    if f.imu.duration < STEP and f.arrived == Role.IMU:
+        return False
+    _settle(f, c)
+    return True
+
+
+@implements(protocol.ready, Complementary)
+def ready(f: Complementary) -> bool:
+    return True
+
+
+@implements(protocol.motion, Complementary)
+def base_motion(f: Complementary, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+    q, rate, held = f.level.attitude, sub(f.imu.rate, f.level.bias), f.track.held
+    if not f.track.tracking:
+        position = add_scaled(held.position, held.velocity, f.imu.duration)
+        return position, q, held.velocity, rate, f.imu.force
+    position = add(f.track.position, rotate(q, c.imu_to_base))
+    return position, q, add(f.track.velocity, rotate(q, cross(rate, c.imu_to_base))), rate, f.imu.force
+
+
+@kernel
+def _tilt_stddev(f: Complementary) -> float:
+    return _TILT_STDDEV + TILT_STDDEV / (1 + f.time * f.time)
+
+
+@implements(protocol.describe, Complementary)
+def describe(f: Complementary, c: Settings, row: Array, pose: Array, twist: Array) -> None:
+    tilt, tracking = _tilt_stddev(f) ** 2, f.track.tracking
+    position = f.track.position_stddev if tracking else f.track.held.stddev
+    velocity = f.track.velocity_stddev if tracking else UNKNOWN_SPEED_STDDEV
+    add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 4.0)), position**2)
+    add_block(pose, ROTATION, ROTATION, diagonal((tilt, tilt, f.level.heading_stddev**2)), 1.0)
+    add_block(twist, XYZ, XYZ, IDENTITY, velocity**2)
+    put(row, protocol.GYROSCOPE_BIAS, f.level.bias)
+    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, (_BIAS_STDDEV**2, _BIAS_STDDEV**2, _BIAS_STDDEV**2))
+    row[protocol.POSITION_KNOWN] = f.track.position_known or f.track.placed
+    row[protocol.HEIGHT_KNOWN] = f.track.height_known
+    row[protocol.HEADING_KNOWN] = f.level.heading_known
+    row[protocol.TRANSLATING] = tracking
+    row[protocol.AT_REST] = stillness.at_rest(f.still)
+
+
+@implements(protocol.health, Complementary)
+def health(f: Complementary) -> Health:
+    return f.health

@@ -1,0 +1,77 @@
+"""What the engine asks of a filter. A filter is a record, and implements each of these for it."""
+
+from __future__ import annotations
+
+from kf_fusion.compiled import Array, Record, dispatch
+from kf_fusion.geometry.quaternion import Quat
+from kf_fusion.geometry.vector import Vec3
+from kf_fusion.inertial.health import Health
+from kf_fusion.inertial.settings import Settings
+
+# The columns of a description: what changes once a step rather than with every sample.
+POSE_COVARIANCE = slice(0, 36)  # 6×6: the base frame's position, and rotation about map's axes
+VELOCITY_COVARIANCE = slice(36, 45)  # 3×3, in base axes
+GYROSCOPE_BIAS = slice(45, 48)
+ACCELEROMETER_BIAS = slice(48, 51)
+GYROSCOPE_BIAS_VARIANCE = slice(51, 54)
+ACCELEROMETER_BIAS_VARIANCE = slice(54, 57)
+POSITION_KNOWN, HEIGHT_KNOWN, HEADING_KNOWN = 57, 58, 59
+TRANSLATING = 60  # velocity is estimated, not just held
+AT_REST = 61
+DESCRIPTION = 62
+
+# Of a pose covariance, seen as 6×6.
+TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
+
+
+@dispatch
+def sense(f: Record, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
+    """Take in the IMU sample that ends the next dt seconds. The first has a dt of zero."""
+    raise NotImplementedError
+
+
+@dispatch
+def advance(f: Record, c: Settings, dt: float) -> None:
+    """Move on by part or all of that interval."""
+    raise NotImplementedError
+
+
+@dispatch
+def aid(f: Record, c: Settings, role: int, values: Array, lead: float) -> None:
+    """Take in a screened sample, stamped `lead` seconds after the filter's time.
+
+    The lead is zero but for the fast sources, the magnetometer and the wheels.
+    """
+    raise NotImplementedError
+
+
+@dispatch
+def settle(f: Record, c: Settings, pages: Array) -> bool:
+    """Do what has fallen due, and tell whether the description has changed.
+
+    A filter that can be smoothed writes each step to the journal's pages, if there are any.
+    """
+    raise NotImplementedError
+
+
+@dispatch
+def ready(f: Record) -> bool:
+    """Tell whether there is an estimate."""
+    raise NotImplementedError
+
+
+@dispatch
+def motion(f: Record, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+    """Return the base frame's position, attitude and velocity in map, its rate, and the force."""
+    raise NotImplementedError
+
+
+@dispatch
+def describe(f: Record, c: Settings, row: Array, pose: Array, twist: Array) -> None:
+    """Fill in a description, which is zero; `pose` and `twist` are views of its covariances."""
+    raise NotImplementedError
+
+
+@dispatch
+def health(f: Record) -> Health:
+    raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Samples in, estimates out: screening, time order, late data and health."""

@@ -1,0 +1,120 @@
+"""What the engine gives out: one estimate for each IMU sample, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kf_fusion.compiled import Array, Integers
+from kf_fusion.filters import protocol
+from kf_fusion.fusion import output
+from kf_fusion.geometry.earth import Datum
+
+
+class Estimates:
+    """The base frame's state at n stamps. Quaternions are (x, y, z, w)."""
+
+    def __init__(
+        self, keys: Integers, rows: Array, descriptions: Array, datum: Datum | None, flat: bool
+    ) -> None:
+        self._keys, self._rows, self._descriptions, self._flat = keys, rows, descriptions, flat
+        self.datum = datum
+        """The origin of map, or None until there is one."""
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: Any) -> Estimates:
+        """Select by slice, mask or indices."""
+        keys, rows = self._keys[index], self._rows[index]
+        return Estimates(keys, rows, self._descriptions, self.datum, self._flat)
+
+    def _described(self, columns: slice | int) -> Array:
+        return self._descriptions[:, columns][self._keys[:, 1]]
+
+    @property
+    def stamps(self) -> Integers:
+        """(n,), ns."""
+        return self._keys[:, 0]
+
+    @property
+    def position(self) -> Array:
+        """(n, 3), m in map."""
+        return self._rows[:, output.POSITION]
+
+    @property
+    def orientation(self) -> Array:
+        """(n, 4), map_from_base."""
+        q = self._rows[:, output.ORIENTATION]
+        if not self._flat:
+            return q
+        x, y, z, w = q.T
+        half = np.arctan2(2 * (x * y + z * w), 1 - 2 * (y * y + z * z)) / 2
+        return np.column_stack([0 * half, 0 * half, np.sin(half), np.cos(half)])
+
+    @property
+    def velocity(self) -> Array:
+        """(n, 3), m/s in map."""
+        return self._rows[:, output.VELOCITY]
+
+    @property
+    def local_position(self) -> Array:
+        """(n, 3), m in odom, which never jumps."""
+        return self._rows[:, output.LOCAL_POSITION]
+
+    @property
+    def local_orientation(self) -> Array:
+        """(n, 4), odom_from_base."""
+        return self._rows[:, output.LOCAL_ORIENTATION]
+
+    @property
+    def gyroscope_bias(self) -> Array:
+        """(n, 3), rad/s in base axes."""
+        return self._described(protocol.GYROSCOPE_BIAS)
+
+    @property
+    def accelerometer_bias(self) -> Array:
+        """(n, 3), m/s² in base axes."""
+        return self._described(protocol.ACCELEROMETER_BIAS)
+
+    @property
+    def pose_covariance(self) -> Array:
+        """(n, 6, 6), of position and of rotation about map's axes."""
+        return self._described(protocol.POSE_COVARIANCE).reshape(-1, 6, 6)
+
+    @property
+    def pose_stddev(self) -> Array:
+        """(n, 6), the roots of that diagonal."""
+        return np.sqrt(self._described(slice(0, protocol.POSE_COVARIANCE.stop, 7)))
+
+    @property
+    def geodetic(self) -> Array:
+        """(n, 3), latitude, longitude and altitude; NaN until the position is known."""
+        known = self._described(protocol.POSITION_KNOWN) > 0
+        result = np.full((len(self), 3), np.nan)
+        if self.datum is not None and known.any():
+            result[known] = self.datum.to_geodetic(self._rows[known, output.POSITION])
+        return result
+
+
+def parts(estimates: Estimates) -> tuple[Integers, Array, Array]:
+    """Return the keys, rows and descriptions, laid out as `kf_fusion.fusion.output` says."""
+    return estimates._keys, estimates._rows, estimates._descriptions
+
+
+def described(estimates: Estimates, columns: slice | int) -> Array:
+    """Return columns of each estimate's description."""
+    return estimates._described(columns)
+
+
+def join(runs: Sequence[Estimates]) -> Estimates:
+    """Put one or more runs end to end."""
+    if len(runs) == 1:
+        return runs[0]
+    starts = np.cumsum([0, *(len(run._descriptions) for run in runs)])
+    keys = np.concatenate([run._keys + (0, start) for run, start in zip(runs, starts, strict=False)])
+    rows = np.concatenate([run._rows for run in runs])
+    descriptions = np.concatenate([run._descriptions for run in runs])
+    return Estimates(keys, rows, descriptions, runs[-1].datum, runs[-1]._flat)

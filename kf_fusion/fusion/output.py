@@ -1,0 +1,143 @@
+"""The rows that the engine gives out, and the `odom` frame, which is worked out as they are."""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.compiled import Array, Record, kernel, record
+from kf_fusion.filters import protocol
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, rotate, unrotate
+from kf_fusion.geometry.vector import (
+    UP,
+    XYZ,
+    Vec3,
+    add_scaled,
+    horizontal,
+    norm,
+    put,
+    scale,
+    sub,
+    take,
+    variances,
+)
+from kf_fusion.inertial.health import Health
+from kf_fusion.inertial.sample import ROLES
+from kf_fusion.inertial.settings import Settings
+
+# The columns of the row for each IMU sample.
+POSITION, ORIENTATION = slice(0, 3), slice(3, 7)
+VELOCITY = slice(7, 10)  # in map
+RATE, FORCE = slice(10, 13), slice(13, 16)  # in base axes
+LOCAL_POSITION, LOCAL_ORIENTATION = slice(16, 19), slice(19, 23)
+ROW = 23
+
+# What the engine adds to a filter's description.
+LOCAL_POSITION_STDDEV, LOCAL_YAW_STDDEV = protocol.DESCRIPTION, protocol.DESCRIPTION + 1
+PERIOD = protocol.DESCRIPTION + 2
+TEST_RATIO = slice(PERIOD + 1, PERIOD + 1 + ROLES)
+TESTED_AT = slice(TEST_RATIO.stop, TEST_RATIO.stop + ROLES)  # s, on the clock of the stamps
+DESCRIPTION = TESTED_AT.stop
+
+# Variances of what nothing has measured.
+UNKNOWN_POSITION = 1e6  # m²
+UNKNOWN_HEADING = math.pi**2 / 3  # rad², that of a uniform angle
+
+# `odom` takes up corrections no faster than this.
+_TILT_RATE = 0.5  # rad/s
+_ACCELERATION = 2.0  # m/s², while the velocity is less sure than...
+_SURE_SPEED = 0.3  # m/s
+_SETTLING = 1.0  # s after the start, in which its tilt is simply the filter's
+
+
+@record
+class Odometer(Record):
+    """Integrates the velocity and rate in base axes, so that corrections in map do not move it."""
+
+    position: Vec3
+    orientation: Quat
+    velocity: Vec3  # in base axes
+    position_stddev: float
+    yaw_stddev: float
+    speed_stddev: float  # from the last description
+    drift_stddev: float
+    age: float
+    stamp: int
+
+
+@kernel
+def _limited(change: Vec3, limit: float) -> Vec3:
+    size = norm(change)
+    return change if size <= limit else scale(change, limit / size)
+
+
+@kernel
+def _advance(odom: Odometer, q: Quat, velocity: Vec3, rate: Vec3, dt: float) -> None:
+    turned = multiply(odom.orientation, quaternion.exp(scale(rate, dt)))
+    up = rotate(turned, unrotate(q, UP))
+    if odom.age < _SETTLING:
+        tilt = quaternion.levelling(up)
+    else:
+        tilt = _limited((up[1], -up[0], 0.0) if up[2] > 0 else (1.0, 0.0, 0.0), _TILT_RATE * dt)
+    before = rotate(odom.orientation, odom.velocity)
+    odom.orientation = quaternion.normalise(multiply(quaternion.exp(tilt), turned))
+    target = unrotate(q, velocity)
+    if odom.speed_stddev > _SURE_SPEED:
+        kept = unrotate(odom.orientation, before)
+        limit = (_ACCELERATION + norm(rate) * norm(kept)) * dt
+        target = add_scaled(kept, _limited(sub(target, kept), limit), 1.0)
+    odom.velocity = target
+    after = rotate(odom.orientation, target)
+    odom.position = add_scaled(add_scaled(odom.position, before, dt / 2), after, dt / 2)
+    odom.position_stddev += odom.speed_stddev * dt
+    odom.yaw_stddev += odom.drift_stddev * dt
+    odom.age += dt
+
+
+@kernel
+def _flat(q: Quat) -> Quat:
+    return quaternion.about_vertical(quaternion.yaw(q))
+
+
+@kernel
+def write_row(
+    row: Array, odom: Odometer, c: Settings, stamp: int, motion: tuple[Vec3, Quat, Vec3, Vec3, Vec3]
+) -> None:
+    position, q, velocity, rate, force = motion
+    if odom.age == 0 and odom.stamp == 0:
+        odom.orientation = multiply(quaternion.about_vertical(-quaternion.yaw(q)), q)
+    elif odom.stamp > 0:
+        _advance(odom, q, velocity, rate, (stamp - odom.stamp) * 1e-9)
+    odom.stamp = stamp
+    local_position, local_orientation = odom.position, odom.orientation
+    if c.two_d_mode:
+        position, velocity = horizontal(position), horizontal(velocity)
+        local_position, local_orientation = horizontal(local_position), _flat(local_orientation)
+    put(row, POSITION, position)
+    put_quaternion(row, ORIENTATION, q)
+    put(row, VELOCITY, velocity)
+    put(row, RATE, rate)
+    put(row, FORCE, force)
+    put(row, LOCAL_POSITION, local_position)
+    put_quaternion(row, LOCAL_ORIENTATION, local_orientation)
+
+
+@kernel
+def complete_description(
+    row: Array, pose: Array, twist: Array, odom: Odometer, health: Health, origin: int, period: float
+) -> None:
+    """Own up to what is not observable, and add what the filter does not know."""
+    if not row[protocol.POSITION_KNOWN]:
+        pose[0, 0] += UNKNOWN_POSITION
+        pose[1, 1] += UNKNOWN_POSITION
+    if not row[protocol.HEIGHT_KNOWN]:
+        pose[2, 2] += UNKNOWN_POSITION
+    if not row[protocol.HEADING_KNOWN]:
+        pose[5, 5] += UNKNOWN_HEADING
+    odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
+    odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
+    row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev
+    row[PERIOD] = period
+    for role in range(ROLES):
+        row[TEST_RATIO.start + role] = health.ratio[role]
+        row[TESTED_AT.start + role] = origin * 1e-9 + health.tested_at[role]

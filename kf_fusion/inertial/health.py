@@ -1,0 +1,92 @@
+"""Counts of what happened to each input."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+
+from kf_fusion.compiled import Array, Integers, Record, array, kernel, record, number
+from kf_fusion.inertial.sample import ROLES
+
+_LEVEL_GAIN = 0.05  # the innovation level is the mean of about twenty tests
+_LEVEL_LIMIT = 25.0  # so that one wild sample does not own the mean
+
+
+class Event(enum.IntEnum):
+    """`kf_fusion.fusion.messages` has the words for each."""
+
+    RECEIVED = 0
+    FUSED = enum.auto()
+    # The sample is dropped.
+    INVALID = enum.auto()
+    ZERO_STAMP = enum.auto()
+    DUPLICATE = enum.auto()
+    OUT_OF_ORDER = enum.auto()
+    BAD_STAMP = enum.auto()
+    TOO_LATE = enum.auto()
+    AHEAD = enum.auto()
+    BEFORE_START = enum.auto()
+    NO_FIX = enum.auto()
+    UNKNOWN_STATUS = enum.auto()
+    NOT_MEASURED = enum.auto()
+    OUTLIER = enum.auto()
+    DISTURBED = enum.auto()
+    DISTRUSTED = enum.auto()
+    NOT_UPRIGHT = enum.auto()
+    UNUSED = enum.auto()
+    # The sample is used, and there is something to say.
+    NO_ALTITUDE = enum.auto()
+    NO_COVARIANCE = enum.auto()
+    BAD_COVARIANCE = enum.auto()
+    OPTIMISTIC = enum.auto()
+    GAP = enum.auto()
+    IN_G = enum.auto()
+    NO_GRAVITY = enum.auto()
+    WRONG_SCALE = enum.auto()
+    IN_DEGREES = enum.auto()
+    # Part or all of the filter starts again.
+    LOCK_OUT = enum.auto()
+    REALIGNED = enum.auto()
+    RELEVELLED = enum.auto()
+    REMOUNTED = enum.auto()
+    CLOCK_JUMP = enum.auto()
+    NUMERICAL = enum.auto()
+
+
+EVENTS = len(Event)
+
+
+@record
+class Health(Record):
+    counts: Integers = array(ROLES, EVENTS, dtype=np.int64)
+    sizes: Array = array(ROLES, EVENTS)  # the latest figure that goes with each event
+    level: Array = array(ROLES)  # innovation² over its variance; about 1 if the noise is right
+    ratio: Array = array(ROLES)  # the latest innovation over its gate; rejected above 1
+    tested_at: Array = array(ROLES)  # s on the filter's clock
+
+
+@kernel
+def count(health: Health, role: int, event: int) -> None:
+    health.counts[number(role), number(event)] += 1
+
+
+@kernel
+def report(health: Health, role: int, event: int, size: float) -> None:
+    """Count an event, with the figure that its message quotes."""
+    count(health, role, event)
+    health.sizes[number(role), number(event)] = size
+
+
+@kernel
+def count_many(health: Health, role: int, event: int, samples: int) -> None:
+    health.counts[number(role), number(event)] += samples
+
+
+@kernel
+def note_test(health: Health, role: int, time: float, level: float, ratio: float, n: int) -> None:
+    """Keep the outcome of an innovation test on n samples; count them as fused or as outliers."""
+    i = number(role)
+    health.level[i] += _LEVEL_GAIN * (min(level, _LEVEL_LIMIT) - health.level[i])
+    health.ratio[i], health.tested_at[i] = ratio, time
+    count_many(health, role, Event.FUSED if ratio <= 1 else Event.OUTLIER, n)

@@ -1,0 +1,132 @@
+"""Strapdown integration: IMU samples into an increment, and the state across that increment.
+
+Every sample is integrated, but the state and its covariance move once a step, by the increment.
+A sample stands for the interval that ends at its stamp.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.compiled import Array, Record, kernel, record
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import NO_ROTATION, Quat, multiply, rotate
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Mat3,
+    Vec3,
+    add,
+    add_scaled,
+    apply,
+    cross,
+    put,
+    scale,
+    sub,
+    take,
+)
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    COMPASS_ERROR,
+    GRAVITY,
+    GYROSCOPE_BIAS,
+    POSITION,
+    VELOCITY,
+    attitude,
+    set_attitude,
+)
+
+# s; 25 Hz follows any vehicle's error dynamics. Just under 40 ms, so that the common sample
+# periods, which divide it, do not leave the length of a step to rounding.
+STEP = 0.039
+COMPASS_ERROR_TIME = 5.0  # s in which a carried compass moves into another local field
+
+
+@record
+class Increment(Record):
+    """The motion since the start of a step, without gravity, in the body axes of that start."""
+
+    duration: float
+    rotation: Quat
+    velocity: Vec3
+    position: Vec3
+    # The rows of J = ∫ ΔR dt, which says how a change of either bias changes the increment.
+    jacobian_x: Vec3
+    jacobian_y: Vec3
+    jacobian_z: Vec3
+    # What the step assumes.
+    gyroscope_bias: Vec3
+    accelerometer_bias: Vec3
+    earth_rate: Vec3
+    gravity_variation: Vec3
+
+
+@kernel
+def begin(step: Increment, x: Array, earth_rate: Vec3, gravity_variation: Vec3) -> None:
+    step.duration, step.rotation = 0.0, NO_ROTATION
+    step.velocity = step.position = ZERO
+    step.jacobian_x = step.jacobian_y = step.jacobian_z = ZERO
+    step.gyroscope_bias = take(x, GYROSCOPE_BIAS)
+    step.accelerometer_bias = take(x, ACCELEROMETER_BIAS)
+    step.earth_rate, step.gravity_variation = earth_rate, gravity_variation
+
+
+@kernel
+def integrate(step: Increment, rate: Vec3, force: Vec3, dt: float) -> None:
+    """Add dt seconds of these readings, by the midpoint rule."""
+    half_turn = quaternion.exp(scale(sub(rate, step.gyroscope_bias), dt / 2))
+    middle = multiply(step.rotation, half_turn)
+    R = quaternion.matrix(middle)
+    dv = scale(apply(R, sub(force, step.accelerometer_bias)), dt)
+    step.position = add_scaled(step.position, add_scaled(step.velocity, dv, 0.5), dt)
+    step.velocity = add(step.velocity, dv)
+    step.rotation = multiply(middle, half_turn)
+    step.jacobian_x = add_scaled(step.jacobian_x, R[0], dt)
+    step.jacobian_y = add_scaled(step.jacobian_y, R[1], dt)
+    step.jacobian_z = add_scaled(step.jacobian_z, R[2], dt)
+    step.duration += dt
+
+
+@kernel
+def bias_jacobian(step: Increment) -> Mat3:
+    return step.jacobian_x, step.jacobian_y, step.jacobian_z
+
+
+@kernel
+def earth_turn(step: Increment) -> Quat:
+    """Return the rotation that undoes the Earth's during the step."""
+    return quaternion.exp(scale(step.earth_rate, -step.duration))
+
+
+@kernel
+def attitude_after(x: Array, step: Increment, rotation: Quat) -> Quat:
+    return quaternion.normalise(multiply(earth_turn(step), multiply(attitude(x), rotation)))
+
+
+@kernel
+def translation_after(x: Array, step: Increment, dp: Vec3, dv: Vec3) -> tuple[Vec3, Vec3]:
+    """Return position and velocity after these increments, gravity and the Coriolis force."""
+    T, q, v = step.duration, attitude(x), take(x, VELOCITY)
+    g = add_scaled(add(take(x, GRAVITY), step.gravity_variation), cross(step.earth_rate, v), -2.0)
+    position = add_scaled(add(take(x, POSITION), rotate(q, dp)), add_scaled(v, g, T / 2), T)
+    return position, add_scaled(add(v, rotate(q, dv)), g, T)
+
+
+@kernel
+def compass_decay(step: Increment) -> float:
+    return math.exp(-step.duration / COMPASS_ERROR_TIME)
+
+
+@kernel
+def advance(x: Array, step: Increment) -> None:
+    """Do x ← f(x), the process model. Biases other than the step's count to first order."""
+    T, J = step.duration, bias_jacobian(step)
+    turn = apply(J, sub(step.gyroscope_bias, take(x, GYROSCOPE_BIAS)))
+    push = apply(J, sub(step.accelerometer_bias, take(x, ACCELEROMETER_BIAS)))
+    swing = cross(turn, step.velocity)
+    dv = add_scaled(add(step.velocity, push), swing, 0.5)
+    dp = add_scaled(add_scaled(step.position, push, T / 2), swing, T / 6)
+    position, velocity = translation_after(x, step, dp, dv)
+    set_attitude(x, attitude_after(x, step, multiply(quaternion.exp(turn), step.rotation)))
+    put(x, POSITION, position)
+    put(x, VELOCITY, velocity)
+    x[COMPASS_ERROR] *= compass_decay(step)

@@ -1,0 +1,1 @@
+"""Kalman steps for any model."""

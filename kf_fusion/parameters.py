@@ -1,0 +1,180 @@
+"""Every parameter, once: nodes declare these, `replay` loads them, and the docs list them."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from kf_fusion.errors import ParameterError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    kind: type  # bool, float, str, or list for a list of floats
+    default: Any  # None if it is unset by default
+    unit: str
+    effect: str
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+    lengths: tuple[int, ...] = ()  # of a list; with 1, a bare number will do
+    live: bool = False  # may be changed while the filter runs
+
+
+def _noise(name: str, default: float, unit: str, effect: str, high: float = 10.0) -> Parameter:
+    low = 0.0 if name.endswith("random_walk") else 1e-12
+    return Parameter(name, float, default, unit, effect, low, high, live=True)
+
+
+def _vector(name: str, unit: str, effect: str, limit: float) -> Parameter:
+    return Parameter(name, list, None, unit, effect, -limit, limit, lengths=(3,))
+
+
+def _mounting(role: str, sensor: str) -> Parameter:
+    effect = f"Roll, pitch and yaw of the {sensor} in the base frame. Unset: from `/tf_static`."
+    return _vector(f"{role}.mounting_rpy", "rad", effect, 2 * math.pi)
+
+
+def _time_offset(role: str) -> Parameter:
+    effect = f"Added to each `{role}` stamp; negative for a sensor that is stamped late."
+    return Parameter(f"{role}.time_offset", float, 0.0, "s", effect, -4e9, 4e9)
+
+
+def _time_constant(name: str, default: float, effect: str) -> Parameter:
+    name = f"complementary.{name}_time_constant"
+    return Parameter(name, float, default, "s", effect, 0.1, 1e4, live=True)
+
+
+# fmt: off
+_ALL = (
+    Parameter("autostart", bool, True, "", "Configure and activate unaided. False under a lifecycle manager."),
+    Parameter("platform", str, "generic", "", "`wheeled` neither slides nor flies, and points along its course or against it.", choices=("generic", "wheeled")),
+    Parameter("map_frame", str, "map", "", "The frame of `odometry/filtered`."),
+    Parameter("odom_frame", str, "odom", "", "The frame of `odometry/local`."),
+    Parameter("base_link_frame", str, "base_link", "", "The frame whose pose is estimated."),
+    Parameter("tf", str, "both", "", "Which transforms to publish. With `map_to_odom`, another node owns odom→base.", choices=("both", "map_to_odom", "odom_to_base", "none")),
+    Parameter("datum", list, None, "°, °, rad, m", "The origin of map: latitude, longitude and, optionally, the yaw of its x axis from east, then its altitude. Unset: the first good fix.", -1e5, 1e5, lengths=(2, 3, 4)),
+    Parameter("two_d_mode", bool, False, "", "Publish zero height, roll and pitch. The filter still estimates them."),
+    Parameter("publish_rate", float, 0.0, "Hz", "Cap on a node's output rate; 0 is every IMU sample.", 0.0, 1e5),
+    Parameter("max_delay", float, 1.0, "s", "How far a stamp may be from the IMU's and still be fused.", 0.0, 10.0),
+    Parameter("use_receive_time", bool, False, "", "Stamp every sample on arrival, for drivers whose stamps are unusable."),
+    Parameter("adaptive_noise", bool, True, "", "Add noise for measured vibration, motion and innovations. False uses the configured and reported noise exactly.", live=True),
+    _noise("imu.gyroscope_noise_density", 2e-4, "rad/s/√Hz", "White noise of the gyroscope. Larger trusts the other sensors more."),
+    _noise("imu.gyroscope_random_walk", 2e-5, "rad/s²/√Hz", "Drift of its bias. Larger follows a changing bias faster."),
+    _noise("imu.accelerometer_noise_density", 2e-3, "m/s²/√Hz", "White noise of the accelerometer. Larger follows GNSS more closely."),
+    _noise("imu.accelerometer_random_walk", 5e-4, "m/s³/√Hz", "Drift of its bias."),
+    Parameter("imu.gyroscope_scale", float, 1.0, "", "Factor to rad/s: 0.0174533 for a driver that publishes deg/s.", -1e6, 1e6),
+    Parameter("imu.accelerometer_scale", float, 1.0, "", "Factor to m/s²: 9.80665 for a driver that publishes g.", -1e6, 1e6),
+    Parameter("imu.gravity_removed", bool, False, "", "The driver has subtracted gravity; put it back, using the message's orientation."),
+    _mounting("imu", "IMU"),
+    _vector("imu.lever_arm", "m", "Position of the IMU in the base frame. Unset: from `/tf_static`.", 1e3),
+    _mounting("mag", "magnetometer"),
+    Parameter("mag.hard_iron", list, [0.0, 0.0, 0.0], "the field's", "Subtracted from each reading.", -1e12, 1e12, lengths=(3,)),
+    Parameter("mag.soft_iron", list, [1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0], "", "Matrix, row by row, that then multiplies it.", -1e9, 1e9, lengths=(9,)),
+    Parameter("mag.declination", float, None, "rad", "Magnetic north, east of true north. Unset: the World Magnetic Model's once the place is known, and zero until then.", -math.pi, math.pi),
+    _vector("gnss.lever_arm", "m", "Position of the antenna in the base frame. Unset: from `/tf_static`.", 1e3),
+    _noise("gnss.stddev", 1.5, "m", "Horizontal error of a fix that reports none; the vertical is twice it.", 300.0),
+    Parameter("gnss.accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
+    _noise("gnss_velocity.stddev", 0.3, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),
+    _noise("wheel.stddev", 0.05, "m/s", "Error of a wheel speed that reports none.", 100.0),
+    Parameter("attitude.stddev", list, [1e-4, 1e-4, 1e-4], "rad", "Noise of the star tracker about its own three axes; one number stands for all.", 1e-12, 1.0, lengths=(1, 3), live=True),
+    _mounting("attitude", "star tracker"),
+    *map(_time_offset, ("imu", "mag", "gnss", "gnss_velocity", "wheel", "attitude")),
+    _time_constant("tilt", 3.0, "Complementary filter: larger rides out longer accelerations, and more gyroscope drift shows."),
+    _time_constant("heading", 15.0, "Complementary filter: larger rides out longer magnetic disturbances."),
+    _time_constant("position", 1.5, "Complementary filter: larger smooths the fixes more."),
+)
+# fmt: on
+DEFINITIONS: Mapping[str, Parameter] = {parameter.name: parameter for parameter in _ALL}
+
+# Every ROS node has these, so a file written for a node may hold them.
+_ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
+
+def is_ros_own(name: str) -> bool:
+    return name.startswith(_ROS_OWN)
+
+
+def _number(parameter: Parameter, value: Any) -> float:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = float(value)  # text too: YAML 1.1 takes 1e-3 for that
+    except (TypeError, ValueError, OverflowError):
+        raise ParameterError(parameter.name, f"needs a number, not {value!r:.60}") from None
+    if not parameter.low <= number <= parameter.high:
+        span = f"{parameter.low:g} and {parameter.high:g}"
+        raise ParameterError(parameter.name, f"must be between {span}, not {number:g}")
+    return number
+
+
+def _numbers(parameter: Parameter, value: Any) -> list[float]:
+    listed = hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping)
+    items: Sequence[Any] = value if listed else [value]
+    if len(items) not in parameter.lengths:
+        counts = " or ".join(map(str, parameter.lengths))
+        raise ParameterError(parameter.name, f"needs a list of {counts} numbers, not {value!r:.60}")
+    numbers = [_number(parameter, item) for item in items]
+    return numbers * 3 if len(numbers) == 1 else numbers
+
+
+def _fault(name: str, value: Any) -> str | None:
+    """Return what is wrong with a value that has the right type and range."""
+    if name == "datum" and (abs(value[0]) > 90 or abs(value[1]) > 180):
+        return "needs a latitude within ±90° and a longitude within ±180°"
+    if name == "datum" and len(value) > 2 and abs(value[2]) > 2 * math.pi:
+        return "has a yaw in radians third, as in robot_localization; an altitude comes fourth"
+    if name.endswith("_scale") and value == 0:
+        return "must not be zero"
+    if name == "mag.soft_iron":
+        a, b, c, d, e, f, g, h, i = value
+        if a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) == 0:
+            return "must be an invertible matrix"
+    if name.endswith("_frame") and not value:
+        return "must not be empty"
+    return None
+
+
+def check(name: str, value: Any) -> Any:
+    """Return a value in its parameter's type, or raise `ParameterError`."""
+    if name not in DEFINITIONS:
+        nearest = difflib.get_close_matches(name, DEFINITIONS, n=1, cutoff=0.0)[0]
+        raise ParameterError(name, f"is unknown; the nearest known name is {nearest}")
+    parameter = DEFINITIONS[name]
+    if value is None and parameter.default is None:
+        return None
+    if parameter.kind is float:
+        value = _number(parameter, value)
+    elif parameter.kind is list:
+        value = _numbers(parameter, value)
+    elif not isinstance(value, parameter.kind):
+        wanted = "true or false" if parameter.kind is bool else "text"
+        raise ParameterError(name, f"needs {wanted}, not {value!r:.60}")
+    elif parameter.choices and value not in parameter.choices:
+        raise ParameterError(name, f"must be one of {', '.join(parameter.choices)}, not {value!r:.60}")
+    if isinstance(value, str):
+        value = value.lstrip("/")
+    if fault := _fault(name, value):
+        raise ParameterError(name, fault)
+    return value
+
+
+def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def resolve(given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return every parameter's value, from some that are given under dotted or nested names."""
+    values = {name: parameter.default for name, parameter in DEFINITIONS.items()}
+    values.update({n: check(n, v) for n, v in _dotted(given or {}) if not is_ros_own(n)})
+    if len({values["map_frame"], values["odom_frame"], values["base_link_frame"]}) < 3:
+        raise ParameterError("odom_frame", "must differ from map_frame and base_link_frame, as they must")
+    return values
