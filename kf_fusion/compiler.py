@@ -16,6 +16,8 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +27,16 @@ import numpy as np
 
 from kf_fusion import compiled
 
-_KERNEL_SOURCES = ("compile*.py", "geometry/*.py", "kalman/*.py", "inertial/*.py", "aiding/*.py", "filters/*.py", "fusion/*.py")
+_KERNEL_SOURCES = (
+    "compile*.py",
+    "geometry/*.py",
+    "kalman/*.py",
+    "inertial/*.py",
+    "aiding/*.py",
+    "filters/*.py",
+    "fusion/*.py",
+)
+abandon: Callable[[], bool] = bool  # a program that handles signals itself sets this
 _loaded: dict[str, Callable[..., Any]] = {}
 
 
@@ -106,6 +117,26 @@ def _turn(folder: Path) -> Iterator[None]:
         yield
 
 
+def _compile_in_child(job: bytes) -> None:
+    child = subprocess.Popen(
+        [sys.executable, "-m", __name__],
+        stdin=subprocess.PIPE,
+        stderr=None if os.environ.get("NUMBA_FULL_TRACEBACKS") else subprocess.DEVNULL,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+    )
+    try:
+        assert child.stdin is not None
+        with contextlib.suppress(BrokenPipeError), child.stdin:
+            child.stdin.write(job)
+        while child.poll() is None and not abandon():
+            time.sleep(0.05)
+        if abandon():
+            raise KeyboardInterrupt
+    finally:
+        child.kill()
+        child.wait()
+
+
 def _build(function: Callable[..., Any], signature: Any, folder: Path, announce: Any) -> Any:
     dispatcher = _dispatcher(function, folder)
     if ready := _from_cache(dispatcher, signature):
@@ -114,25 +145,20 @@ def _build(function: Callable[..., Any], signature: Any, folder: Path, announce:
     with _turn(folder):
         if ready := _from_cache(dispatcher, signature):
             return ready
-        subprocess.run(
-            [sys.executable, "-m", __name__],
-            input=pickle.dumps((function, signature, folder)),
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-            stderr=None if os.environ.get("NUMBA_FULL_TRACEBACKS") else subprocess.DEVNULL,
-            check=False,
-        )
+        _compile_in_child(pickle.dumps((function, signature, folder)))
         return _compile(dispatcher, signature)
 
 
 def load(
-    function: Callable[..., Any], name: str, example: tuple[Any, ...], announce: Callable[[str], None]
+    function: Callable[..., Any],
+    name: str,
+    example: tuple[Any, ...],
+    announce: Callable[[str], object],
 ) -> Callable[..., Any]:
     """Return a kernel compiled for arguments of exactly the example's types, or as it is."""
     if not compiled.AVAILABLE:
         return function
     if name not in _loaded:
-        import tempfile
-
         import numba
 
         signature = tuple(numba.typeof(argument) for argument in example)

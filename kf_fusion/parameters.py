@@ -79,13 +79,13 @@ _ALL = (
     _vector("gnss.lever_arm", "m", "Position of the antenna in the base frame. Unset: from `/tf_static`.", 1e3),
     _noise("gnss.stddev", 1.5, "m", "Horizontal error of a fix that reports none; the vertical is twice it.", 300.0),
     Parameter("gnss.accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
-    _noise("gnss_velocity.stddev", 0.3, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),
+    _noise("gnss_velocity.stddev", 0.15, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),
     _noise("wheel.stddev", 0.05, "m/s", "Error of a wheel speed that reports none.", 100.0),
     Parameter("attitude.stddev", list, [1e-4, 1e-4, 1e-4], "rad", "Noise of the star tracker about its own three axes; one number stands for all.", 1e-12, 1.0, lengths=(1, 3), live=True),
     _mounting("attitude", "star tracker"),
     *map(_time_offset, ("imu", "mag", "gnss", "gnss_velocity", "wheel", "attitude")),
     _time_constant("tilt", 3.0, "Complementary filter: larger rides out longer accelerations, and more gyroscope drift shows."),
-    _time_constant("heading", 15.0, "Complementary filter: larger rides out longer magnetic disturbances."),
+    _time_constant("heading", 12.0, "Complementary filter: larger rides out longer magnetic disturbances."),
     _time_constant("position", 1.5, "Complementary filter: larger smooths the fixes more."),
 )
 # fmt: on
@@ -155,7 +155,9 @@ def check(name: str, value: Any) -> Any:
         wanted = "true or false" if parameter.kind is bool else "text"
         raise ParameterError(name, f"needs {wanted}, not {value!r:.60}")
     elif parameter.choices and value not in parameter.choices:
-        raise ParameterError(name, f"must be one of {', '.join(parameter.choices)}, not {value!r:.60}")
+        raise ParameterError(
+            name, f"must be one of {', '.join(parameter.choices)}, not {value!r:.60}"
+        )
     if isinstance(value, str):
         value = value.lstrip("/")
     if fault := _fault(name, value):
@@ -176,5 +178,7 @@ def resolve(given: Mapping[str, Any] | None = None) -> dict[str, Any]:
     values = {name: parameter.default for name, parameter in DEFINITIONS.items()}
     values.update({n: check(n, v) for n, v in _dotted(given or {}) if not is_ros_own(n)})
     if len({values["map_frame"], values["odom_frame"], values["base_link_frame"]}) < 3:
-        raise ParameterError("odom_frame", "must differ from map_frame and base_link_frame, as they must")
+        raise ParameterError(
+            "odom_frame", "must differ from map_frame and base_link_frame, and they from each other"
+        )
     return values

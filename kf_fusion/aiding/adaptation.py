@@ -15,12 +15,12 @@ from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.vector import Vec3, clip, dot
 from kf_fusion.inertial.navigation import Navigation
 
-_GAIN = 0.06  # per measurement: a memory of some tens of them
+_GAIN = 0.05  # per measurement: a memory of some tens of them
 _FIRST_GAIN = 0.4
 _CLIP = 3.0  # sigmas; an outlier says no more than this
 # Receivers report their whole error, most of which is slow. What is new in each fix can be a
 # fifth of it; and a variance is raised at most so far.
-_LEAST_FACTOR = 0.02
+_LEAST_FACTOR = 0.01
 _GREATEST_FACTOR = 1e6
 _GREATEST_NOISE_FACTOR = 1000.0
 _HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too

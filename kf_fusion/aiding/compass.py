@@ -12,7 +12,7 @@ from kf_fusion.compiled import Array, Record, kernel, record
 from kf_fusion.geometry.quaternion import rotate, unrotate, wrap
 from kf_fusion.geometry.vector import Vec3, dot, put
 from kf_fusion.inertial.health import Event, count_many, report
-from kf_fusion.inertial.navigation import COMPASS_ERROR_STDDEV, Navigation, align, reset_state
+from kf_fusion.inertial.navigation import Navigation, align
 from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, COMPASS_ERROR, attitude
@@ -49,7 +49,9 @@ def jacobian(x: Array, obs: Observation, H: Array) -> None:
 
 
 @kernel
-def propose(compass: Compass, nav: Navigation, c: Settings, obs: Observation, at_rest: bool) -> bool:
+def propose(
+    compass: Compass, nav: Navigation, c: Settings, obs: Observation, at_rest: bool
+) -> bool:
     field = compass.field
     if field.samples == 0:
         return False
@@ -81,5 +83,7 @@ def conclude(compass: Compass, nav: Navigation, obs: Observation) -> None:
         report(nav.health, Role.MAG, Event.LOCK_OUT, abs(obs.innovation[0]))
         nav.pending_noise[COMPASS_ERROR] += _LOCK_D * obs.innovation[0] ** 2
         nav.pending_noise[ATTITUDE.stop - 1] += _LOCK_Y * obs.innovation[0] ** 2
+
+
 _LOCK_D = 1.0
 _LOCK_Y = 0.3

@@ -97,5 +97,7 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     for i in range(_SIZE):
         x[i] += change[i]
     return result
+
+
 _SW = 0.005
 _SLIGHT = 0.1

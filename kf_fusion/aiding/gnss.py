@@ -22,7 +22,6 @@ from kf_fusion.geometry.vector import (
     Vec3,
     add,
     add_block,
-    add_scaled,
     horizontal,
     norm,
     put,
@@ -56,7 +55,6 @@ from kf_fusion.inertial.state import (
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
-_STRAIN = 60.0
 _WANDER_TIME = 30.0
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
@@ -103,12 +101,6 @@ def trusted_variance(gnss: Gnss) -> Vec3:
 
 
 @kernel
-def _strain(nav: Navigation, c: Settings) -> float:
-    """Return the share of the reported variance that a manoeuvre adds."""
-    return nav.manoeuvre / _STRAIN**2 if c.adaptive else 0.0
-
-
-@kernel
 def _jump(nav: Navigation, obs: Observation, axes: slice, distrust: float) -> None:
     """Move to the fix along some axes, and take its variance times a factor."""
     offset = residual(nav.x, obs)
@@ -119,7 +111,7 @@ def _jump(nav: Navigation, obs: Observation, axes: slice, distrust: float) -> No
 
 @kernel
 def propose_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -> bool:
-    variance = scale(horizontal(gnss.variance), adaptation.factor(gnss.horizontal) + _strain(nav, c))
+    variance = scale(horizontal(gnss.variance), adaptation.factor(gnss.horizontal))
     observe(obs, Model.POSITION, gnss.position, variance, GATE)
     obs.arm = c.imu_to_antenna
     if not nav.position_known:
@@ -137,10 +129,14 @@ def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observati
     if c.adaptive:
         adaptation.learn(gnss.horizontal, nav, obs, 1.0 if nav.heading_known else 0.0)
         if adaptation.factor(gnss.horizontal) > _OPTIMISTIC_FACTOR:
-            report(nav.health, Role.GNSS, Event.OPTIMISTIC, adaptation.factor(gnss.horizontal)**0.5)
+            report(
+                nav.health, Role.GNSS, Event.OPTIMISTIC, adaptation.factor(gnss.horizontal) ** 0.5
+            )
     if locked_out(gnss.lock, not accepted(obs), nav.time):
         report(nav.health, Role.GNSS, Event.LOCK_OUT, norm(obs.innovation))
-        drift = norm(sub(obs.innovation, gnss.last_innovation)) / max(nav.time - gnss.last_time, 0.1)
+        drift = norm(sub(obs.innovation, gnss.last_innovation)) / max(
+            nav.time - gnss.last_time, 0.1
+        )
         loosen(nav, VELOCITY, drift**2)
         if nav.time < gnss.relapse_before:
             reset_block(nav, TILT, TILT_STDDEV**2)
@@ -160,7 +156,7 @@ def propose_height(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -
         guess = (0.0, 0.0, gnss.last_height)
         observe(obs, Model.POSITION, guess, (0.0, 0.0, _GUESSED_HEIGHT_STDDEV**2), NO_GATE)
         return nav.time - nav.height_at > FRESH
-    variance = gnss.variance[2] * (adaptation.factor(gnss.vertical) + _strain(nav, c))
+    variance = gnss.variance[2] * adaptation.factor(gnss.vertical)
     observe(obs, Model.POSITION, gnss.position, (0.0, 0.0, variance), GATE)
     obs.arm = c.imu_to_antenna
     if nav.height_at < 0:
@@ -180,5 +176,7 @@ def conclude_height(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) 
     if locked_out(gnss.height_lock, not accepted(obs), nav.time):
         if nav.gnss_at == nav.time:  # else it is the horizontal part's lock-out too
             count(nav.health, Role.GNSS, Event.LOCK_OUT)
-        nav.pending_noise[VELOCITY.stop - 1] += (obs.innovation[2] / (nav.time - nav.height_at)) ** 2
+        nav.pending_noise[VELOCITY.stop - 1] += (
+            obs.innovation[2] / (nav.time - nav.height_at)
+        ) ** 2
         _jump(nav, obs, slice(2, 3), 1.0)

@@ -23,7 +23,6 @@ from kf_fusion.geometry.vector import (
     add_block,
     add_scaled,
     cross,
-    dot,
     horizontal,
     product,
     put_column,
@@ -41,7 +40,7 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, VELOCITY_LAG, attitude
 
 _GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
-_TRACKING_TIME = 0.015  # s; a receiver's loops err by about this much of the acceleration
+_TRACKING_TIME = 0.06  # s; a receiver's loops err by about this much of the acceleration
 
 
 @record
@@ -127,4 +126,6 @@ def propose_climb(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: Observa
 def conclude_climb(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: Observation) -> None:
     if c.adaptive and gnss.variance[2] > 0:
         adaptation.learn(gnss.vertical, nav, obs, 0.0)
-_WEIGHT = 0.5
+
+
+_WEIGHT = 0.25

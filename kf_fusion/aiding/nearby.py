@@ -133,6 +133,8 @@ def propose_position(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
     if nav.drifting:  # the place to which the body stays near can move
         loosen(nav, POSITION, (_ROAM**2 * nearby.activity + _ROAM_FLOOR**2) * nearby.interval)
     return nav.drifting
+
+
 _ATTACK_TIME = 0.5
 _FIRST_SPEED = 0.25
 _ROAM = 0.2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 
-from kf_fusion.compiled import Record, kernel, record, number
+from kf_fusion.compiled import Record, kernel, number, record
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import ZERO, Vec3
 from kf_fusion.inertial.health import note_test

@@ -51,7 +51,7 @@ _BIAS_STDDEV = 0.003  # rad/s
 _TRACKER_GATE = 0.2  # rad
 _BIAS_CHANGE = 0.005  # rad/s; a steady rate further from a bias found at rest is a slow turn
 _MOVING = 0.5  # m/s
-_DEVIATION = 0.05  # a field that deviates by this much has half its pull
+_DEVIATION = 0.07  # a field that deviates by this much has half its pull
 
 
 @record
@@ -133,7 +133,10 @@ def _close_step(f: Complementary, c: Settings) -> None:
     rate, force = imu.take_means(f.imu)
     map_force, f.force_integral = scale(f.force_integral, 1 / T), ZERO
     stillness.watch(f.still, rate, force, T)
-    if f.track.tracking and norm(horizontal(f.track.velocity)) > _MOVING + 2 * f.track.velocity_stddev:
+    if (
+        f.track.tracking
+        and norm(horizontal(f.track.velocity)) > _MOVING + 2 * f.track.velocity_stddev
+    ):
         stillness.veto(f.still)
     if f.still.block_ready and stillness.at_rest(f.still):
         smaller = norm(f.still.mean_rate) < 0.5 * norm(level.bias)
@@ -285,7 +288,13 @@ def base_motion(f: Complementary, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, 
         position = add_scaled(held.position, held.velocity, f.imu.duration)
         return position, q, held.velocity, rate, f.imu.force
     position = add(f.track.position, rotate(q, c.imu_to_base))
-    return position, q, add(f.track.velocity, rotate(q, cross(rate, c.imu_to_base))), rate, f.imu.force
+    return (
+        position,
+        q,
+        add(f.track.velocity, rotate(q, cross(rate, c.imu_to_base))),
+        rate,
+        f.imu.force,
+    )
 
 
 @kernel

@@ -76,7 +76,10 @@ def transition(x: Array, step: Increment) -> Array:
     for part in range(4):
         e, column = _BASIS[part], _PARTS[part]
         _put_column(F, column, multiply(earth, multiply(e, step.rotation)), 1.0)
-        dp, dv = _rotation_derivative(q, step.position, e), _rotation_derivative(q, step.velocity, e)
+        dp, dv = (
+            _rotation_derivative(q, step.position, e),
+            _rotation_derivative(q, step.velocity, e),
+        )
         for axis in range(3):
             F[POSITION.start + axis, column] = dp[axis]
             F[VELOCITY.start + axis, column] = dv[axis]

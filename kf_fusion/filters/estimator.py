@@ -19,7 +19,7 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import COMPASS_ERROR, GYROSCOPE_BIAS, SIZE, YAW, attitude
 from kf_fusion.kalman import steps
 
-_SUSPICIOUS = 4.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
+_SUSPICIOUS = 9.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
 _PROJECT = 1.0
 _YAWGAIN = 0.0
 

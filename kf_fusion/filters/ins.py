@@ -7,7 +7,6 @@ from kf_fusion.aiding.observation import Observation
 from kf_fusion.compiled import Array, Record, array, implements, kernel, record
 from kf_fusion.filters import estimator, journal, protocol, sources
 from kf_fusion.filters.estimator import Estimator
-from kf_fusion.filters.journal import Bookmark
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
 from kf_fusion.filters.sources import Sources
 from kf_fusion.geometry import quaternion
@@ -34,7 +33,6 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     take_block,
-    thrice,
     transpose,
     variances,
 )
@@ -71,7 +69,6 @@ class Ins(Record):
     step: Increment
     obs: Observation
     Q: Array = array(SIZE, SIZE)
-    bookmark: Bookmark
 
 
 @kernel
@@ -110,21 +107,21 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     map_force = scale(rotate(attitude(nav.x), step.velocity), 1 / T)
     nav.rate = sub(rate, step.gyroscope_bias)
     nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
-    nav.recent_acceleration = blend(nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT))
-    nav.manoeuvre += smoothing(T, _MANOEUVRE_TIME) * (dot(nav.recent_acceleration, nav.recent_acceleration) - nav.manoeuvre)
+    nav.recent_acceleration = blend(
+        nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT)
+    )
+    nav.manoeuvre += smoothing(T, _MANOEUVRE_TIME) * (
+        dot(nav.recent_acceleration, nav.recent_acceleration) - nav.manoeuvre
+    )
     up = quaternion.matrix(attitude(nav.x))[2]
     nav.mean_up = blend(nav.mean_up, up, smoothing(T, min(nav.time, _UP_TIME)))
     nav.time += T
     noise.fill_process_noise(f.Q, nav, f.imu, c, T)
 
     estimator.absorb_reset(f.estimator, nav)
-    journalled = f.bookmark.rows < len(pages)
-    if journalled:
-        journal.write_before(pages[f.bookmark.rows], nav.x, nav.P, f.estimator.broken, nav.turned)
+    journal.write_before(pages, nav.x, nav.P, f.estimator.broken, nav.turned)
     F = estimator.predict(f.estimator, nav, step, f.Q)
-    if journalled:
-        journal.write_after(pages[f.bookmark.rows], nav.time, nav.x, F, nav.P)
-        f.bookmark.rows += 1
+    journal.write_after(pages, nav.time, T, nav.x, F, nav.P)
     f.estimator.broken = False
     sources.follow(f.sources, nav, rate, force, map_force, T)
 
@@ -200,7 +197,10 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
         add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
     else:
         _describe_translation(f, c, pose, twist)
-    gyroscope, accelerometer = variances(nav.P, GYROSCOPE_BIAS), variances(nav.P, ACCELEROMETER_BIAS)
+    gyroscope, accelerometer = (
+        variances(nav.P, GYROSCOPE_BIAS),
+        variances(nav.P, ACCELEROMETER_BIAS),
+    )
     put(row, protocol.GYROSCOPE_BIAS, take(nav.x, GYROSCOPE_BIAS))
     put(row, protocol.ACCELEROMETER_BIAS, take(nav.x, ACCELEROMETER_BIAS))
     put(row, protocol.GYROSCOPE_BIAS_VARIANCE, gyroscope)

@@ -82,9 +82,13 @@ def lean(level: Leveller, acceleration: Vec3, time: float, time_constant: float)
 
 
 @kernel
-def level_by_force(level: Leveller, force: Vec3, time: float, time_constant: float, T: float) -> Vec3:
+def level_by_force(
+    level: Leveller, force: Vec3, time: float, time_constant: float, T: float
+) -> Vec3:
     """Steer tilt by a step's mean specific force in map; return the rotation."""
-    if time < _FIRST_MEAN or force[2] < 0 and level.upside > time_constant:  # a running mean, right at any attitude
+    if (
+        time < _FIRST_MEAN or force[2] < 0 and level.upside > time_constant
+    ):  # a running mean, right at any attitude
         rotation = scale(quaternion.levelling(force), T / time if time < _FIRST_MEAN else 1.0)
         turn(level, rotation)
         level.swing, level.upside = ZERO, 0.0
@@ -96,7 +100,9 @@ def level_by_force(level: Leveller, force: Vec3, time: float, time_constant: flo
 
 
 @kernel
-def steer(level: Leveller, error: float, stddev: float, dt: float, time_constant: float, weight: float) -> Vec3:
+def steer(
+    level: Leveller, error: float, stddev: float, dt: float, time_constant: float, weight: float
+) -> Vec3:
     """Steer heading by a source that finds it short by `error`; return the rotation."""
     tau = min(time_constant, _HEADING_SETTLING * level.heading_age)
     gain = weight * smoothing(dt, tau) if level.heading_known else 1.0
@@ -108,7 +114,9 @@ def steer(level: Leveller, error: float, stddev: float, dt: float, time_constant
         level.east, level.north, _ = quaternion.matrix(level.attitude)
         level.heading_age = 0.0
     elif level.heading_age > _BIAS_START:
-        level.bias = add_scaled(level.bias, level.up, -rotation[2] / _bias_time(level, _HEADING_BIAS_LEAST * tau))
+        level.bias = add_scaled(
+            level.bias, level.up, -rotation[2] / _bias_time(level, _HEADING_BIAS_LEAST * tau)
+        )
     level.heading_stddev += gain * (stddev - level.heading_stddev)
     level.heading_age += dt
     level.heading_known = True
@@ -118,5 +126,7 @@ def steer(level: Leveller, error: float, stddev: float, dt: float, time_constant
 @kernel
 def learn_at_rest(level: Leveller, rate: Vec3) -> None:
     level.bias, level.bias_age = rate, max(level.bias_age, _BIAS_TIME / _BIAS_SETTLING)
+
+
 _FIRST_MEAN = 0.5
 _HEADING_SETTLING = 0.3

@@ -15,7 +15,6 @@ from kf_fusion.aiding.observation import GATE
 from kf_fusion.aiding.star_tracker import StarTracker
 from kf_fusion.compiled import Array, Record, array, implements, kernel, record
 from kf_fusion.filters import journal, protocol
-from kf_fusion.filters.journal import Bookmark
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, take_quaternion
 from kf_fusion.geometry.vector import (
@@ -62,7 +61,6 @@ class Mekf(Record):
     imu: Imu
     tracker: StarTracker
     health: Health
-    bookmark: Bookmark
     time: float
     unspent: float  # s to propagate
     measured: bool  # a quaternion waits to be fused
@@ -124,14 +122,10 @@ def _predict(f: Mekf, c: Settings, pages: Array) -> None:
     F, Q = discretise(rate, T, c.gyroscope_noise_density, c.gyroscope_random_walk)
     if f.imu.gap > 0:  # the rate may have changed at any time within it
         add_block(Q, ANGLE, ANGLE, IDENTITY, dot(f.imu.rate_change, f.imu.rate_change) * T * T / 4)
-    journalled = f.bookmark.rows < len(pages)
-    if journalled:
-        journal.write_before(pages[f.bookmark.rows], f.x, f.P, f.broken, 0.0)
+    journal.write_before(pages, f.x, f.P, f.broken, 0.0)
     _turn(f.x, scale(rate, T))
     steps.predict(f.P, F, Q)
-    if journalled:
-        journal.write_after(pages[f.bookmark.rows], f.time, f.x, F, f.P)
-        f.bookmark.rows += 1
+    journal.write_after(pages, f.time, T, f.x, F, f.P)
     f.broken = False
 
 

@@ -22,7 +22,7 @@ from kf_fusion.aiding.compass import Compass
 from kf_fusion.aiding.gnss import Gnss
 from kf_fusion.aiding.gnss_velocity import GnssVelocity
 from kf_fusion.aiding.nearby import Nearby
-from kf_fusion.aiding.observation import Observation, accepted
+from kf_fusion.aiding.observation import Observation
 from kf_fusion.aiding.star_tracker import StarTracker
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.aiding.wheel import Wheel
@@ -37,7 +37,7 @@ from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, HEIGHT, POSITION, VELOCITY, attitude
 
-_RAW = 3.0  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
+_RAW = 5.0  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
 _BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow
 
 
@@ -80,7 +80,16 @@ class Sources(Record):
 
 
 @kernel
-def receive(s: Sources, nav: Navigation, role: int, values: Array, q: Quat, rate: Vec3, lead: float, time: float) -> None:
+def receive(
+    s: Sources,
+    nav: Navigation,
+    role: int,
+    values: Array,
+    q: Quat,
+    rate: Vec3,
+    lead: float,
+    time: float,
+) -> None:
     """Keep a sample, given the attitude, rate and time of this very moment."""
     value, variance = take(values, sample.VALUE), take(values, sample.VARIANCE)
     if role == Role.MAG:
@@ -215,7 +224,10 @@ def finish(s: Sources, nav: Navigation, c: Settings, correction: Vec3) -> None:
             stillness.watch_fix(s.still, value, variance[0], nav.time - s.fix_at)
             s.fix_at = nav.time
         else:
-            value, variance = s.gnss_velocity.velocity, gnss_velocity.trusted_variance(s.gnss_velocity)
+            value, variance = (
+                s.gnss_velocity.velocity,
+                gnss_velocity.trusted_variance(s.gnss_velocity),
+            )
             stillness.watch_velocity(s.still, value, variance[0], nav.time - s.velocity_at)
             s.velocity_at = nav.time
         if was_at_rest and not stillness.at_rest(s.still):

@@ -135,6 +135,8 @@ def blend_velocity(
     else:
         track.offset = add_scaled(track.offset, r, (1 - pole) ** 2 / dt / _VELOCITY_SPEEDUP)
     track.velocity = add_scaled(track.velocity, r, 1 - pole**2)
-    track.velocity_stddev = math.hypot(pole**2 * track.velocity_stddev, (1 - pole**2) * variance[0] ** 0.5)
+    track.velocity_stddev = math.hypot(
+        pole**2 * track.velocity_stddev, (1 - pole**2) * variance[0] ** 0.5
+    )
     track.velocity_at = time
     return True

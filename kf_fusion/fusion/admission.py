@@ -10,7 +10,7 @@ import enum
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Integers, Record, array, assign, kernel, record, number
+from kf_fusion.compiled import Array, Integers, Record, array, assign, kernel, number, record
 from kf_fusion.fusion import screening, timeline, units
 from kf_fusion.fusion.screening import OK, Screen
 from kf_fusion.fusion.timeline import Timeline

@@ -65,12 +65,15 @@ def new_filter(name: str) -> Any:
 class Core:
     """One filter and all that surrounds it. A deep copy is an independent checkpoint."""
 
-    def __init__(self, name: str, parameters: Mapping[str, Any], announce: Callable[[str], None]) -> None:
+    def __init__(
+        self, name: str, parameters: Mapping[str, Any], announce: Callable[[str], object]
+    ) -> None:
         self.name, self.parameters = name, parameters
         self.settings, self.loop, self.filter = Settings(), Loop(), new_filter(name)
         self.snapshots = np.zeros((timeline.SNAPSHOTS, self.filter.memory().size))
         self.pages = np.zeros((0, 1))
         self.past_counts = np.zeros((ROLES, EVENTS), np.int64)  # of filters since restarted
+        self.description = np.zeros(output.DESCRIPTION)  # the latest
         self.datum: Datum | None = None
         self.lacks_magnetic_model = False
         self.mountings = Mountings(parameters)
@@ -78,7 +81,9 @@ class Core:
         self.apply_mountings()
         self.forget_place()
         stamps, values = np.zeros(0, np.int64), np.zeros((0, WIDTH))
-        example = self._arguments(stamps, stamps, values, np.zeros((0, 2), np.int64), values, values)
+        example = self._arguments(
+            stamps, stamps, values, np.zeros((0, 2), np.int64), values, values
+        )
         self._run = compiler.load(loop.run, type(self.filter).__name__, example, announce)
 
     def apply_parameters(self) -> None:
@@ -139,9 +144,15 @@ class Core:
     def _visit(self, stamp: int, fix: Array) -> None:
         latitude, longitude, altitude = fix[sample.VALUE].tolist()
         if self.datum is None:
-            self.set_datum(Datum(latitude, longitude, altitude if screening.has_altitude(fix) else 0.0), stamp)
+            self.set_datum(
+                Datum(latitude, longitude, altitude if screening.has_altitude(fix) else 0.0), stamp
+            )
         assert self.datum is not None
         self._describe_site(self.datum, (latitude, longitude), stamp)
+
+    def counts(self) -> Integers:
+        """Return how often each event has happened to each role."""
+        return self.past_counts + protocol.health(self.filter).counts + self.loop.door.health.counts
 
     def restart(self) -> None:
         """Start a fresh filter. The datum, the counts and the odom frame carry on."""
@@ -161,7 +172,9 @@ class Core:
         f = self.filter
         return (self.loop, f, self.settings, f.memory(), self.snapshots, self.pages, *arrays)
 
-    def run(self, stamps: Integers, roles: Integers, values: Array) -> tuple[Integers, Array, Array]:
+    def run(
+        self, stamps: Integers, roles: Integers, values: Array
+    ) -> tuple[Integers, Array, Array]:
         """Take in contiguous arrays of samples; return keys, rows and descriptions."""
         state = self.loop
         room = len(stamps) + timeline.backlog(state.line) + 1
@@ -169,11 +182,13 @@ class Core:
         descriptions = np.empty((room + 1, output.DESCRIPTION))
         state.read = state.rows = state.descriptions = 0
         if state.described:
-            descriptions[0], state.descriptions = self._description, 1
+            descriptions[0], state.descriptions = self.description, 1
         while self._serve(stamps, roles, values, keys, rows, descriptions):
             pass
         if state.descriptions:
-            self._description = descriptions[state.descriptions - 1].copy()
+            self.description = descriptions[state.descriptions - 1].copy()
+        if state.descriptions < room // 2:  # give back the room that was not needed
+            descriptions = descriptions[: state.descriptions].copy()
         return keys[: state.rows], rows[: state.rows], descriptions[: state.descriptions]
 
     def _serve(self, stamps: Integers, roles: Integers, values: Array, *outputs: Any) -> bool:

@@ -114,7 +114,9 @@ def join(runs: Sequence[Estimates]) -> Estimates:
     if len(runs) == 1:
         return runs[0]
     starts = np.cumsum([0, *(len(run._descriptions) for run in runs)])
-    keys = np.concatenate([run._keys + (0, start) for run, start in zip(runs, starts, strict=False)])
+    keys = np.concatenate(
+        [run._keys + (0, start) for run, start in zip(runs, starts, strict=False)]
+    )
     rows = np.concatenate([run._rows for run in runs])
     descriptions = np.concatenate([run._descriptions for run in runs])
     return Estimates(keys, rows, descriptions, runs[-1].datum, runs[-1]._flat)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, Integers, Record, kernel, record, number
-from kf_fusion.filters import protocol
+from kf_fusion.compiled import Array, Integers, Record, kernel, number, record
+from kf_fusion.filters import journal, protocol
 from kf_fusion.fusion import admission, output, timeline
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.output import Odometer
@@ -55,13 +55,16 @@ def _describe(loop: Loop, f: Record, c: Settings, row: Array) -> None:
 
 
 @kernel
-def _emit(loop: Loop, f: Record, c: Settings, keys: Integers, rows: Array, texts: Array) -> None:
+def _emit(
+    loop: Loop, f: Record, c: Settings, page: int, keys: Integers, rows: Array, descriptions: Array
+) -> None:
     stamp, loop.emitted, loop.owed = loop.owed, loop.owed, 0
     if not protocol.ready(f):
         count(loop.door.health, Role.IMU, Event.BEFORE_START)
         return
     if not loop.described:
-        _describe(loop, f, c, texts[loop.descriptions])
+        _describe(loop, f, c, descriptions[loop.descriptions])
+        descriptions[loop.descriptions, output.PAGE] = page
         loop.descriptions += 1
         loop.described = True
     motion = protocol.motion(f, c)
@@ -86,7 +89,10 @@ def _apply(loop: Loop, f: Record, c: Settings) -> None:
         j = timeline.next_imu(line)
         if line.sensed == 0:
             line.origin = line.now = line.sensed = stamp
-        rate, force = take(line.values[j], sample.GYROSCOPE), take(line.values[j], sample.ACCELEROMETER)
+        rate, force = (
+            take(line.values[j], sample.GYROSCOPE),
+            take(line.values[j], sample.ACCELEROMETER),
+        )
         protocol.sense(f, c, rate, force, (int(line.stamps[j]) - line.sensed) * 1e-9)
         line.sensed = int(line.stamps[j])
     if stamp > line.now:
@@ -127,7 +133,7 @@ def run(
             crowded = timeline.backlog(line) > timeline.CAPACITY // 4 and stamp <= door.newest
             due = line.cursor < line.end and (stamp <= horizon or crowded)
             if loop.owed > 0 and (not due or stamp > loop.owed):
-                _emit(loop, f, c, keys, rows, descriptions)
+                _emit(loop, f, c, journal.written(pages), keys, rows, descriptions)
                 if loop.broken:
                     return number(Need.RESTART)
             if not due:

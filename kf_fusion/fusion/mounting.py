@@ -23,6 +23,12 @@ class Transform(NamedTuple):
     translation: Vec3 = ZERO
     rotation: Quat = NO_ROTATION
 
+    @staticmethod
+    def checked(translation: Any, rotation: Any) -> Transform | None:
+        """Return the transform with its quaternion normalised, or None if it is no rigid motion."""
+        sound = within(translation, _FARTHEST) and 0.5 < quaternion.length(rotation) < 2
+        return Transform(translation, quaternion.normalise(rotation)) if sound else None
+
     def then(self, child: Transform) -> Transform:
         moved = add(self.translation, quaternion.rotate(self.rotation, child.translation))
         return Transform(moved, quaternion.multiply(self.rotation, child.rotation))
@@ -40,11 +46,8 @@ class TransformTree:
 
     def add(self, parent: str, child: str, transform: Transform) -> None:
         """Keep a transform, unless it is not a rigid motion."""
-        x, y, z, w = transform.rotation
-        if within(transform.translation, _FARTHEST) and within((x, y, z), 2.0) and abs(w) <= 2:
-            if quaternion.length(transform.rotation) > 0.5:
-                rigid = Transform(transform.translation, quaternion.normalise(transform.rotation))
-                self._parents[child.lstrip("/")] = (parent.lstrip("/"), rigid)
+        if rigid := Transform.checked(*transform):
+            self._parents[child.lstrip("/")] = (parent.lstrip("/"), rigid)
 
     def _ancestors(self, frame: str) -> dict[str, Transform]:
         poses, pose = {frame: Transform()}, Transform()

@@ -34,8 +34,10 @@ ROW = 23
 
 # What the engine adds to a filter's description.
 LOCAL_POSITION_STDDEV, LOCAL_YAW_STDDEV = protocol.DESCRIPTION, protocol.DESCRIPTION + 1
-PERIOD = protocol.DESCRIPTION + 2
-TEST_RATIO = slice(PERIOD + 1, PERIOD + 1 + ROLES)
+PERIOD = protocol.DESCRIPTION + 2  # s, of the IMU
+ORIGIN = protocol.DESCRIPTION + 3  # s; the stamp at which the filter's clock reads zero
+PAGE = protocol.DESCRIPTION + 4  # of the journal, the last written
+TEST_RATIO = slice(PAGE + 1, PAGE + 1 + ROLES)
 TESTED_AT = slice(TEST_RATIO.stop, TEST_RATIO.stop + ROLES)  # s, on the clock of the stamps
 DESCRIPTION = TESTED_AT.stop
 
@@ -124,7 +126,13 @@ def write_row(
 
 @kernel
 def complete_description(
-    row: Array, pose: Array, twist: Array, odom: Odometer, health: Health, origin: int, period: float
+    row: Array,
+    pose: Array,
+    twist: Array,
+    odom: Odometer,
+    health: Health,
+    origin: int,
+    period: float,
 ) -> None:
     """Own up to what is not observable, and add what the filter does not know."""
     if not row[protocol.POSITION_KNOWN]:
@@ -137,7 +145,7 @@ def complete_description(
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
     odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
     row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev
-    row[PERIOD] = period
+    row[PERIOD], row[ORIGIN] = period, origin * 1e-9
     for role in range(ROLES):
         row[TEST_RATIO.start + role] = health.ratio[role]
         row[TESTED_AT.start + role] = origin * 1e-9 + health.tested_at[role]

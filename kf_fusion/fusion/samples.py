@@ -39,7 +39,9 @@ class Samples:
     @staticmethod
     def imu(stamps: ArrayLike, gyroscope: ArrayLike, accelerometer: ArrayLike = 0.0) -> Samples:
         """Angular rate in rad/s and specific force in m/s², each (n, 3)."""
-        return _run(Role.IMU, stamps, (sample.GYROSCOPE, gyroscope), (sample.ACCELEROMETER, accelerometer))
+        return _run(
+            Role.IMU, stamps, (sample.GYROSCOPE, gyroscope), (sample.ACCELEROMETER, accelerometer)
+        )
 
     @staticmethod
     def mag(stamps: ArrayLike, field: ArrayLike) -> Samples:
@@ -54,7 +56,9 @@ class Samples:
     @staticmethod
     def gnss_velocity(stamps: ArrayLike, velocity: ArrayLike, variance: ArrayLike = 0.0) -> Samples:
         """Velocity east, north and up in m/s, and its variances."""
-        return _run(Role.GNSS_VELOCITY, stamps, (sample.VALUE, velocity), (sample.VARIANCE, variance))
+        return _run(
+            Role.GNSS_VELOCITY, stamps, (sample.VALUE, velocity), (sample.VARIANCE, variance)
+        )
 
     @staticmethod
     def wheel(stamps: ArrayLike, twist: ArrayLike, variance: ArrayLike = 0.0) -> Samples:

@@ -59,7 +59,9 @@ class Screen(Record):
 
 @kernel
 def _unit_quaternion(q: Quat) -> bool:
-    return within((q[0], q[1], q[2]), 2.0) and abs(q[3]) <= 2 and abs(quaternion.length(q) - 1) < 0.1
+    return (
+        within((q[0], q[1], q[2]), 2.0) and abs(q[3]) <= 2 and abs(quaternion.length(q) - 1) < 0.1
+    )
 
 
 @kernel
@@ -110,12 +112,18 @@ def _variances(health: Health, role: int, row: Array, default: Vec3, least: floa
         count(health, role, Event.NO_COVARIANCE)
     elif not (a > 0 and b >= 0 and c >= 0):
         count(health, role, Event.BAD_COVARIANCE)
-    return _variance(a, default[0], least), _variance(b, default[1], least), _variance(c, default[2], least)
+    return (
+        _variance(a, default[0], least),
+        _variance(b, default[1], least),
+        _variance(c, default[2], least),
+    )
 
 
 @kernel
 def _put_in_map(row: Array, screen: Screen, value: Vec3, variance: Vec3) -> None:
-    east = squares(rotate(screen.map_from_enu, (1.0, 0.0, 0.0))) if screen.has_fix else (1.0, 0.0, 0.0)
+    east = (
+        squares(rotate(screen.map_from_enu, (1.0, 0.0, 0.0))) if screen.has_fix else (1.0, 0.0, 0.0)
+    )
     share = clip(east[0], 0.0, 1.0)
     x = share * variance[0] + (1 - share) * variance[1]
     put(row, sample.VALUE, value)
@@ -178,7 +186,9 @@ def _gnss_velocity(screen: Screen, health: Health, c: Settings, row: Array) -> E
     # Many drivers leave the climb rate, which NMEA lacks, at zero with no variance.
     if not abs(up) <= _GREATEST_SPEED or (up == 0 and take(row, sample.VARIANCE)[2] == 0):
         up, variance = 0.0, (variance[0], variance[1], 0.0)
-    velocity = rotate(screen.map_from_enu, (east, north, up)) if screen.has_fix else (east, north, up)
+    velocity = (
+        rotate(screen.map_from_enu, (east, north, up)) if screen.has_fix else (east, north, up)
+    )
     _put_in_map(row, screen, velocity, variance)
     return OK
 
@@ -215,7 +225,9 @@ def _pose(row: Array) -> Event:
     if not within(take(row, sample.VALUE), _GREATEST_DISTANCE):
         return Event.INVALID
     for i in range(sample.VARIANCE.start, sample.VARIANCE.stop):
-        row[i] = min(row[i], _NOT_MEASURED) if row[i] > _LEAST_POSE_STDDEV**2 else _LEAST_POSE_STDDEV**2
+        row[i] = (
+            min(row[i], _NOT_MEASURED) if row[i] > _LEAST_POSE_STDDEV**2 else _LEAST_POSE_STDDEV**2
+        )
     return OK
 
 

@@ -6,7 +6,7 @@ import enum
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Integers, Record, array, kernel, record, number
+from kf_fusion.compiled import Array, Integers, Record, array, kernel, number, record
 from kf_fusion.inertial.sample import ROLES
 
 _LEVEL_GAIN = 0.05  # the innovation level is the mean of about twenty tests

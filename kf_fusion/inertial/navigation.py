@@ -40,7 +40,7 @@ FRESH = 2.5  # s for which an input counts as present: two missed fixes at 1 Hz
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
-ACCELEROMETER_BIAS_STDDEV = 0.1  # m/s²; 10 mg
+ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
 COMPASS_ERROR_STDDEV = 0.04  # rad; what calibration and nearby steel leave
 _SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
@@ -183,7 +183,9 @@ def align(nav: Navigation, angle: float, variance: float) -> None:
 @kernel
 def relevel(nav: Navigation, up: Vec3, variance: float) -> None:
     """Tilt the attitude so that this direction in map becomes the vertical."""
-    set_attitude(nav.x, quaternion.multiply(quaternion.exp(quaternion.levelling(up)), attitude(nav.x)))
+    set_attitude(
+        nav.x, quaternion.multiply(quaternion.exp(quaternion.levelling(up)), attitude(nav.x))
+    )
     reset_block(nav, TILT, variance)
 
 

@@ -33,11 +33,11 @@ from kf_fusion.inertial.state import (
 )
 
 # Most vibration integrates to nothing; this share of its power aliases or rectifies into drift.
-_GYROSCOPE_VIBRATION_SHARE = 0.2
-_ACCELEROMETER_VIBRATION_SHARE = 0.4
+_GYROSCOPE_VIBRATION_SHARE = 0.1
+_ACCELEROMETER_VIBRATION_SHARE = 1.0
 # √s; scale and cross-axis errors of an uncalibrated MEMS part, each lasting about a second.
 _GYROSCOPE_SCALE_NOISE = 0.003
-_ACCELEROMETER_SCALE_NOISE = 0.007
+_ACCELEROMETER_SCALE_NOISE = 0.01
 # rad/s/√Hz; a gyroscope that is quieter than this is taken to be better calibrated in proportion.
 _CONSUMER_GYROSCOPE_DENSITY = 6e-5
 # How fast a vehicle's motion may change unseen while the IMU is silent.
@@ -70,17 +70,29 @@ def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: floa
     gyroscope, accelerometer = _densities(nav, imu, c)
     R = matrix(attitude(nav.x))
     boosted = T * nav.noise_factor
-    add_block(Q, ATTITUDE, ATTITUDE, sandwich(R, diagonal(gyroscope)), T * nav.noise_factor**_GYRO_BOOST)
+    add_block(
+        Q, ATTITUDE, ATTITUDE, sandwich(R, diagonal(gyroscope)), T * nav.noise_factor**_GYRO_BOOST
+    )
     force_noise = sandwich(R, diagonal(accelerometer))
     add_block(Q, VELOCITY, VELOCITY, force_noise, boosted)
     add_block(Q, POSITION, VELOCITY, force_noise, boosted * T / 2)
     add_block(Q, VELOCITY, POSITION, force_noise, boosted * T / 2)
     add_block(Q, POSITION, POSITION, force_noise, boosted * T * T / 3)
     add_block(Q, GYROSCOPE_BIAS, GYROSCOPE_BIAS, IDENTITY, c.gyroscope_random_walk**2 * T)
-    add_block(Q, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS, IDENTITY, c.accelerometer_random_walk**2 * T)
+    add_block(
+        Q, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS, IDENTITY, c.accelerometer_random_walk**2 * T
+    )
     if c.adaptive:
-        add_block(Q, GYROSCOPE_BIAS, GYROSCOPE_BIAS, diagonal(gyroscope), T / _GYROSCOPE_WANDER_TIME**2)
-        add_block(Q, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS, diagonal(accelerometer), T / _ACCELEROMETER_WANDER_TIME**2)
+        add_block(
+            Q, GYROSCOPE_BIAS, GYROSCOPE_BIAS, diagonal(gyroscope), T / _GYROSCOPE_WANDER_TIME**2
+        )
+        add_block(
+            Q,
+            ACCELEROMETER_BIAS,
+            ACCELEROMETER_BIAS,
+            diagonal(accelerometer),
+            T / _ACCELEROMETER_WANDER_TIME**2,
+        )
     if imu.gap > 0:
         unseen = imu.gap**2 / 2
         turn = unseen**2 * (_UNSEEN_ANGULAR_ACCELERATION**2 + dot(nav.rate, nav.rate))
@@ -94,6 +106,8 @@ def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: floa
     for i in range(SIZE):
         Q[i, i] += nav.pending_noise[i]
     nav.pending_noise.fill(0.0)
+
+
 _GYRO_BOOST = 0.25
-_GYROSCOPE_WANDER_TIME = 50.0
-_ACCELEROMETER_WANDER_TIME = 50.0
+_GYROSCOPE_WANDER_TIME = 15.0
+_ACCELEROMETER_WANDER_TIME = 25.0

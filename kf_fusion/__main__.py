@@ -1,0 +1,5 @@
+import sys
+
+from kf_fusion.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `kf_fusion` command: one module for each subcommand, imported only when it runs."""

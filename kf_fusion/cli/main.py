@@ -1,0 +1,174 @@
+"""The arguments of every subcommand, and how errors reach the user."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import math
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from kf_fusion import __version__
+from kf_fusion.errors import InputError
+from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+    return float(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 0 up")
+    return int(text)
+
+
+def _topic(text: str) -> tuple[object, str]:
+    role, separator, topic = text.partition("=")
+    if not separator or role not in ROLE_BY_LABEL:
+        raise argparse.ArgumentTypeError(
+            f"needs ROLE=TOPIC, where ROLE is one of {', '.join(ROLE_BY_LABEL)}"
+        )
+    return ROLE_BY_LABEL[role], topic
+
+
+def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
+    add = parser.add_argument
+    add("bag", type=Path, metavar="BAG", help="a ROS 2 bag (folder or file) or a ROS 1 bag")
+    add(
+        "--topic",
+        type=_topic,
+        action="append",
+        default=[],
+        metavar="ROLE=TOPIC",
+        help=f"the topic for a role ({', '.join(ROLE_BY_LABEL)}); empty leaves it out",
+    )
+    if parameters:
+        add(
+            "--params",
+            type=Path,
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="a node's YAML; later files win",
+        )
+        add(
+            "-p",
+            dest="assignments",
+            action="append",
+            default=[],
+            metavar="NAME:=VALUE",
+            help="set one parameter",
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="kf_fusion", description="IMU, GNSS and star-tracker fusion on recordings."
+    )
+    parser.add_argument("--version", action="version", version=f"kf_fusion {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+
+    replay = command("replay", "run a filter over a bag, with no ROS")
+    _add_bag(replay)
+    add = replay.add_argument
+    add(
+        "--filter",
+        choices=FILTERS,
+        action="append",
+        help="eskf by default; a report compares several",
+    )
+    add(
+        "--output",
+        type=Path,
+        action="append",
+        required=True,
+        metavar="OUT",
+        help=".csv, .tum, .html, or a bag with no ending; may be repeated",
+    )
+    add("--smooth", action="store_true", help="use later samples too (eskf and mekf)")
+    add("--truth", type=Path, metavar="CSV", help="a reference trajectory, to give errors against")
+
+    play = command("play", "publish a bag's sensors to running nodes")
+    _add_bag(play, parameters=False)
+    play.add_argument("--rate", type=_positive, default=1.0, metavar="R", help="times real time")
+    play.add_argument("--clock", action="store_true", help="publish /clock")
+    play.add_argument(
+        "--wait",
+        type=_positive,
+        default=10.0,
+        metavar="SECONDS",
+        help="for a subscriber, before playing",
+    )
+
+    simulate = command("simulate", "make a bag with truth")
+    add = simulate.add_argument
+    add("scenario", choices=("drive", "spacecraft"))
+    add(
+        "--output",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="gets bag, truth.csv and parameters.yaml",
+    )
+    add("--seed", type=_seed, default=0)
+    add("--duration", type=_positive, metavar="SECONDS")
+
+    _add_bag(command("check", "say what is wrong with a recording, and the cure"))
+
+    calibrate = command(
+        "calibrate", "find noise figures from rest, or hard and soft iron from turning"
+    )
+    calibrate.add_argument("sensor", choices=("imu", "mag"))
+    _add_bag(calibrate)
+    calibrate.add_argument(
+        "--output", type=Path, required=True, metavar="PARAMS.yaml", help="the plot goes beside it"
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    split = (
+        words.index("--ros-args") if "--ros-args" in words and words[0] == "play" else len(words)
+    )
+    arguments = _parser().parse_args(words[:split])
+    arguments.ros_arguments = words[split:]
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow matrices this small
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to tidy up
+    try:
+        return int(importlib.import_module(f"kf_fusion.cli.{arguments.command}").run(arguments))
+    except (InputError, OSError) as error:
+        print(f"kf_fusion: {' '.join(str(error).splitlines())}", file=sys.stderr)
+    except ModuleNotFoundError as error:
+        cure = (
+            "source a ROS 2 installation"
+            if error.name == "rclpy"
+            else "install the package with pip"
+        )
+        print(
+            f"kf_fusion: {arguments.command} needs {error.name}, which is missing; {cure}",
+            file=sys.stderr,
+        )
+    except KeyboardInterrupt:
+        print("kf_fusion: interrupted; no output was replaced", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 1

@@ -1,0 +1,145 @@
+"""`kf_fusion replay`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from kf_fusion import interface
+from kf_fusion.analysis.trace import Trace
+from kf_fusion.analysis.truth import Truth
+from kf_fusion.cli import common
+from kf_fusion.errors import InputError
+from kf_fusion.fusion import status
+from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.messages import Severity
+from kf_fusion.fusion.smoother import Smoother, require_smoothable
+from kf_fusion.inertial.sample import Role
+from kf_fusion.io import atomic, recording, tables
+from kf_fusion.io.bag import Bag
+
+Sink = Callable[[Estimates], None]
+_REPORT = ".html"
+
+
+def _check_outputs(arguments: argparse.Namespace, filters: list[str]) -> None:
+    for path in arguments.output:
+        atomic.refuse_to_overwrite(path, [arguments.bag, arguments.truth, *arguments.params])
+        if path.suffix.lower() not in (".csv", ".tum", _REPORT, ""):
+            raise InputError(
+                f"{path} must end in .csv, .tum or .html, or have no ending, for a bag"
+            )
+        if len(filters) > 1 and path.suffix.lower() != _REPORT:
+            raise InputError(
+                f"{path} holds one filter's result; several filters can go to a .html report only"
+            )
+
+
+def _open_sink(stack: contextlib.ExitStack, path: Path, parameters: Mapping[str, Any]) -> Sink:
+    draft = stack.enter_context(atomic.replacing(path, folder=not path.suffix))
+    if not path.suffix:
+        from kf_fusion.io import bag_writer
+        from kf_fusion.io.output_messages import OutputMessages
+
+        write = stack.enter_context(bag_writer.open_bag(draft))
+        return functools.partial(bag_writer.write_estimates, write, OutputMessages(parameters))
+    file = stack.enter_context(draft.open("w", encoding="ascii", newline=""))
+    if path.suffix.lower() == ".tum":
+        return functools.partial(tables.write_tum, file)
+    file.write(tables.CSV_HEADER)
+    return functools.partial(tables.write_csv, file)
+
+
+def _estimates(
+    engine: Engine, bag: Bag, topics: Mapping[Role, str], smooth: bool, trace: Trace | None
+) -> Iterator[Estimates]:
+    core = core_of(engine)
+    total = sum(bag.topics[topic].messages for topic in topics.values())
+    smoother = Smoother(engine) if smooth else None
+    with common.progress_bar(total * (1 + smooth), core.name) as bar:
+        items = recording.read(bag, topics)
+        for samples in recording.samples_for(
+            engine, items, core.parameters["use_receive_time"], bar.update
+        ):
+            if trace is not None:
+                trace.add_samples(samples)
+            if smoother is None:
+                yield engine.feed(samples)
+            else:
+                smoother.feed(samples)
+        if smoother is not None:
+            yield from smoother.finish(bar.update)
+
+
+def _require_estimates(engine: Engine) -> None:
+    core = core_of(engine)
+    if status.inputs(core)[Role.IMU].fused == 0:
+        role = (status.waiting_for(core) or Role.IMU).label
+        causes = [problem for problem in engine.problems() if problem.role == role]
+        raise InputError(
+            f"there is no estimate: {causes[0] if causes else f'too few {role} samples'}"
+        )
+
+
+def summary(engine: Engine, topics: Mapping[Role, str]) -> str:
+    core, lines = core_of(engine), []
+    inputs = status.inputs(core)
+    for role, topic in topics.items():
+        rejected = ", ".join(f"{count} {reason}" for reason, count in inputs[role].rejected.items())
+        counts = f"{inputs[role].received} received, {inputs[role].fused} used"
+        lines.append(
+            f"  {role.label:13} {topic}: {counts}" + (f"; rejected: {rejected}" if rejected else "")
+        )
+    known = [name for name, observable in status.observable(core).items() if observable]
+    lines.append(
+        f"  observable at the end: {', '.join(['tilt', *known])}; resets: {status.resets(core)}"
+    )
+    for problem in engine.problems():
+        if problem.severity > Severity.NOTE or problem.name not in ("before_start", "unused"):
+            lines.append(f"  {problem.severity.name.lower()}: {problem}")
+    return "\n".join([f"{core.name}:", *lines])
+
+
+def run(arguments: argparse.Namespace) -> int:
+    filters = list(dict.fromkeys(arguments.filter or ["eskf"]))
+    _check_outputs(arguments, filters)
+    for name in filters if arguments.smooth else ():
+        require_smoothable(name)
+    settings = {name: common.given_parameters(arguments, name) for name in filters}
+    truth = Truth(arguments.truth) if arguments.truth else None
+    outputs = list(dict.fromkeys(arguments.output))
+    reports = [path for path in outputs if path.suffix.lower() == _REPORT]
+    lines, traces = [], []
+    with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
+        drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
+        for name, parameters in settings.items():
+            topics = recording.find_topics(bag, dict(arguments.topic), interface.inputs_of(name))
+            for role in interface.inputs_of(name) if name == "mekf" else [Role.IMU]:
+                recording.require(bag, topics, role)
+            engine = Engine(name, parameters, announce=common.announce)
+            sinks = [_open_sink(stack, path, parameters) for path in outputs if path not in reports]
+            trace = Trace(engine, topics, truth) if reports or truth else None
+            for estimates in _estimates(engine, bag, topics, arguments.smooth, trace):
+                for sink in sinks + ([trace.add_estimates] if trace else []):
+                    sink(estimates)
+            _require_estimates(engine)
+            lines.append(summary(engine, topics))
+            if trace is not None:
+                traces.append(trace)
+                lines += [f"  {line}" for line in trace.error_lines()]
+        for draft in drafts:
+            from kf_fusion.analysis.report import render
+
+            draft.write_text(
+                render(bag.path.resolve().name, bag.notes, traces, arguments.smooth),
+                "utf-8",
+                "replace",
+            )
+        lines += [f"warning: {note}" for note in bag.notes]
+    print(common.printable("\n".join([*lines, f"wrote {', '.join(map(str, outputs))}"])))
+    return 0

@@ -1,0 +1,108 @@
+"""The engine that the nodes and `replay` share: samples in, estimates out."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kf_fusion import parameters as definitions
+from kf_fusion.errors import InputError, ParameterError
+from kf_fusion.fusion import status
+from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.messages import Problem
+from kf_fusion.fusion.mounting import MOUNTED, Transform
+from kf_fusion.fusion.samples import Samples, pose_sample
+from kf_fusion.inertial.sample import ROLES, WIDTH
+from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
+
+
+class Engine:
+    """One filter, with the screening, time order and recovery around it.
+
+    The result does not depend on how the samples are divided among calls to `feed`.
+    """
+
+    def __init__(
+        self,
+        filter: str = "eskf",  # noqa: A002
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        announce: Callable[[str], object] = logging.getLogger("kf_fusion").warning,
+    ) -> None:
+        """`announce` is told if the filter has to be compiled, which happens here."""
+        if filter not in FILTERS:
+            raise InputError(f"there is no filter {filter!r}; choose from {', '.join(FILTERS)}")
+        self._parameters = definitions.resolve(parameters)
+        self._core = Core(filter, self._parameters, announce)
+
+    def feed(self, samples: Samples) -> Estimates:
+        """Take in samples in their order of arrival; return an estimate for each IMU sample.
+
+        An IMU sample that comes first, or after a gap, has its estimate with the next one.
+        """
+        stamps = np.require(samples.stamps, np.int64, "CW")
+        roles = np.require(samples.roles, np.int64, "CW")
+        values = np.require(samples.values, np.float64, "CW")
+        if stamps.ndim != 1 or roles.shape != stamps.shape or values.shape != (len(stamps), WIDTH):
+            raise ValueError("the samples' arrays do not agree in shape")
+        if len(roles) and not 0 <= roles.min() <= roles.max() < ROLES:
+            raise ValueError("a sample has no known role")
+        core = self._core
+        return Estimates(*core.run(stamps, roles, values), core.datum, core.settings.two_d_mode)
+
+    def name_frame(self, role: str, frame: str) -> None:
+        """Say in which frame an input, such as "imu", is measured."""
+        if role not in ROLE_BY_LABEL:
+            raise InputError(f"there is no role {role!r}; choose from {', '.join(ROLE_BY_LABEL)}")
+        if ROLE_BY_LABEL[role] in MOUNTED:
+            self._core.mountings.frames[ROLE_BY_LABEL[role]] = frame.lstrip("/")
+            self._core.apply_mountings()
+
+    def add_transform(
+        self, parent: str, child: str, translation: Sequence[float], rotation: Sequence[float]
+    ) -> None:
+        """Give the fixed pose of one frame in another, as `/tf_static` does."""
+        (x, y, z), (qx, qy, qz, qw) = map(float, translation), map(float, rotation)
+        self._core.mountings.tree.add(parent, child, Transform((x, y, z), (qx, qy, qz, qw)))
+        self._core.apply_mountings()
+
+    def set_parameters(self, values: Mapping[str, Any]) -> None:
+        """Change noise parameters while running. Either all are changed, or none."""
+        checked = {name: definitions.check(name, value) for name, value in values.items()}
+        for name, value in checked.items():
+            if not definitions.DEFINITIONS[name].live and value != self._parameters[name]:
+                reason = "cannot change while the filter runs; clean up, set it, and configure"
+                raise ParameterError(name, reason)
+        self._parameters.update(checked)
+        self._core.apply_parameters()
+
+    def set_pose(
+        self, x: float, y: float, yaw: float, variance: Sequence[float] = (0, 0, 0)
+    ) -> None:
+        """Move the estimate in map, as of the last IMU sample. The odom frame does not move."""
+        if status.waiting_for(self._core) is not None:
+            raise InputError("the pose cannot be set before the filter has started")
+        self.feed(pose_sample(self._core.loop.door.newest, (x, y, yaw), variance))
+
+    def reset(self, *, datum: Sequence[float] | None = None) -> None:
+        """Start the filter again, and forget a datum that a fix has set. Odom carries on.
+
+        A `datum`, laid out as the parameter is, replaces the configured one.
+        """
+        if datum is not None:
+            self._parameters["datum"] = definitions.check("datum", datum)
+        self._core.restart()
+        self._core.forget_place()
+
+    def problems(self) -> list[Problem]:
+        """Return all that has been wrong with the inputs so far, the worst first."""
+        return status.problems(self._core)
+
+
+def core_of(engine: Engine) -> Core:
+    """Return an engine's insides, for this package's own nodes and tools."""
+    return engine._core

@@ -1,0 +1,96 @@
+"""What each event means for the user, and its cure."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+from kf_fusion.inertial.health import Event
+from kf_fusion.inertial.sample import Role
+
+
+class Severity(enum.IntEnum):
+    NOTE = 0
+    WARNING = 1
+    ERROR = 2  # the estimate is missing or useless until it is cured
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something about an input that the user should know."""
+
+    role: str
+    name: str
+    count: int
+    severity: Severity
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.role}: {self.name}: {self.message}"
+
+
+_N, _W, _E = Severity
+# fmt: off
+MESSAGES: dict[Event, tuple[Severity, str]] = {
+    Event.INVALID: (_W, "samples with NaN, infinite or impossible values are dropped; if many are, mend the driver"),
+    Event.ZERO_STAMP: (_W, "samples stamped zero are dropped; if the driver sets no stamp, set use_receive_time: true"),
+    Event.DUPLICATE: (_W, "samples that repeat a stamp are dropped; look for two publishers, or set use_receive_time: true if the stamps are coarse"),
+    Event.OUT_OF_ORDER: (_W, "samples older than their predecessor (by {size:.3f} s) are dropped; look for two publishers, or set use_receive_time: true"),
+    Event.BAD_STAMP: (_W, "samples whose stamp does not fit their neighbours' are dropped; if many are, set use_receive_time: true"),
+    Event.TOO_LATE: (_W, "stamps are {size:.2f} s behind the IMU's, so the samples are dropped; if the clocks differ set {role}.time_offset: {size:.2f} or use_receive_time: true, and if the delay is real raise max_delay"),
+    Event.AHEAD: (_W, "stamps are {size:.2f} s ahead of the IMU's, so the samples are dropped; unless the IMU had stalled, set {role}.time_offset: -{size:.2f} or use_receive_time: true"),
+    Event.BEFORE_START: (_N, "samples from before the filter started are not used"),
+    Event.NO_FIX: (_N, "the receiver has no fix, or reports 0°, 0°; it needs a view of the sky"),
+    Event.UNKNOWN_STATUS: (_W, "the driver leaves the fix's status at unknown (-2), so fixes are dropped; set gnss.accept_unknown_status: true"),
+    Event.NOT_MEASURED: (_W, "an enormous variance says that nothing was measured, so the samples are dropped; have the driver report the real variance, or zero"),
+    Event.OUTLIER: (_N, "samples that contradict the estimate are rejected; if many are, check the mounting, units and {role}.time_offset"),
+    Event.DISTURBED: (_N, "the field's strength or dip has changed, so heading coasts; if that lasts, move the sensor from motors and steel, and run `kf_fusion calibrate mag` for mag.hard_iron"),
+    Event.DISTRUSTED: (_W, "the compass contradicts the heading that motion shows, and is no longer used; check mag.mounting_rpy, and run `kf_fusion calibrate mag`"),
+    Event.NOT_UPRIGHT: (_W, "the base frame is far from level, so the wheels are not used; publish the IMU's mounting on /tf_static, or set imu.mounting_rpy"),
+    Event.UNUSED: (_N, "this filter has no use for these samples"),
+    Event.NO_ALTITUDE: (_N, "fixes without an altitude are used as horizontal fixes"),
+    Event.NO_COVARIANCE: (_N, "the variance is zero, which means unknown, so {role}.stddev is used"),
+    Event.BAD_COVARIANCE: (_W, "the variance is negative or NaN, so {role}.stddev is used; mend the driver"),
+    Event.OPTIMISTIC: (_W, "the fixes scatter {size:.0f} times more than their covariance claims, and are weighted by their scatter; mend the driver"),
+    Event.GAP: (_W, "no samples for {size:.2f} s; the filter bridged the gap and its covariance grew. Check the link and the CPU load"),
+    Event.IN_G: (_E, "the accelerometer reads {size:.2f}, so it is in g; set imu.accelerometer_scale: 9.80665"),
+    Event.NO_GRAVITY: (_E, "the accelerometer reads {size:.2f} m/s², with no gravity; unless it is falling, turn off the driver's gravity removal or set imu.gravity_removed: true"),
+    Event.WRONG_SCALE: (_E, "the accelerometer reads {size:.0f} where gravity is 9.8 m/s²; set imu.accelerometer_scale"),
+    Event.IN_DEGREES: (_E, "the gyroscope reads {size:.1f}, which looks like deg/s; set imu.gyroscope_scale: 0.0174533"),
+    Event.LOCK_OUT: (_W, "every sample was rejected for seconds, so the filter reset to this source; odom is not affected. If it recurs, check the mounting, units and {role}.time_offset"),
+    Event.REALIGNED: (_W, "motion showed the heading to be {size:.1f} rad off, and it was reset; check the mountings and the compass"),
+    Event.RELEVELLED: (_W, "the tilt was lost, and was reset from gravity; the gyroscope may have saturated, or need imu.gyroscope_scale"),
+    Event.REMOUNTED: (_N, "the mounting arrived after the first samples, so the filter restarted"),
+    Event.CLOCK_JUMP: (_W, "the clock jumped by {size:+.1f} s, so the filter restarted; expected when a bag loops or a simulator resets"),
+    Event.NUMERICAL: (_W, "the estimate left the range of numbers, so the filter restarted; check the inputs' units and the noise parameters"),
+}
+# fmt: on
+NO_TRANSFORM = (
+    "no transform from {base} to {frame}, so the sensor is taken to be at {base}; "
+    "publish one on /tf_static, or set {parameter}"
+)
+CLOCK_OFFSET = (
+    "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, "
+    "set {role}.time_offset: -{size:.2f}"
+)
+NO_MAGNETIC_MODEL = (
+    "pygeomag is not installed, so magnetic north is taken for true north; "
+    "install it, or set mag.declination"
+)
+WIRING = {
+    "no_publisher": "nothing publishes {topic}; start the driver, or remap its topic (others of this type: {others})",
+    "silent": "{topic} has gone quiet; check the driver and its link",
+    "doubled": "{count} publishers share {topic}, so their samples are mixed; stop or remap all but one",
+    "wrong_type": "{topic} carries {found}, not {wanted}; convert it, or remap it away",
+}
+
+EVENT_NAMES = frozenset(event.name.lower() for event in Event)
+DROPS = tuple(event for event in Event if Event.INVALID <= event <= Event.UNUSED)
+RESETS = tuple(event for event in Event if event >= Event.LOCK_OUT)
+
+
+def explain(role: Role, event: Event, count: int, size: float) -> Problem:
+    severity, text = MESSAGES[event]
+    return Problem(
+        role.label, event.name.lower(), count, severity, text.format(role=role.label, size=size)
+    )

@@ -1,0 +1,213 @@
+"""The Rauch-Tung-Striebel backward pass over the ESKF or the MEKF.
+
+Keeping every step's matrices would take gigabytes an hour. So the forward pass keeps only a
+checkpoint before each run of samples, and the backward pass filters each run again, last first,
+with the journal on.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_fusion import rotations
+from kf_fusion.compiled import Array
+from kf_fusion.errors import InputError
+from kf_fusion.filters import journal, mekf, protocol
+from kf_fusion.fusion import output, timeline
+from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.samples import Samples, concatenate
+from kf_fusion.inertial import state
+
+SMOOTHABLE = ("eskf", "mekf")
+_RUN = 8192  # samples between checkpoints
+_REGULARISATION = 1e-12  # on the diagonal of a correlation matrix
+
+
+class _Steps(NamedTuple):
+    """What the backward pass has found for consecutive steps, as changes to the forward pass."""
+
+    time: Array
+    duration: Array
+    start: Array  # the correction at each step's start
+    end: Array
+    covariance: Array  # the change of P at the start
+    turn: Array  # rad that a later alignment adds to a heading that was not known
+
+
+class _Later(NamedTuple):
+    """The first step of the run that follows."""
+
+    page: Array
+    steps: _Steps
+
+
+def _split(pages: Array, n: int) -> tuple[Array, ...]:
+    edges = np.cumsum([journal.HEADER, n + 1, n + 1, n * n, n * n])
+    _, before, after, *matrices = np.split(pages, edges, axis=1)
+    return before, after, *(M.reshape(-1, n, n) for M in matrices)
+
+
+def _difference(name: str, x: Array, reference: Array) -> Array:
+    """Return x ⊟ reference, row by row."""
+    if name == "mekf":
+        turn = rotations.multiply(
+            rotations.inverse(reference[:, mekf.QUATERNION]), x[:, mekf.QUATERNION]
+        )
+        return np.hstack([rotations.to_rotation_vector(turn), (x - reference)[:, mekf.STATE_BIAS]])
+    parts = np.r_[state.ATTITUDE, state.QUATERNION_W]
+    error = (x - reference)[:, : state.SIZE]
+    turn = rotations.multiply(x[:, parts], rotations.inverse(reference[:, parts]))
+    error[:, state.ATTITUDE] = rotations.to_rotation_vector(turn)
+    return error
+
+
+def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
+    """Smooth a run's steps. The result has one more, the later run's first, if there is one."""
+    count = len(pages)
+    if later is not None:
+        pages = np.vstack([pages, later.page])
+    before, after, P, F, P_after = _split(pages, n)
+    scale = np.sqrt(np.einsum("kii->ki", P_after))[:, :, None]
+    correlation = P_after / scale / scale.transpose(0, 2, 1) + _REGULARISATION * np.eye(n)
+    G = (np.linalg.solve(correlation, F @ P / scale) / scale).transpose(0, 2, 1)
+    update = _difference(name, before[1:], after[:-1])
+
+    time, turned = pages[:, journal.TIME].copy(), pages[:, journal.TURNED]
+    start, end, turn = np.zeros((len(pages), n)), np.zeros((len(pages), n)), np.zeros(len(pages))
+    change = np.zeros((len(pages), n, n))
+    if later is not None:
+        _, _, start[-1], end[-1], change[-1], turn[-1] = later.steps
+    for k in range(min(count, len(pages) - 1) - 1, -1, -1):
+        if not pages[k + 1, journal.BROKEN]:
+            end[k] = update[k] + start[k + 1]
+            start[k] = G[k] @ end[k]
+            change[k] = G[k] @ (P[k + 1] + change[k + 1] - P_after[k]) @ G[k].T
+        if time[k + 1] > time[k]:  # else the filter restarted
+            turn[k] = turn[k + 1]
+            if turned[k + 1] != turned[k]:
+                turn[k] += turned[k + 1] - turned[k] + start[k + 1, state.YAW]
+    return _Steps(time, pages[:, journal.DURATION].copy(), start, end, change, turn)
+
+
+def _correct_rows(name: str, rows: Array, facts: Array, error: Array, turn: Array) -> None:
+    q = rows[:, output.ORIENTATION]
+    if name == "mekf":
+        q[:] = rotations.multiply(q, rotations.from_rotation_vector(error[:, mekf.ANGLE]))
+        return
+    heading = np.outer(turn * (facts[:, protocol.HEADING_KNOWN] == 0), (0, 0, 1))
+    for rotation in (error[:, state.ATTITUDE], heading):
+        q[:] = rotations.multiply(rotations.from_rotation_vector(rotation), q)
+    translating = facts[:, protocol.TRANSLATING, None]
+    rows[:, output.POSITION] += translating * error[:, state.POSITION]
+    rows[:, output.VELOCITY] += translating * error[:, state.VELOCITY]
+
+
+def _correct_descriptions(
+    name: str, descriptions: Array, steps: _Steps, k: Array, q: Array
+) -> None:
+    error, change = steps.start[k], steps.covariance[k]
+    pose = descriptions[:, protocol.POSE_COVARIANCE].reshape(-1, 6, 6).copy()
+    if name == "mekf":
+        R = rotations.to_matrix(q)
+        pose[:, 3:, 3:] += R @ change[:, mekf.ANGLE, mekf.ANGLE] @ R.transpose(0, 2, 1)
+        biases = {
+            (protocol.GYROSCOPE_BIAS.start, protocol.GYROSCOPE_BIAS_VARIANCE.start): mekf.BIAS
+        }
+    else:
+        parts = np.r_[state.POSITION, state.ATTITUDE]
+        used = np.ones((len(k), 6))
+        used[:, :3] = descriptions[:, protocol.TRANSLATING, None]
+        pose += change[:, parts][:, :, parts] * used[:, :, None] * used[:, None, :]
+        biases = {
+            (
+                protocol.GYROSCOPE_BIAS.start,
+                protocol.GYROSCOPE_BIAS_VARIANCE.start,
+            ): state.GYROSCOPE_BIAS,
+            (
+                protocol.ACCELEROMETER_BIAS.start,
+                protocol.ACCELEROMETER_BIAS_VARIANCE.start,
+            ): state.ACCELEROMETER_BIAS,
+        }
+    for (value, variance), block in biases.items():
+        descriptions[:, value : value + 3] += error[:, block]
+        smaller = descriptions[:, variance : variance + 3] + np.einsum("kii->ki", change)[:, block]
+        descriptions[:, variance : variance + 3] = np.maximum(smaller, 0)
+    # Updates that were kept from some states make the recursion approximate; keep what is sound.
+    sound = (np.einsum("kii->ki", pose) > 0).all(axis=1)
+    descriptions[sound, protocol.POSE_COVARIANCE] = pose[sound].reshape(-1, 36)
+
+
+def _smooth_run(
+    core: Core, samples: Samples, later: _Later | None
+) -> tuple[Estimates, _Later | None]:
+    n = mekf.SIZE if core.name == "mekf" else state.SIZE
+    core.pages = np.empty(
+        (len(samples) + timeline.backlog(core.loop.line) + 2, journal.page_width(n))
+    )
+    core.pages[0, 0], core.loop.described = 0, False
+    keys, rows, descriptions = core.run(samples.stamps, samples.roles, samples.values)
+    pages = core.pages[1 : journal.written(core.pages) + 1]
+    if len(pages) or later is not None:
+        steps = _backward(core.name, n, pages, later)
+        if len(pages):
+            later = _Later(pages[0].copy(), _Steps(*(np.copy(part[0]) for part in steps)))
+        step = np.minimum(descriptions[:, output.PAGE].astype(int), len(steps.time) - 1)
+        facts, k = descriptions[:, : output.PAGE][keys[:, 1]], step[keys[:, 1]]
+        remaining = (
+            steps.time[k] - (keys[:, 0] * 1e-9 - facts[:, output.ORIGIN])
+        ) / steps.duration[k]
+        inside = (remaining > 1e-3) & (remaining < 1.01)  # else no step followed
+        error = steps.end[k] + (steps.start[k] - steps.end[k]) * np.clip(remaining, 0, 1)[:, None]
+        _correct_rows(core.name, rows, facts, error * inside[:, None], steps.turn[k])
+        used, first = np.unique(keys[inside, 1], return_index=True)
+        changed = descriptions[used]
+        _correct_descriptions(
+            core.name, changed, steps, step[used], rows[inside][first, output.ORIENTATION]
+        )
+        descriptions[used] = changed
+        if core.settings.two_d_mode:
+            rows[:, output.POSITION.stop - 1] = rows[:, output.VELOCITY.stop - 1] = 0
+    return Estimates(keys, rows, descriptions, core.datum, core.settings.two_d_mode), later
+
+
+class Smoother:
+    """Feed it in place of its engine, then take the whole result from `finish`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._core = engine, core_of(engine)
+        require_smoothable(self._core.name)
+        self._core.loop.lag = int(self._core.settings.max_delay * 1e9) + 1
+        self._runs: list[tuple[Core, Samples]] = []
+
+    def feed(self, samples: Samples) -> None:
+        for start in range(0, max(len(samples), 1), _RUN):
+            run = concatenate(samples[start : start + _RUN])
+            # With the lag no sample is late, so the checkpoints can share their unused history.
+            shared = {id(part): part for part in (self._core.snapshots, self._core.parameters)}
+            self._runs.append((copy.deepcopy(self._core, shared), run))
+            self._engine.feed(run)
+
+    def finish(self, progress: Callable[[int], object] = int) -> Iterator[Estimates]:
+        """Smooth, telling `progress` of each run's length; yield the estimates in order."""
+        self._core.loop.lag = 0
+        self.feed(concatenate())
+        done: list[Estimates] = []
+        later = None
+        while self._runs:
+            checkpoint, samples = self._runs.pop()
+            estimates, later = _smooth_run(checkpoint, samples, later)
+            done.append(estimates)
+            progress(len(samples))
+        while done:
+            yield done.pop()
+
+
+def require_smoothable(name: str) -> None:
+    if name not in SMOOTHABLE:
+        raise InputError(f"the {name} filter cannot be smoothed; use {' or '.join(SMOOTHABLE)}")

@@ -1,0 +1,104 @@
+"""A filter's health in words and numbers, for the log, `/diagnostics` and the replay summary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from kf_fusion.filters import protocol
+from kf_fusion.fusion import messages
+from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.inertial.health import Event
+from kf_fusion.inertial.sample import SENSORS, Role
+
+_TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samples
+_STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
+_MANY = 20  # samples, before a share or an average is believed
+_TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
+_OBSERVABLE = {
+    "position": protocol.POSITION_KNOWN,
+    "height": protocol.HEIGHT_KNOWN,
+    "velocity": protocol.TRANSLATING,
+    "heading": protocol.HEADING_KNOWN,
+}
+
+
+@dataclass(frozen=True)
+class InputStatus:
+    received: int
+    fused: int
+    rejected: dict[str, int]  # by reason
+    delay: float  # s behind the IMU on arrival
+    innovation_level: float
+
+
+def inputs(core: Core) -> dict[Role, InputStatus]:
+    counts, level = core.counts(), protocol.health(core.filter).level
+    return {
+        role: InputStatus(
+            int(counts[role, Event.RECEIVED]),
+            int(counts[role, Event.FUSED]),
+            {e.name.lower(): int(counts[role, e]) for e in messages.DROPS if counts[role, e]},
+            float(core.loop.door.delays[role]),
+            float(level[role]),
+        )
+        for role in SENSORS
+    }
+
+
+def resets(core: Core) -> int:
+    return int(core.counts()[:, messages.RESETS].sum())
+
+
+def observable(core: Core) -> dict[str, bool]:
+    return {name: bool(core.description[column]) for name, column in _OBSERVABLE.items()}
+
+
+def waiting_for(core: Core) -> Role | None:
+    """Return the input for want of which there is no estimate."""
+    if core.loop.door.newest == 0:
+        return Role.IMU
+    return None if protocol.ready(core.filter) else Role.ATTITUDE
+
+
+def _events(core: Core) -> list[Problem]:
+    counts = core.counts()
+    sizes = core.loop.door.health.sizes + protocol.health(core.filter).sizes
+    found = []
+    for r, e in zip(*counts.nonzero(), strict=True):
+        role, event, count = Role(r), Event(e), int(counts[r, e])
+        if event not in messages.MESSAGES:
+            continue
+        problem = messages.explain(role, event, count, sizes[r, e])
+        share = count / max(counts[r, Event.RECEIVED], _MANY)
+        if event in (Event.OUTLIER, Event.DISTURBED, Event.NO_FIX) and share > _TOO_MANY:
+            problem = Problem(problem.role, problem.name, count, Severity.WARNING, problem.message)
+        found.append(problem)
+    return found
+
+
+def _configuration(core: Core) -> list[Problem]:
+    door, mountings, found = core.loop.door, core.mountings, []
+    received = door.health.counts[:, Event.RECEIVED]
+    if door.newest and (door.newest - core.loop.line.origin) * 1e-9 > _TRANSFORM_PATIENCE:
+        for role in filter(mountings.is_guessed, mountings.frames):
+            parameter = "gnss.lever_arm" if role == Role.GNSS else f"{role.label}.mounting_rpy"
+            text = messages.NO_TRANSFORM.format(
+                base=mountings.base, frame=mountings.frames[role], parameter=parameter
+            )
+            found.append(Problem(role.label, "no_transform", 1, Severity.WARNING, text))
+    for role in SENSORS:
+        lead = -door.delays[role] - door.period
+        if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
+            text = messages.CLOCK_OFFSET.format(role=role.label, size=lead)
+            found.append(Problem(role.label, "clock_offset", 1, Severity.WARNING, text))
+    if core.lacks_magnetic_model and received[Role.MAG]:
+        found.append(
+            Problem("mag", "no_magnetic_model", 1, Severity.WARNING, messages.NO_MAGNETIC_MODEL)
+        )
+    return found
+
+
+def problems(core: Core) -> list[Problem]:
+    """Return all that has been wrong so far, the worst first."""
+    return sorted(_events(core) + _configuration(core), key=lambda problem: -problem.severity)

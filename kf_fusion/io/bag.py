@@ -1,0 +1,176 @@
+"""A ROS 2 or ROS 1 bag as serialised messages, whatever state it is in.
+
+The storage files are read one by one, and say all that is needed, so `metadata.yaml` may be
+missing or stale. No message definition is parsed, so custom types do no harm.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import itertools
+import re
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kf_fusion.errors import InputError
+from kf_fusion.io import salvage
+from kf_fusion.io.salvage import Message
+
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_KINDS: dict[bytes, tuple[str, Callable[[Path], Iterator[Message]]]] = {
+    b"\x89MCAP": ("mcap", salvage.mcap),
+    b"SQLit": ("sqlite", salvage.sqlite),
+    b"#ROSB": ("ros1", salvage.ros1),
+}
+_STORAGE = re.compile(r"\.(mcap|db3|bag|bag\.active)(\.zstd)?$")
+
+
+class TopicInfo(NamedTuple):
+    type: str
+    messages: int
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(5)
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
+
+
+def _open_indexed(kind: str, path: Path) -> Any:
+    if kind == "ros1":
+        from rosbags.rosbag1 import Reader
+    elif kind == "mcap":
+        from rosbags.rosbag2.storage_mcap import McapReader as Reader  # type: ignore[assignment]
+    else:
+        from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader as Reader  # type: ignore[assignment]
+    reader = Reader(path)
+    reader.open()
+    return reader
+
+
+class _File:
+    """One storage file: read by its index if that works, and front to back if not."""
+
+    def __init__(self, path: Path, name: str, notes: list[str]) -> None:
+        self.path, self._name, self._notes = path, name, notes
+        self.kind, self._scan = _KINDS[_magic(path)]
+        self.topics: dict[str, TopicInfo] = {}
+        try:
+            with contextlib.closing(_open_indexed(self.kind, path)) as reader:
+                found = [(c.topic, c.msgtype, c.msgcount) for c in reader.connections]
+            self._indexed = any(count for *_, count in found) and not Path(f"{path}-wal").exists()
+        except Exception:  # damage surfaces as almost any error
+            self._indexed = False
+            self._note("is damaged or was not closed; all that could be read of it is used")
+        if not self._indexed:
+            counts = collections.Counter(message[:2] for message in self._salvage())
+            found = [(*key, count) for key, count in counts.items()]
+        for topic, kind, count in found:
+            self.topics[topic] = TopicInfo(
+                kind, count + self.topics.get(topic, TopicInfo("", 0)).messages
+            )
+
+    def _note(self, text: str) -> None:
+        if not any(note.startswith(self._name) for note in self._notes):
+            self._notes.append(f"{self._name} {text}")
+
+    def _salvage(self) -> Iterator[Message]:
+        try:
+            yield from self._scan(self.path)
+        except Exception as error:
+            self._note(f"is damaged ({error}); all that comes before the damage is used")
+
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        done = 0
+        if self._indexed:
+            try:
+                with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
+                    if wanted := [c for c in reader.connections if c.topic in topics]:
+                        for connection, time, data in reader.messages(wanted):
+                            yield connection.topic, connection.msgtype, time, data
+                            done += 1
+                return
+            except Exception as error:
+                self._note(f"is damaged ({error}); all that could be read of it is used")
+        yield from itertools.islice((m for m in self._salvage() if m[0] in topics), done, None)
+
+
+class Bag:
+    """A bag's folder, or one of its files."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.notes: list[str] = []  # what could not be read
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        if not self.path.exists():
+            raise InputError(f"{path} does not exist")
+        if self.path.name == "metadata.yaml":
+            self.path = self.path.parent
+        self._files = [file for path in self._storage() if (file := self._open(path))]
+        if not self._files:
+            raise InputError(f"{path} is not a bag: it has no MCAP, sqlite3 or ROS 1 data")
+        self.ros1 = self._files[0].kind == "ros1"
+        self.topics: dict[str, TopicInfo] = {}
+        for file in self._files:
+            for topic, (kind, count) in file.topics.items():
+                self.topics[topic] = TopicInfo(
+                    kind, count + self.topics.get(topic, TopicInfo("", 0)).messages
+                )
+
+    def _storage(self) -> list[Path]:
+        if not self.path.is_dir():
+            return [self.path]
+        files = [
+            path for path in self.path.iterdir() if path.is_file() and _STORAGE.search(path.name)
+        ]
+        names = {path.name for path in files}
+        with contextlib.suppress(OSError):
+            listed = (self.path / "metadata.yaml").read_text(errors="replace")
+            expected = set(re.findall(r"[^\s/'\"]+\.(?:mcap|db3)(?:\.zstd)?", listed))
+            self.notes += [
+                f"{name} is listed in metadata.yaml, but is missing"
+                for name in sorted(expected - names)
+            ]
+        return sorted((path for path in files if f"{path.name}.zstd" not in names), key=_natural)
+
+    def _unpack(self, path: Path) -> Path:
+        import zstandard
+
+        self._scratch = self._scratch or tempfile.TemporaryDirectory()
+        plain = Path(self._scratch.name, path.stem)
+        with (
+            path.open("rb") as source,
+            plain.open("wb") as target,
+            contextlib.suppress(zstandard.ZstdError),
+        ):
+            zstandard.ZstdDecompressor().copy_stream(source, target)
+        return plain
+
+    def _open(self, path: Path) -> _File | None:
+        plain = self._unpack(path) if _magic(path).startswith(_ZSTD) else path
+        if _magic(plain) in _KINDS:
+            return _File(plain, path.name, self.notes)
+        self.notes.append(f"{path.name} is empty or unreadable, and is left out")
+        return None
+
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        """Yield the messages of some topics in the order in which they were recorded."""
+        for file in self._files:
+            for message in file.messages(topics):
+                if message[3][:4] == _ZSTD and not self.ros1:
+                    yield *message[:3], salvage.decompress("zstd", bytes(message[3]))
+                else:
+                    yield message
+
+    def __enter__(self) -> Bag:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._scratch is not None:
+            self._scratch.cleanup()

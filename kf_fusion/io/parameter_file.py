@@ -1,0 +1,208 @@
+"""Parameter files, as ROS 2 writes them and as people save them."""
+
+from __future__ import annotations
+
+import codecs
+import itertools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kf_fusion import parameters
+from kf_fusion.errors import InputError, ParameterError
+
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 16
+MAX_ENTRIES = 20_000  # with aliases expanded
+_MARKER = "ros__parameters"
+_MERGE = "tag:yaml.org,2002:merge"
+_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+Block = dict[str, yaml.Node]  # by dotted name
+
+
+class _LineError(Exception):
+    def __init__(self, line: int, reason: object) -> None:
+        super().__init__(f"line {line + 1}: {reason}")
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _ENCODINGS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # A legacy code page is harmless in a comment; in a name or a value it is reported.
+    return data.decode(encoding, errors="replace").rstrip("\x1a\0")
+
+
+def _compose(text: str) -> yaml.Node | None:
+    depth = 0
+    try:
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+                event, yaml.CollectionEndEvent
+            )
+            if depth > MAX_DEPTH:
+                raise _LineError(event.start_mark.line, f"nested more than {MAX_DEPTH} deep")
+        return yaml.compose(text, yaml.SafeLoader)  # type: ignore[no-any-return]
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        hint = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        raise _LineError(mark.line if mark else 0, f"{error.problem}{hint}") from None
+    except yaml.reader.ReaderError as error:
+        raise _LineError(text.count("\n", 0, error.position), "this is not a text file") from None
+
+
+def _leaves(
+    node: yaml.Node, path: tuple[str, ...], depth: int, visits: Iterator[int]
+) -> Iterator[tuple[tuple[str, ...], yaml.Node, bool]]:
+    """Yield each value's path and node, and whether a merge key brought it."""
+    if depth > MAX_DEPTH or next(visits) > MAX_ENTRIES:
+        raise _LineError(
+            node.start_mark.line,
+            f"aliases expand beyond {MAX_ENTRIES} entries or {MAX_DEPTH} levels",
+        )
+    if not isinstance(node, yaml.MappingNode):
+        yield path, node, False
+        return
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode):
+            raise _LineError(key.start_mark.line, "a name must be text")
+        if key.tag == _MERGE:
+            for merged in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                yield from ((p, n, True) for p, n, _ in _leaves(merged, path, depth + 1, visits))
+        else:
+            yield from _leaves(value, (*path, key.value), depth + 1, visits)
+
+
+def _blocks(text: str) -> dict[str, Block]:
+    """Return the parameters under each node name; those under none count as `/**`."""
+    root = _compose(text)
+    if root is not None and not isinstance(root, yaml.MappingNode):
+        raise _LineError(root.start_mark.line, "expected `name: value` lines")
+    leaves = list(_leaves(root, (), 0, itertools.count())) if root else []
+    blocks: dict[str, Block] = {}
+    for path, node, merged in sorted(leaves, key=lambda leaf: leaf[2]):
+        split = path.index(_MARKER) if _MARKER in path else -1
+        owner = "/" + ("/".join(part.strip("/") for part in path[: max(split, 0)]) or "**")
+        name, block = ".".join(path[split + 1 :]), blocks.setdefault(owner, {})
+        if name in block and not merged:
+            raise _LineError(node.start_mark.line, f"{name} is set twice")
+        if name:
+            block.setdefault(name, node)
+        elif node.value:
+            raise _LineError(node.start_mark.line, f"{_MARKER} needs `name: value` lines under it")
+    return blocks
+
+
+def _scalar(node: yaml.Node) -> Any:
+    if not isinstance(node, yaml.ScalarNode):
+        raise _LineError(node.start_mark.line, "a list may hold only numbers")
+    if "\ufffd" in node.value:
+        raise _LineError(node.start_mark.line, "the text is not UTF-8; save the file as UTF-8")
+    if node.tag.endswith((":int", ":float")):
+        try:
+            return float(node.value)  # so that 010 is ten, and 1:30 is no number
+        except ValueError:
+            return node.value
+    if node.tag.endswith(":bool"):
+        return node.value.lower() in ("true", "yes", "on")
+    return None if node.tag.endswith(":null") else node.value
+
+
+def _value(name: str, node: yaml.Node) -> Any:
+    value = list(map(_scalar, node.value)) if isinstance(node, yaml.SequenceNode) else _scalar(node)
+    try:
+        return parameters.check(name, value)
+    except ParameterError as error:
+        raise _LineError(node.start_mark.line, error) from None
+
+
+def _is_wildcard(owner: str) -> bool:
+    return owner.rsplit("/", 1)[-1] in ("*", "**")
+
+
+def _is_ours(block: Block) -> bool:
+    names = [name for name in block if not parameters.is_ros_own(name)]
+    return 2 * sum(name in parameters.DEFINITIONS for name in names) > len(names)
+
+
+def _select(blocks: dict[str, Block], node: str) -> list[Block]:
+    shared = [block for owner, block in blocks.items() if _is_wildcard(owner)]
+    named = {owner: block for owner, block in blocks.items() if not _is_wildcard(owner)}
+    owners = [owner for owner in named if owner.endswith(f"/{node}")]
+    owners = (
+        owners
+        or [owner for owner in named if _is_ours(named[owner])]
+        or ([] if shared else list(named))
+    )
+    if len(owners) > 1:
+        line = min((value.start_mark.line for value in named[owners[1]].values()), default=0)
+        raise _LineError(
+            line, f"there are blocks for {', '.join(owners)}; keep one, or name one /{node}"
+        )
+    return shared + [named[owner] for owner in owners]
+
+
+def _read(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{path} is larger than the {MAX_BYTES // 1024} KiB that a parameter file may be"
+        )
+    return _decode(data)
+
+
+def load_parameters(path: str | Path, filter: str = "eskf") -> dict[str, Any]:  # noqa: A002
+    """Return the checked values that a file sets for a filter, by dotted name.
+
+    The blocks used are `/**`, and then that of the filter's node, or else the only one with our
+    parameters in it. Raises `InputError`, which names the line.
+    """
+    try:
+        chosen = _select(_blocks(_read(Path(path))), f"{filter}_node")
+        return {
+            n: _value(n, v)
+            for block in chosen
+            for n, v in block.items()
+            if not parameters.is_ros_own(n)
+        }
+    except _LineError as error:
+        raise InputError(f"{path}, {error}") from None
+
+
+def owners_of_our_parameters(path: Path) -> list[str]:
+    """Return the node names under which a file has our parameters; none if it is unreadable."""
+    try:
+        return [owner for owner, block in _blocks(_read(path)).items() if _is_ours(block)]
+    except (_LineError, InputError, OSError):
+        return []
+
+
+def parse_assignment(text: str) -> dict[str, Any]:
+    """Read NAME:=VALUE, whose value is YAML, as ROS's `-p` does."""
+    name, separator, value = text.partition(":=")
+    if not separator:
+        raise InputError(f"-p takes NAME:=VALUE, not {text!r}")
+    try:
+        node = _compose(value) or yaml.ScalarNode(
+            "tag:yaml.org,2002:null", "", yaml.Mark("", 0, 0, 0, None, 0)
+        )
+        return {} if parameters.is_ros_own(name) else {name: _value(name, node)}
+    except _LineError as error:
+        raise InputError(str(error).partition(": ")[2]) from None
+
+
+def format_parameters(values: Mapping[str, Any], comment: str) -> str:
+    """Return a file that nodes and `replay` load as it is."""
+    body = yaml.safe_dump(
+        {"/**": {_MARKER: dict(values)}}, default_flow_style=False, sort_keys=False
+    )
+    return "".join(f"# {line}\n" for line in comment.splitlines()) + body

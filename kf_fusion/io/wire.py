@@ -1,0 +1,184 @@
+"""The few message types that we use, straight from and to their serialised bytes.
+
+Building a typed message costs more than a filter step, so nodes and bags share this instead.
+It reads CDR of either byte order and ROS 1's format, and writes little-endian CDR.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from kf_fusion.inertial.sample import Role
+
+Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values
+_LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
+_ENCAPSULATION = len(_LITTLE_ENDIAN_CDR)  # alignment counts from its end
+_BILLION = 10**9
+_COVARIANCE_UNKNOWN = 0
+
+
+class _Layout:
+    """The structs of one encoding."""
+
+    def __init__(self, order: str, ros1: bool) -> None:
+        self.ros1 = ros1
+        self.header = struct.Struct(order + ("4xIII" if ros1 else "iII"))
+        self.length = struct.Struct(order + "I")
+        self.status = struct.Struct(order + "b")
+        self.transform = struct.Struct(order + "7d")
+        self.bodies = {
+            role: struct.Struct(order + fields)
+            for role, fields in {
+                Role.IMU: "4d72x3d72x3d72x",
+                Role.MAG: "3d72x",
+                Role.GNSS: "4d24xd24xdx",
+                Role.GNSS_VELOCITY: "3d24xd48xd48xd168x",
+                Role.WHEEL: "344x2d24x2d48xd216xd",
+                Role.ATTITUDE: "4d",
+            }.items()
+        }
+
+    def align(self, offset: int, size: int) -> int:
+        return offset if self.ros1 else offset + (_ENCAPSULATION - offset) % size
+
+    def text(self, data: Any, offset: int) -> tuple[bytes, int]:
+        offset = self.align(offset, 4)
+        end = offset + 4 + self.length.unpack_from(data, offset)[0]
+        return bytes(data[offset + 4 : end]).rstrip(b"\0"), end
+
+    def stamped(self, data: Any, offset: int) -> tuple[int, bytes, int]:
+        """Read a header; return its stamp, its frame id and where it ends."""
+        seconds, nanoseconds, length = self.header.unpack_from(data, offset)
+        start = offset + self.header.size
+        frame = bytes(data[start : start + length]).rstrip(b"\0")
+        return seconds * _BILLION + nanoseconds, frame, start + length
+
+
+_BIG, _LITTLE, _ROS1 = _Layout(">", False), _Layout("<", False), _Layout("<", True)
+
+
+def _open(data: Any, ros1: bool) -> tuple[_Layout, int]:
+    if ros1:
+        return _ROS1, 0
+    if len(data) < _ENCAPSULATION or data[0] or data[1] > 1:
+        raise struct.error("not plain CDR")
+    return (_LITTLE if data[1] else _BIG), _ENCAPSULATION
+
+
+def decode(role: Role, data: Any, ros1: bool = False) -> Decoded:
+    """Read an input message. Raises `struct.error` if it is not one."""
+    layout, offset = _open(data, ros1)
+    stamp, frame, offset = layout.stamped(data, offset)
+    if role is Role.GNSS:
+        (status,) = layout.status.unpack_from(data, offset)
+        offset = layout.align(offset + 1, 2) + 2
+    elif role is Role.WHEEL:
+        frame, offset = layout.text(data, offset)  # the twist is in the child frame
+    v = layout.bodies[role].unpack_from(data, layout.align(offset, 8))
+    if role is Role.IMU:
+        return stamp, frame, v[4:] + v[:4]
+    if role is Role.GNSS:
+        v = (*v[:6], status)
+    return stamp, frame, v + (0.0,) * (10 - len(v))
+
+
+def decode_transforms(
+    data: Any, ros1: bool = False
+) -> Iterator[tuple[int, str, str, tuple[float, ...]]]:
+    """Read a TFMessage: stamp, parent, child, and translation with rotation, for each."""
+    layout, offset = _open(data, ros1)
+    (count,), offset = layout.length.unpack_from(data, offset), offset + 4
+    for _ in range(count):
+        stamp, parent, offset = layout.stamped(data, offset)
+        child, offset = layout.text(data, offset)
+        offset = layout.align(offset, 8)
+        yield stamp, name(parent), name(child), layout.transform.unpack_from(data, offset)
+        offset += layout.transform.size
+
+
+def name(frame: bytes) -> str:
+    return frame.decode(errors="replace").lstrip("/")
+
+
+_STAMP = struct.Struct("<iI")
+
+
+def _stamp(stamp: int) -> bytes:
+    seconds, nanoseconds = divmod(stamp, _BILLION)
+    return _STAMP.pack((seconds + 2**31) % 2**32 - 2**31, nanoseconds)
+
+
+def _names(offset: int, *frames: str, then: bytes = b"") -> bytes:
+    """Return what lies between a stamp that ends at an offset and the first double after it."""
+    data = b""
+    for frame in frames:
+        text = frame.encode() + b"\0"
+        data += bytes(-(offset + len(data)) % 4) + struct.pack("<I", len(text)) + text
+    if then:  # an int8 and a uint16
+        data += then[:1] + bytes((offset + len(data) + 1) % 2) + then[1:]
+    return data + bytes(-(offset + len(data)) % 8)
+
+
+def doubles(values: Sequence[float]) -> bytes:
+    return struct.pack(f"<{len(values)}d", *values)
+
+
+def diagonal(values: Sequence[float]) -> bytes:
+    """Return a square covariance with these values on its diagonal."""
+    matrix = [0.0] * len(values) ** 2
+    matrix[:: len(values) + 1] = values
+    return doubles(matrix)
+
+
+class Stamped:
+    """Writes a message that is a header, perhaps a child frame id, and then doubles."""
+
+    def __init__(self, *frames: str) -> None:
+        self._names = _names(_STAMP.size, *frames)
+
+    def __call__(self, stamp: int, *body: bytes) -> bytes:
+        return b"".join((_LITTLE_ENDIAN_CDR, _stamp(stamp), self._names, *body))
+
+
+def encode_fix(
+    stamp: int, frame: str, status: int, geodetic: Sequence[float], covariance: bytes, kind: int
+) -> bytes:
+    names = _names(_STAMP.size, frame, then=struct.pack("<bH", status, 1))
+    return b"".join(
+        (_LITTLE_ENDIAN_CDR, _stamp(stamp), names, doubles(geodetic), covariance, bytes([kind]))
+    )
+
+
+class Transforms:
+    """Writes a TFMessage for fixed pairs of parent and child."""
+
+    def __init__(self, *links: tuple[str, str]) -> None:
+        self._start = _LITTLE_ENDIAN_CDR + struct.pack("<I", len(links))
+        self._names = [_names(_STAMP.size + (0 if i else 4), *link) for i, link in enumerate(links)]
+
+    def __call__(self, stamp: int, *poses: Sequence[float]) -> bytes:
+        time, pack = _stamp(stamp), _LITTLE.transform.pack
+        links = (time + names + pack(*pose) for names, pose in zip(self._names, poses, strict=True))
+        return self._start + b"".join(links)
+
+
+def encode(role: Role, stamp: int, frame: str, v: Sequence[float]) -> bytes:
+    """Write the input message that `decode` would turn into this sample."""
+    zeros = bytes(72)
+    if role is Role.GNSS:
+        kind = 2 if v[3] else _COVARIANCE_UNKNOWN
+        return encode_fix(stamp, frame, int(v[6]), v[:3], diagonal(v[3:6]), kind)
+    if role is Role.WHEEL:
+        twist, variance = (v[0], v[1], 0, 0, 0, v[2]), (v[3], v[4], 0, 0, 0, v[5])
+        pose = doubles((0, 0, 0, 0, 0, 0, 1)) + 4 * zeros
+        return Stamped("odom", frame)(stamp, pose, doubles(twist), diagonal(variance))
+    if role is Role.IMU:
+        known = diagonal((0 if any(v[6:10]) else -1, 0, 0))
+        body = doubles(v[6:10]) + known + doubles(v[:3]) + zeros + doubles(v[3:6]) + zeros
+    elif role is Role.GNSS_VELOCITY:
+        body = doubles((*v[:3], 0, 0, 0)) + diagonal((*v[3:6], 0, 0, 0))
+    else:
+        body = doubles(v[:3]) + zeros if role is Role.MAG else doubles(v[:4])
+    return Stamped(frame)(stamp, body)

@@ -1,0 +1,110 @@
+"""Serialised messages in, through the engine, and serialised messages out."""
+
+from __future__ import annotations
+
+import functools
+import struct
+from typing import Any
+
+import numpy as np
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from kf_fusion import interface
+from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.inertial.sample import WIDTH, Role
+from kf_fusion.io import wire
+from kf_fusion.io.output_messages import OutputMessages
+from kf_fusion.ros.external_odometry import ExternalOdometry
+from kf_fusion.ros.optional import message_class
+
+# Best effort matches every driver. The queue rides out a second's stall at 1 kHz.
+SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+LATCHED_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_OUTPUT_DEPTH = 100
+
+
+class Pipeline:
+    def __init__(self, node: Any, engine: Engine) -> None:
+        self._engine, self._core, self._clock = engine, core_of(engine), node.get_clock()
+        parameters = self._core.parameters
+        self.active = False
+        self._frames: dict[Role, bytes] = {}
+        self._sample = np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, WIDTH))
+        self._use_receive_time = parameters["use_receive_time"]
+        self._messages = OutputMessages(parameters)
+        self._interval = (
+            round(1e9 / parameters["publish_rate"]) if parameters["publish_rate"] else 0
+        )
+        self._due = 0
+
+        def subscribe(topic: interface.Topic, callback: Any, qos: Any) -> Any:
+            return node.create_subscription(
+                message_class(topic.type), topic.name, callback, qos, raw=True
+            )
+
+        has_tf = message_class(interface.TF.type) is not None
+        self.publishers = {
+            topic: node.create_lifecycle_publisher(
+                message_class(topic.type), topic.name, _OUTPUT_DEPTH
+            )
+            for topic in interface.OUTPUTS
+            if topic is not interface.TF or (has_tf and parameters["tf"] != "none")
+        }
+        self.subscriptions = (
+            [subscribe(interface.TF_STATIC, self._receive_static, LATCHED_QOS)] if has_tf else []
+        )
+        self.external = None
+        if has_tf and parameters["tf"] == "map_to_odom":
+            self.external = ExternalOdometry(parameters, self._core.mountings.tree)
+            self.subscriptions.append(subscribe(interface.TF, self.external.receive, SENSOR_QOS))
+        # The IMU comes last, so that a player that waits for it finds the others there too.
+        self.inputs = {
+            role: subscribe(
+                interface.INPUTS[role], functools.partial(self._receive, role), SENSOR_QOS
+            )
+            for role in reversed(interface.inputs_of(self._core.name))
+        }
+        self.subscriptions += self.inputs.values()
+
+    def _receive_static(self, data: bytes) -> None:
+        try:
+            for _, parent, child, pose in wire.decode_transforms(data):
+                self._engine.add_transform(parent, child, pose[:3], pose[3:])
+        except struct.error:
+            pass
+
+    def _receive(self, role: Role, data: bytes) -> None:
+        if not self.active:
+            return
+        stamps, roles, values = self._sample
+        try:
+            stamps[0], frame, values[0] = wire.decode(role, data)
+        except struct.error:
+            stamps[0], frame, values[0] = 0, self._frames.get(role, b""), np.nan
+        if frame != self._frames.get(role):
+            self._frames[role] = frame
+            self._engine.name_frame(role.label, wire.name(frame))
+        if self._use_receive_time:
+            stamps[0] = self._clock.now().nanoseconds
+        roles[0] = role
+        keys, rows, descriptions = self._core.run(stamps, roles, values)
+        for (stamp, index), row in zip(keys.tolist(), rows.tolist(), strict=True):
+            self._messages.describe(descriptions[index])
+            self._publish(stamp, row)
+
+    def _publish(self, stamp: int, row: list[float]) -> None:
+        messages = self._messages
+        messages.load(stamp, row)
+        map_from_odom = self.external.update(stamp, messages.pose) if self.external else None
+        if self._interval:
+            early = self._due - stamp
+            if 0 < early <= self._interval:
+                return
+            self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
+        read = [
+            topic
+            for topic, publisher in self.publishers.items()
+            if publisher.get_subscription_count()
+        ]
+        for topic, data in messages.wanted(read, self._core.datum, map_from_odom):
+            self.publishers[topic].publish(data)

@@ -1,0 +1,39 @@
+"""Localisation for Nav2: eskf_node under Nav2's lifecycle manager.
+
+Start it beside nav2_bringup's navigation_launch.py, with no AMCL, robot_localization or
+navsat_transform. Like Nav2, it keeps TF inside the namespace.
+"""
+
+from importlib.util import find_spec
+
+from launch import Action, LaunchContext, LaunchDescription
+from launch.actions import OpaqueFunction
+from launch_ros.actions import Node
+
+from kf_fusion.ros.launching import arguments, filter_node
+
+
+def start(context: LaunchContext) -> list[Action]:
+    given = context.launch_configurations
+    remappings = [("/tf", "tf"), ("/tf_static", "tf_static"), ("odometry/local", "odom")]
+    manager = Node(
+        package="nav2_lifecycle_manager",
+        executable="lifecycle_manager",
+        name="lifecycle_manager_localization",
+        namespace=given["namespace"],
+        parameters=[
+            {
+                "autostart": True,
+                "node_names": ["eskf_node"],
+                "bond_timeout": 4.0 if find_spec("bondpy") else 0.0,
+                "use_sim_time": given["use_sim_time"].lower() == "true",
+            }
+        ],
+        output="screen",
+    )
+    return [filter_node(context, "eskf", remappings=remappings), manager]
+
+
+def generate_launch_description() -> LaunchDescription:
+    declared = arguments(params_file="wheeled_outdoor", autostart="false")
+    return LaunchDescription([*declared, OpaqueFunction(function=start)])
