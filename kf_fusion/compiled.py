@@ -24,8 +24,8 @@ import numpy as np
 if typing.TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    Array = NDArray[np.float64]
-    Integers = NDArray[np.int64]
+    Array = NDArray[Any]  # of float64
+    Integers = NDArray[Any]  # of int64
 else:
     Array = Integers = np.ndarray
 
@@ -73,7 +73,7 @@ def dispatch(prototype: Function) -> Function:
 
 def implements(generic: Any, record_class: type[Record]) -> Callable[[Function], Function]:
     """Register a kernel as what a `dispatch` function does for one type of record."""
-    return lambda function: typing.cast(Function, generic.register(record_class, function))
+    return generic.register(record_class)
 
 
 def assign(target: Any, source: Any) -> None:
@@ -92,7 +92,7 @@ class Record(ctypes.Structure):
 
     def memory(self) -> Array:
         """Return a writable view of the whole record."""
-        return np.frombuffer(self, dtype=np.float64)
+        return np.frombuffer(memoryview(self), dtype=np.float64)
 
     @property
     def data(self) -> Record:
@@ -188,8 +188,8 @@ if AVAILABLE:
     _numba.extending.register_model(_RecordType)(_numba.core.datamodel.models.RecordModel)
 
     @_numba.extending.overload(assign)
-    def _assign(target, source):  # type: ignore[no-untyped-def]
-        def element_by_element(target, source):  # type: ignore[no-untyped-def]
+    def _assign(target: Any, source: Any) -> Any:
+        def element_by_element(target: Any, source: Any) -> Any:
             for index in np.ndindex(target.shape):
                 target[index] = source[index]
 

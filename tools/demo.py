@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kf_fusion import InputError, geodesy
-from kf_fusion.analysis.truth import Truth, interpolate, rms
+from kf_fusion.analysis.truth import Truth, interpolate
 from kf_fusion.cli.main import main as command
 from kf_fusion.compiled import Array, Integers
 from kf_fusion.inertial.sample import Role
@@ -26,6 +26,10 @@ BIN = Path(sys.executable).parent
 RATE = 6  # times real time
 
 Track = tuple[Integers, Array]  # stamps, and latitude, longitude and altitude
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def run_live(bag: Path) -> Track:
@@ -96,10 +100,12 @@ def compare(estimate: Track, fixes: Track, truth: Truth | None) -> None:
         outage = (estimate[0] > fixes[0][gap]) & (estimate[0] < fixes[0][gap + 1])
         span = (fixes[0][gap : gap + 2] - start) * 1e-9
         print(
-            f"\nHorizontal error, RMS:  raw fixes {rms(raw):.2f} m,  eskf {rms(fused[~outage]):.2f} m"
+            f"\nHorizontal error, RMS:  raw fixes {rms(raw):.2f} m, "
+            f" eskf {rms(fused[~outage]):.2f} m"
         )
         print(
-            f"Through {span[1] - span[0]:.0f} s without GNSS, eskf is at most {fused[outage].max():.2f} m off."
+            f"Through {span[1] - span[0]:.0f} s without GNSS, "
+            f"eskf is at most {fused[outage].max():.2f} m off."
         )
         errors.plot((fixes[0] - start) * 1e-9, raw, ".", color="0.6", markersize=3)
         errors.plot((estimate[0] - start) * 1e-9, fused)

@@ -16,22 +16,24 @@ from kf_fusion.geometry.vector import Vec3, clip, dot
 from kf_fusion.inertial.navigation import Navigation
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
-_FIRST_GAIN = 0.4
+_FIRST_GAIN = 0.4  # while there is nothing to remember
+_PROCESS_GAIN = 0.05  # the same, for the process noise
 _CLIP = 3.0  # sigmas; an outlier says no more than this
 # Receivers report their whole error, most of which is slow. What is new in each fix can be a
-# fifth of it; and a variance is raised at most so far.
+# tenth of it; and a variance is raised at most so far.
 _LEAST_FACTOR = 0.01
 _GREATEST_FACTOR = 1e6
 _GREATEST_NOISE_FACTOR = 1000.0
+_GRADUAL = 8.0  # after an rᵀ S⁻¹ r above this, the gate widens in proportion
+_RELUCTANCE = 0.3  # so that chance alone does not walk the process noise up from its floor
 _HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too
-_PROCESS_GAIN = 0.05
-_PERSISTENCE = 1.0
 
 
 @record
 class Adaptation(Record):
     log_factor: float
     previous: Vec3  # the last innovation, in sigmas
+    last_nis: float  # of the last that was accepted
     tests: int
 
 
@@ -42,8 +44,12 @@ def factor(channel: Adaptation) -> float:
 
 
 @kernel
-def widen_gate(obs: Observation, own: Vec3, reported: Vec3, axis: int) -> None:
-    """Let pass all that the sensor has warned of, however little noise has been learnt."""
+def widen_gate(channel: Adaptation, obs: Observation, own: Vec3, reported: Vec3, axis: int) -> None:
+    """Let pass all that the sensor has warned of, however little noise has been learnt.
+
+    An outlier is a jump. Innovations that have grown step by step are the filter's own error.
+    """
+    obs.gate *= max(1.0, channel.last_nis / _GRADUAL)
     warned = own[axis] + max(reported[axis], _HARMLESS**2)
     obs.gate *= max(1.0, warned / (own[axis] + obs.variance[axis]))
 
@@ -58,15 +64,16 @@ def learn(channel: Adaptation, nav: Navigation, obs: Observation, weight: float)
     """Adapt the sensor's noise and, with this weight, the process noise."""
     now = (_in_sigmas(obs, 0), _in_sigmas(obs, 1), _in_sigmas(obs, 2))
     excess = dot(now, now) / components(obs) - 1
-    persistent = _PERSISTENCE * dot(now, channel.previous) / components(obs)
+    persistent = dot(now, channel.previous) / components(obs)
     gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
     channel.log_factor = clip(
-        channel.log_factor + gain * clip(excess - persistent, -2.0, 8.0),
+        channel.log_factor + gain * clip(excess - persistent, -2.0, _CLIP**2),
         math.log(_LEAST_FACTOR),
         math.log(_GREATEST_FACTOR),
     )
     if accepted(obs):
-        change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent, 8.0))
+        channel.last_nis = obs.nis
+        change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent - _RELUCTANCE, _CLIP**2))
         nav.noise_factor = clip(nav.noise_factor * change, 1.0, _GREATEST_NOISE_FACTOR)
     channel.previous = now
     channel.tests += 1

@@ -51,8 +51,10 @@ class Aligner(Record):
     position_change: Vec3
     correction: Vec3  # of the filter's attitude, in map
     # Kept up to date by the filter.
+    steady: Vec3  # its acceleration, smoothed
     tilt_variance: float
-    drift_variance: float  # of the gyroscope's bias
+    drift_variance: float  # of the gyroscope's bias about a horizontal axis
+    spin_variance: float  # and about the vertical
 
 
 @kernel
@@ -95,7 +97,7 @@ def _propagate(aligner: Aligner) -> None:
     _place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
     _place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T + wander * T**3 / 3, 0.0)
     _place(Q, _OFFSET, _OFFSET, wander * T, 0.0)
-    _place(Q, _TURN, _TURN, _TURN_WALK**2 * T, 0.0)
+    _place(Q, _TURN, _TURN, (_TURN_WALK**2 + aligner.spin_variance * _DRIFT_TIME) * T, 0.0)
     assign(aligner.x, F @ aligner.x)
     predict(aligner.P, F, Q)
 

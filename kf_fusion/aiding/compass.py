@@ -19,10 +19,11 @@ from kf_fusion.inertial.state import ATTITUDE, COMPASS_ERROR, attitude
 
 _GATE = 16.0  # four sigma, for one component
 # Errors of the field's direction, as densities in rad·√s.
-_NOISE = 0.008  # the sensor's own
-_TIMING = 0.004  # per rad/s: its filter's delay, and calibration errors swept through by turning
+_NOISE = 0.02  # the sensor's own, and the quick part of small disturbances
+_TIMING = 0.006  # per rad/s: its filter's delay, and calibration errors swept through by turning
 _DEVIATION = 0.25  # per relative deviation of strength and dip: heading is disturbed as much
 _CHANGE = 0.05  # share of a change in strength and dip that is taken to have turned the field
+_OWN_BLAME = 0.3  # after a lock-out, how much less likely it is the heading that is wrong
 
 
 @record
@@ -81,9 +82,5 @@ def conclude(compass: Compass, nav: Navigation, obs: Observation) -> None:
     record_outcome(nav, Role.MAG, obs, compass.field.batch)
     if locked_out(compass.lock, not accepted(obs), nav.time):
         report(nav.health, Role.MAG, Event.LOCK_OUT, abs(obs.innovation[0]))
-        nav.pending_noise[COMPASS_ERROR] += _LOCK_D * obs.innovation[0] ** 2
-        nav.pending_noise[ATTITUDE.stop - 1] += _LOCK_Y * obs.innovation[0] ** 2
-
-
-_LOCK_D = 1.0
-_LOCK_Y = 0.3
+        nav.pending_noise[COMPASS_ERROR] += obs.innovation[0] ** 2
+        nav.pending_noise[ATTITUDE.stop - 1] += _OWN_BLAME * obs.innovation[0] ** 2

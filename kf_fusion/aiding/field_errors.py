@@ -34,11 +34,13 @@ _FIELD, _HARD_IRON, _LAG = slice(0, 3), slice(3, 6), 6
 _SIZE = 7
 
 # Fields are in units of the first one's strength.
-_HARD_IRON_STDDEV = 0.03
+_HARD_IRON_STDDEV = 0.03  # what a calibration leaves
 _LAG_STDDEV = 0.02  # s
 _FIELD_WALK = 0.015  # per √s; walking through a building
-_NOISE = 0.02
+_TURNING_WALK = 0.005  # the same per rad/s: soft iron, and the gyroscope's scale error
+_NOISE = 0.02  # of a batch
 _JUMP = 0.15  # a larger surprise is a disturbance, or a heading reset, and teaches nothing
+_SLIGHT = 0.1  # hard iron smaller than this may be the building's doing, and is half believed
 
 
 @record
@@ -86,7 +88,9 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
             P[i, i] = 1.0
         return result
 
-    add_block(P, _FIELD, _FIELD, IDENTITY, (_FIELD_WALK**2 + _SW**2 * dot(sweep, sweep)) * dt)
+    add_block(
+        P, _FIELD, _FIELD, IDENTITY, (_FIELD_WALK**2 + _TURNING_WALK**2 * dot(sweep, sweep)) * dt
+    )
     H, noise, r = np.zeros((3, _SIZE)), np.zeros((3, 3)), np.zeros(3)
     add_block(H, XYZ, _FIELD, IDENTITY, 1.0)
     add_block(H, XYZ, _HARD_IRON, R, 1.0)
@@ -97,7 +101,3 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     for i in range(_SIZE):
         x[i] += change[i]
     return result
-
-
-_SW = 0.005
-_SLIGHT = 0.1

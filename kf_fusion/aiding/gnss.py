@@ -55,7 +55,7 @@ from kf_fusion.inertial.state import (
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
-_WANDER_TIME = 30.0
+_WANDER_TIME = 30.0  # s in which multipath and the satellites in view change
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
 _RELAPSE_BIAS_STDDEV = 0.01  # rad/s
@@ -117,7 +117,7 @@ def propose_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observatio
     if not nav.position_known:
         _jump(nav, obs, slice(0, 2), _UNTRUSTED)
         nav.position_known = True
-    adaptation.widen_gate(obs, variances(nav.P, POSITION), gnss.variance, 0)
+    adaptation.widen_gate(gnss.horizontal, obs, variances(nav.P, POSITION), gnss.variance, 0)
     return True
 
 
@@ -161,7 +161,7 @@ def propose_height(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -
     obs.arm = c.imu_to_antenna
     if nav.height_at < 0:
         _jump(nav, obs, slice(2, 3), _UNTRUSTED)
-    adaptation.widen_gate(obs, variances(nav.P, POSITION), gnss.variance, 2)
+    adaptation.widen_gate(gnss.vertical, obs, variances(nav.P, POSITION), gnss.variance, 2)
     return True
 
 

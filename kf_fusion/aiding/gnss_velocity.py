@@ -40,7 +40,8 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, VELOCITY_LAG, attitude
 
 _GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
-_TRACKING_TIME = 0.06  # s; a receiver's loops err by about this much of the acceleration
+_TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
+_SAY = 0.25  # in the process noise, beside the fixes', which come from the same loops
 
 
 @record
@@ -81,7 +82,8 @@ def trusted_variance(gnss: GnssVelocity) -> Vec3:
 def _observe(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: Observation, R: Vec3) -> None:
     observe(obs, Model.VELOCITY, gnss.velocity, R, GATE)
     obs.arm = c.imu_to_antenna
-    adaptation.widen_gate(obs, variances(nav.P, VELOCITY), gnss.variance, 0 if R[0] > 0 else 2)
+    channel, axis = (gnss.horizontal, 0) if R[0] > 0 else (gnss.vertical, 2)
+    adaptation.widen_gate(channel, obs, variances(nav.P, VELOCITY), gnss.variance, axis)
     if nav.heading_known:
         obs.acceleration = nav.recent_acceleration
 
@@ -109,7 +111,7 @@ def conclude_horizontal(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: O
     if accepted(obs):
         nav.gnss_at = nav.time
     if c.adaptive:
-        adaptation.learn(gnss.horizontal, nav, obs, _WEIGHT if nav.heading_known else 0.0)
+        adaptation.learn(gnss.horizontal, nav, obs, _SAY if nav.heading_known else 0.0)
 
 
 @kernel
@@ -126,6 +128,3 @@ def propose_climb(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: Observa
 def conclude_climb(gnss: GnssVelocity, nav: Navigation, c: Settings, obs: Observation) -> None:
     if c.adaptive and gnss.variance[2] > 0:
         adaptation.learn(gnss.vertical, nav, obs, 0.0)
-
-
-_WEIGHT = 0.25

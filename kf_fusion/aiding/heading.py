@@ -7,19 +7,39 @@ from kf_fusion.aiding.alignment import Aligner
 from kf_fusion.aiding.compass import Compass
 from kf_fusion.compiled import kernel
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.vector import dot, horizontal, take, variances
+from kf_fusion.geometry.vector import (
+    blend,
+    dot,
+    horizontal,
+    smoothing,
+    squares,
+    sub,
+    take,
+    variances,
+)
 from kf_fusion.inertial.health import Event, report
 from kf_fusion.inertial.navigation import Navigation, align, has_gnss, has_wheels, loosen
 from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, POSITION, TILT, VELOCITY, attitude
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    ATTITUDE,
+    GYROSCOPE_BIAS,
+    POSITION,
+    TILT,
+    VELOCITY,
+    attitude,
+)
 
 GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...
 WRONG = 0.6  # ...if they differ by more than this
-_MANOEUVRE_TIME = 2.0  # s for which an acceleration, or a velocity, keeps its direction
+_MANOEUVRE_TIME = 1.0  # s for which an acceleration, or a velocity, keeps its direction
+_STEADY_TIME = 4.0  # s; no vehicle gathers speed evenly for much longer
 _SLIP_STDDEV = 0.1  # rad between course and heading, with the mounting's error
 _MISLED_TILT_STDDEV = 0.05  # rad; what accelerating under a wrong heading has done to tilt
+_MISLED_SHARE = 1.0  # of the biases' variance, added to it
+_CAUTION = 2.0  # on the aligner's variance, which was taken at the first moment it looked good
 _MISLED_BIAS_STDDEV = 0.003  # rad/s
 
 
@@ -30,15 +50,23 @@ def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
     tilt, bias = variances(nav.P, ATTITUDE), variances(nav.P, GYROSCOPE_BIAS)
     aligner.tilt_variance = max(tilt[0], tilt[1], _MISLED_TILT_STDDEV**2)
     up = quaternion.matrix(attitude(nav.x))[2]
-    aligner.drift_variance = dot(bias, (1 - up[0] ** 2, 1 - up[1] ** 2, 1 - up[2] ** 2)) / 2
-    if nav.heading_known or not nav.position_known and not has_gnss(nav):
+    aligner.spin_variance = dot(bias, squares(up))
+    aligner.drift_variance = (bias[0] + bias[1] + bias[2] - aligner.spin_variance) / 2
+    # A steady acceleration in map is tilt error, which GNSS is to correct; a turn's is not.
+    gain = smoothing(T, min(nav.time - T, _STEADY_TIME))
+    aligner.steady = blend(aligner.steady, nav.acceleration, gain)
+    if nav.heading_known or nav.drifting or not (nav.position_known or has_gnss(nav)):
         return
-    block, change = VELOCITY, horizontal(nav.recent_acceleration)
+    velocity = horizontal(take(nav.x, VELOCITY))
     if has_wheels(nav):
-        block, change = POSITION, horizontal(take(nav.x, VELOCITY))
-    elif nav.drifting:
-        return
-    loosen(nav, slice(block.start, block.start + 2), 2 * dot(change, change) * _MANOEUVRE_TIME * T)
+        block, power = POSITION, dot(velocity, velocity)
+    else:
+        change = horizontal(sub(nav.recent_acceleration, aligner.steady))
+        block, power = (
+            VELOCITY,
+            dot(change, change) + dot(nav.rate, up) ** 2 * dot(velocity, velocity),
+        )
+    loosen(nav, slice(block.start, block.start + 2), 2 * power * _MANOEUVRE_TIME * T)
 
 
 @kernel
@@ -52,7 +80,6 @@ def consider(aligner: Aligner, compass: Compass, nav: Navigation, c: Settings) -
             return
         report(nav.health, Role.GNSS, Event.REALIGNED, abs(quaternion.wrap(angle)))
         compass.distrusted = compass.in_use
-        loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
         loosen(nav, VELOCITY, 1.0)
         loosen(nav, GYROSCOPE_BIAS, _MISLED_BIAS_STDDEV**2)
     elif variance > GOOD_ENOUGH**2:
@@ -61,5 +88,10 @@ def consider(aligner: Aligner, compass: Compass, nav: Navigation, c: Settings) -
         angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
         if variance > 1:
             return
-    align(nav, angle, variance + _SLIP_STDDEV**2)
+    if not has_wheels(nav):  # what was learnt under the wrong heading is worth less than it seems
+        loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
+        loosen(nav, VELOCITY, (_SLIP_STDDEV * 3) ** 2)
+        for i in range(ACCELEROMETER_BIAS.start, GYROSCOPE_BIAS.stop):
+            nav.pending_noise[i] += _MISLED_SHARE * nav.P[i, i]
+    align(nav, angle, _CAUTION * variance + _SLIP_STDDEV**2)
     aligner.running = False

@@ -42,11 +42,15 @@ from kf_fusion.inertial.state import POSITION, TILT, VELOCITY
 
 # The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
 _VELOCITY_FLOOR = 0.05
-_VELOCITY_GAIN = 1.0
+_VELOCITY_GAIN = 1.5
 _POSITION_FLOOR = 0.3
 _POSITION_GAIN = 2.0
+_ROAM_GAIN = 0.2  # the random walk of the place it stays near, likewise
+_ROAM_FLOOR = 0.05  # m/√s
+_FIRST_FLOOR = 0.25  # m/s·√s, until activity has been measured
 _SWING_TIME = 1.0  # s; velocity changes slower than this could be tilt error, and do not count
 _ACTIVITY_TIME = 3.0  # s for which activity is remembered
+_ATTACK_TIME = 0.5  # s in which it is noticed
 # A vehicle that has only lost its aiding coasts until its own velocity is no better than a guess.
 _COAST_TIME = 20.0  # s, at least
 _LOST_SPEED_STDDEV = 5.0  # m/s
@@ -120,7 +124,7 @@ def release(held: Held, nav: Navigation, at_rest: bool) -> None:
 def propose_velocity(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
     nearby.interval = min(max(nav.time - nearby.used_at, 0.01), 1.0)
     nearby.used_at = nav.time
-    floor = _VELOCITY_FLOOR**2 + _FIRST_SPEED**2 * math.exp(-nav.time / _SWING_TIME)
+    floor = _VELOCITY_FLOOR**2 + _FIRST_FLOOR**2 * math.exp(-nav.time / _SWING_TIME)
     density = floor + _VELOCITY_GAIN**2 * nearby.activity
     observe(obs, Model.VELOCITY, ZERO, thrice(density / nearby.interval), NO_GATE)
     return nav.drifting
@@ -131,11 +135,5 @@ def propose_position(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
     density = _POSITION_FLOOR**2 + _POSITION_GAIN**2 * nearby.activity
     observe(obs, Model.POSITION, nearby.anchor, thrice(density / nearby.interval), NO_GATE)
     if nav.drifting:  # the place to which the body stays near can move
-        loosen(nav, POSITION, (_ROAM**2 * nearby.activity + _ROAM_FLOOR**2) * nearby.interval)
+        loosen(nav, POSITION, (_ROAM_GAIN**2 * nearby.activity + _ROAM_FLOOR**2) * nearby.interval)
     return nav.drifting
-
-
-_ATTACK_TIME = 0.5
-_FIRST_SPEED = 0.25
-_ROAM = 0.2
-_ROAM_FLOOR = 0.05

@@ -121,7 +121,7 @@ def white_variance(density: float) -> float:
 
 @kernel
 def watch_field(still: Stillness, direction: Vec3, dt: float) -> bool:
-    """Take in the field in base axes; tell whether it has just shown a slow turn."""
+    """Take in the field in base axes; tell whether what passed for rest has proved a slow turn."""
     gain = smoothing(dt, _FIELD_TIME) if norm(still.field) > 0 else 1.0
     still.field = blend(still.field, unit(direction), gain)
     if still.steady_for < _FIELD_TIME or norm(still.first_field) == 0:
@@ -135,8 +135,9 @@ def watch_field(still: Stillness, direction: Vec3, dt: float) -> bool:
     same_dip = abs(dot(sub(still.field, still.first_field), up)) < 0.25 * abs(seen) * norm(now)
     if still.turning or abs(seen) < _FIELD_TURN or not same_dip or abs(seen - felt) > abs(seen):
         return False
+    mistaken = at_rest(still)
     still.turning = True
-    return True
+    return mistaken
 
 
 @kernel

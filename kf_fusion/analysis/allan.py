@@ -33,7 +33,8 @@ def sample_rate(times: Array) -> float:
     duration = times[-1] - times[0] if len(times) else 0.0
     if duration < SHORTEST or len(times) < SHORTEST:
         raise InputError(
-            f"the recording is too short: {duration:.0f} s, where {SHORTEST:.0f} s give the densities and hours the random walks"
+            f"the recording is too short: {duration:.0f} s, where {SHORTEST:.0f} "
+            "s give the densities and hours the random walks"
         )
     intervals = np.diff(times)
     lost = intervals[intervals > 10 * np.median(intervals) + _SHORTEST_TAU].sum()
@@ -53,7 +54,8 @@ def require_rest(name: str, readings: Array, rate: float, tolerance: float) -> N
         moved = np.abs(means[lag:] - means[:-lag]).max(axis=1) > tolerance + 12 * white
         if moved.any():
             raise InputError(
-                f"the IMU moved, by its {name}, about {moved.argmax() + lag} s into the recording; it must be at rest throughout"
+                f"the IMU moved, by its {name}, about {moved.argmax() + lag} s "
+                "into the recording; it must be at rest throughout"
             )
 
 

@@ -44,7 +44,7 @@ class Stream:
 
 
 def _stream(stamps: Integers, arrivals: Integers) -> Stream:
-    intervals = np.diff(np.unique(stamps)) * 1e-9
+    intervals: Array = np.diff(np.unique(stamps)) * 1e-9
     period = float(np.median(intervals)) if len(intervals) else np.inf
     long = intervals > _GAP_PERIODS * period
     rate = 1 / intervals[~long].mean() if len(intervals) else 0.0
@@ -183,14 +183,18 @@ class Check:
                     Role.MAG,
                     "not_tesla",
                     Severity.NOTE,
-                    f"the field reads {typical:.3g}, so is not in tesla; heading does not depend on its scale",
+                    f"the field reads {typical:.3g}, so is not in tesla; "
+                    "heading does not depend on its scale",
                 )
         up = rotations.rotate(self.core.settings.base_from_imu, self._force)
         if np.linalg.norm(up) > STANDARD_GRAVITY / 2 and up[2] < np.linalg.norm(up) * np.cos(
             _LEANING
         ):
             roll, pitch = rotations.tilt(self._force)
-            cure = f"if the robot was level, set imu.mounting_rpy: [{roll:.2f}, {pitch:.2f}, 0.0], with the IMU's yaw last"
+            cure = (
+                f"if the robot was level, set imu.mounting_rpy: [{roll:.2f}, "
+                f"{pitch:.2f}, 0.0], with the IMU's yaw last"
+            )
             yield (
                 Role.IMU,
                 "not_level",

@@ -62,7 +62,8 @@ def _spread_out(field: Array) -> Array:
 def fit(field: Array) -> Iron:
     if len(field) < _FEWEST:
         raise InputError(
-            f"the recording is too short: {len(field)} usable samples, where {_FEWEST} are the least"
+            f"the recording is too short: {len(field)} usable samples, "
+            f"where {_FEWEST} are the least"
         )
     low, high = np.percentile(field, (0.5, 99.5), axis=0)
     middle, radius = (low + high) / 2, np.max(high - low) / 2
@@ -88,7 +89,8 @@ def fit(field: Array) -> Iron:
         raise InputError(_FEW_DIRECTIONS)
     if _scatter(corrected) > _WORST_SCATTER:
         raise InputError(
-            f"the readings lie on no ellipsoid: the field changed during the recording, or {_FEW_DIRECTIONS}"
+            "the readings lie on no ellipsoid: the field changed "
+            f"during the recording, or {_FEW_DIRECTIONS}"
         )
     soft = matrix / np.linalg.det(matrix) ** (1 / 3)
     return Iron(

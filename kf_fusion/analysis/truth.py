@@ -27,11 +27,6 @@ def continuous(q: Array) -> Array:
     return q * np.where(flips % 2, -1.0, 1.0)[:, None]
 
 
-def rms(values: Array) -> float | None:
-    finite = values[np.isfinite(values)]
-    return float(np.sqrt(np.mean(finite**2))) if len(finite) else None
-
-
 class Truth:
     """A CSV with stamps and any of: latitude, longitude, altitude; x, y, z; qx, qy, qz, qw."""
 

@@ -48,7 +48,8 @@ def _imu(samples: Samples, given: Mapping[str, Any]) -> Result:
     gravity = np.linalg.norm(readings["accelerometer"].mean(axis=0))
     if not given["imu.gravity_removed"] and abs(gravity / STANDARD_GRAVITY - 1) > 0.2:
         raise InputError(
-            f"gravity reads {gravity:.3g}; give imu.accelerometer_scale or imu.gravity_removed with -p"
+            f"gravity reads {gravity:.3g}; "
+            "give imu.accelerometer_scale or imu.gravity_removed with -p"
         )
     noises = {name: allan.analyse(name, values, rate) for name, values in readings.items()}
     values, remarks = {}, []
@@ -57,7 +58,8 @@ def _imu(samples: Samples, given: Mapping[str, Any]) -> Result:
         values[f"imu.{name}_random_walk"] = _rounded(noise.random_walk)
         if not noise.resolved:
             remarks.append(
-                f"The recording is too short to show the {name}'s random walk: that figure is an upper bound."
+                f"The recording is too short to show the {name}'s random walk: "
+                "that figure is an upper bound."
             )
     return values, remarks, allan.plot(*noises.values())
 
@@ -71,7 +73,10 @@ def _mag(samples: Samples, given: Mapping[str, Any]) -> Result:
         "mag.hard_iron": list(map(_rounded, found.hard)),
         "mag.soft_iron": list(map(_rounded, found.soft.flat)),
     }
-    remark = f"The field's strength varied by {found.scatter_before:.1%}, and now varies by {found.scatter:.1%}."
+    remark = (
+        f"The field's strength varied by {found.scatter_before:.1%}, "
+        f"and now varies by {found.scatter:.1%}."
+    )
     return values, [remark], iron.plot(field, found)
 
 

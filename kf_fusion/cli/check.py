@@ -20,7 +20,10 @@ def _inputs(check: Check, topics: Mapping[Role, str]) -> Iterator[str]:
     mountings = check.core.mountings
     for role, s in check.streams.items():
         gaps = f"{s.gaps} gaps, the longest {s.longest_gap:.2f} s" if s.gaps else "no gaps"
-        yield f"  {role.label:13} {topics[role]}: {s.rate:.1f} Hz, {gaps}, recorded {s.delay:.3f} s after its stamps"
+        yield (
+            f"  {role.label:13} {topics[role]}: {s.rate:.1f} Hz, {gaps}, "
+            f"recorded {s.delay:.3f} s after its stamps"
+        )
         if role in mountings.frames:
             translation, rotation = mountings.of(role)
             xyz, rpy = (np.round(v, 3) + 0.0 for v in (translation, rotations.to_euler(rotation)))
@@ -29,7 +32,10 @@ def _inputs(check: Check, topics: Mapping[Role, str]) -> Iterator[str]:
                 if mountings.is_guessed(role)
                 else f"xyz {xyz.tolist()}, rpy {rpy.tolist()}"
             )
-            yield f"  {'':13} frame {mountings.frames[role] or '(none)'}; mounting in {mountings.base}: {pose}"
+            yield (
+                f"  {'':13} frame {mountings.frames[role] or '(none)'}; "
+                f"mounting in {mountings.base}: {pose}"
+            )
     for role, offset in check.offsets.items():
         found = (
             f"{offset.seconds:+.3f} ± {offset.stddev:.3f} s"

@@ -50,6 +50,7 @@ _COMPASS_STDDEV = 0.1  # rad
 _BIAS_STDDEV = 0.003  # rad/s
 _TRACKER_GATE = 0.2  # rad
 _BIAS_CHANGE = 0.005  # rad/s; a steady rate further from a bias found at rest is a slow turn
+_BIAS_CAUTION = 3.0  # GNSS steers tilt through a longer loop, so the bias must follow more slowly
 _MOVING = 0.5  # m/s
 _DEVIATION = 0.07  # a field that deviates by this much has half its pull
 
@@ -151,9 +152,11 @@ def _close_step(f: Complementary, c: Settings) -> None:
         rotation = ZERO
     elif f.track.tracking and level.heading_known and f.time > c.tilt_time_constant:
         # What GNSS finds missing from the acceleration is tilt error.
-        moved = scale(horizontal(f.track.offset), smoothing(T, c.tilt_time_constant))
+        moved = scale(horizontal(f.track.offset), smoothing(T, c.position_time_constant))
         f.track.offset, level.swing = sub(f.track.offset, moved), ZERO
-        rotation = leveller.lean(level, scale(moved, -1.0), f.time, 2 * c.tilt_time_constant)
+        rotation = leveller.lean(
+            level, scale(moved, -1.0), f.time, _BIAS_CAUTION * c.tilt_time_constant
+        )
     else:
         rotation = leveller.level_by_force(level, map_force, f.time, c.tilt_time_constant, T)
     alignment.note_correction(f.aligner, rotation)

@@ -20,8 +20,6 @@ from kf_fusion.inertial.state import COMPASS_ERROR, GYROSCOPE_BIAS, SIZE, YAW, a
 from kf_fusion.kalman import steps
 
 _SUSPICIOUS = 9.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
-_PROJECT = 1.0
-_YAWGAIN = 0.0
 
 
 class Method(enum.IntEnum):
@@ -73,10 +71,10 @@ def _reach(nav: Navigation, obs: Observation) -> Array:
         M[YAW, YAW] = M[COMPASS_ERROR, COMPASS_ERROR] = 1.0
         return M
     M = np.eye(SIZE)
-    if nav.drifting and obs.gate == NO_GATE:
+    if nav.drifting and obs.gate == NO_GATE:  # the nearby prior says nothing about yaw
         up = unit(nav.mean_up)
-        add_block(M, GYROSCOPE_BIAS, GYROSCOPE_BIAS, outer(up, up), -_PROJECT)
-        M[YAW, YAW] = M[COMPASS_ERROR, COMPASS_ERROR] = _YAWGAIN
+        add_block(M, GYROSCOPE_BIAS, GYROSCOPE_BIAS, outer(up, up), -1.0)
+        M[YAW, YAW] = M[COMPASS_ERROR, COMPASS_ERROR] = 0.0
     if not nav.heading_known:  # yaw is a convention until then; any correction would be spurious
         M[YAW, YAW] = 0.0
     return M

@@ -55,9 +55,9 @@ from kf_fusion.inertial.state import (
     attitude,
 )
 
-_UP_TIME = 2.0
-_MANOEUVRE_TIME = 0.7
 _RECENT = 0.1  # s over which `recent_acceleration` is smoothed
+_MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
+_UP_TIME = 2.0  # s; a few strides
 
 
 @record
@@ -82,7 +82,7 @@ def _begin_step(f: Ins) -> None:
 def sense(f: Ins, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
     imu.read(f.imu, rate, force, dt)
     if dt == 0:
-        navigation.start(f.nav, force, c.site)
+        navigation.start(f.nav, rate, force, c.site)
         hold(f.sources.held, scale(rotate(attitude(f.nav.x), c.imu_to_base), -1.0), ZERO, 0.0)
         _begin_step(f)
 

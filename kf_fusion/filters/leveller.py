@@ -24,13 +24,15 @@ from kf_fusion.geometry.vector import (
 )
 
 _SETTLING = 0.4  # a time constant grows by this much of the time that has passed
-_BIAS_SETTLING = 0.5
+_HEADING_SETTLING = 0.3  # the same, for heading
+_BIAS_SETTLING = 0.5  # and for the bias
 _BIAS_TIME = 100.0  # s; the bias's time constant once it is known
 _BIAS_START = 3.0  # s; corrections before this mend the first sample's tilt, not a bias
 _BIAS_LEAST = 1.5  # of the steering's time constant; the loop is stable above a half
-_HEADING_BIAS_LEAST = 2.0
+_HEADING_BIAS_LEAST = 2.0  # the same, for what heading teaches
 _HEADING_DRIFT = 0.002  # rad/s, nominal
-_FIRST_TIME = 0.2
+_FIRST_MEAN = 0.5  # s for which tilt is the plain mean of the force
+_FIRST_TIME = 0.2  # s; where the tilt's time constant starts
 
 
 @record
@@ -86,9 +88,8 @@ def level_by_force(
     level: Leveller, force: Vec3, time: float, time_constant: float, T: float
 ) -> Vec3:
     """Steer tilt by a step's mean specific force in map; return the rotation."""
-    if (
-        time < _FIRST_MEAN or force[2] < 0 and level.upside > time_constant
-    ):  # a running mean, right at any attitude
+    upside_down = force[2] < 0 and level.upside > time_constant
+    if time < _FIRST_MEAN or upside_down:  # level directly, which is right at any attitude
         rotation = scale(quaternion.levelling(force), T / time if time < _FIRST_MEAN else 1.0)
         turn(level, rotation)
         level.swing, level.upside = ZERO, 0.0
@@ -126,7 +127,3 @@ def steer(
 @kernel
 def learn_at_rest(level: Leveller, rate: Vec3) -> None:
     level.bias, level.bias_age = rate, max(level.bias_age, _BIAS_TIME / _BIAS_SETTLING)
-
-
-_FIRST_MEAN = 0.5
-_HEADING_SETTLING = 0.3

@@ -37,7 +37,9 @@ from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, HEIGHT, POSITION, VELOCITY, attitude
 
-_RAW = 5.0  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
+# Sigmas of its prior, beyond which a gyroscope's bias is that of a raw one. Under the nearby
+# prior the estimate swings more, with each stride.
+_RAW, _RAW_WHILE_DRIFTING = 2.5, 5.0
 _BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow
 
 
@@ -116,7 +118,8 @@ def follow(s: Sources, nav: Navigation, rate: Vec3, force: Vec3, map_force: Vec3
     """Account for a step, given its mean readings and its mean specific force in map."""
     stillness.watch(s.still, rate, force, T)
     rest.follow(s.still, nav)
-    if norm(take(nav.x, GYROSCOPE_BIAS)) > _RAW * navigation.GYROSCOPE_BIAS_STDDEV:
+    raw = _RAW_WHILE_DRIFTING if nav.drifting else _RAW
+    if norm(take(nav.x, GYROSCOPE_BIAS)) > raw * navigation.GYROSCOPE_BIAS_STDDEV:
         navigation.doubt_gyroscope(nav)
     glide(s.held, T)
     nearby.follow(s.nearby, s.held, nav, map_force, T)

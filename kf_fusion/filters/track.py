@@ -18,6 +18,9 @@ from kf_fusion.inertial.sample import Role
 _COAST_TIME = 20.0  # s without GNSS, after which integrating is worse than holding
 _ANY_SPEED = 30.0  # m/s
 _ACCELERATION_ERROR = 0.3  # m/s², with a heading: two degrees of tilt
+_SURPRISE = 1.0  # m/s; what a manoeuvre and the receiver's lag add to an innovation
+_VELOCITY_FRESH = 1.5  # s
+_TILT_DRIFT = 0.1  # m/s³, while coasting: half a degree a second
 _GATE = 25.0  # on the squared horizontal innovation over its variance
 _VELOCITY_SPEEDUP = 3.0  # velocity is measured far better than position, so is followed faster
 
@@ -32,6 +35,7 @@ class Track(Record):
     held: Held
     lock: LockOut
     scatter: float  # mean squared innovation of the fixes
+    velocity_scatter: float  # the last such of the velocities
     started_at: float
     fix_at: float
     velocity_at: float
@@ -52,8 +56,10 @@ def integrate(track: Track, acceleration: Vec3, dt: float) -> None:
 def follow(track: Track, time: float, unknown_acceleration: float, T: float) -> None:
     glide(track.held, T)
     track.position_stddev += track.velocity_stddev * T / 2
-    track.velocity_stddev += (_ACCELERATION_ERROR + unknown_acceleration) * T
-    if track.tracking and time - max(track.fix_at, track.velocity_at) > _COAST_TIME:
+    coasting = time - max(track.fix_at, track.velocity_at)
+    error = _ACCELERATION_ERROR + unknown_acceleration + _TILT_DRIFT * min(coasting, _COAST_TIME)
+    track.velocity_stddev += error * T
+    if track.tracking and coasting > _COAST_TIME:
         hold(track.held, track.position, track.velocity, track.position_stddev**2)
         track.tracking = False
 
@@ -62,7 +68,7 @@ def follow(track: Track, time: float, unknown_acceleration: float, T: float) -> 
 def _start(track: Track, time: float) -> None:
     track.position, track.velocity, track.offset = track.held.position, track.held.velocity, ZERO
     track.position_stddev, track.velocity_stddev = track.held.stddev, _ANY_SPEED
-    track.started_at, track.fix_at, track.velocity_at = time, time - 1, time - 1
+    track.started_at, track.fix_at, track.velocity_at = time, time - 1, time - _VELOCITY_FRESH
     track.tracking = True
 
 
@@ -90,12 +96,20 @@ def blend_fix(
     first = not track.position_known
     note_test(health, Role.GNSS, time, 0.0 if first else nis / 2, 0.0 if first else nis / _GATE, 1)
     dt = max(time - track.fix_at, 1e-3)
-    track.scatter += 0.1 * (min(square, 4 * (variance[0] + track.scatter)) - track.scatter)
+    # Innovations that grow step by step widen the gate at once; a jump does so only slowly.
+    seen = square if nis <= _GATE else min(square, 4 * (variance[0] + track.scatter))
+    track.scatter += (0.5 if nis <= _GATE else 0.1) * (seen - track.scatter)
     if locked_out(track.lock, nis > _GATE and not first, time):
         report(health, Role.GNSS, Event.LOCK_OUT, norm(r))
         track.started_at, track.velocity_stddev, track.offset = time, _ANY_SPEED, ZERO
     elif nis > _GATE and not first:
         return False
+    elif not first and time - track.velocity_at < _VELOCITY_FRESH:  # which needs no help
+        alpha = 1 - _pole(track, time, dt, time_constant) ** 2
+        track.position_stddev = math.hypot(
+            (1 - alpha) * track.position_stddev, alpha * variance[0] ** 0.5
+        )
+        r = scale(r, alpha)
     elif not first:
         pole = _pole(track, time, dt, time_constant)
         alpha, beta = 1 - pole**3, 1.5 * (1 - pole) ** 2 * (1 + pole) / dt
@@ -124,15 +138,19 @@ def blend_velocity(
     r = sub(velocity, track.velocity)
     if variance[2] == 0:
         r = (r[0], r[1], 0.0 if track.position_known else -track.velocity[2])
-    nis = dot(r, r) / (max(variance) + track.velocity_stddev**2 + 1.0)
+    nis = dot(r, r) / (
+        max(variance) + track.velocity_stddev**2 + _SURPRISE**2 + track.velocity_scatter
+    )
     note_test(health, Role.GNSS_VELOCITY, time, nis / 3, nis / _GATE, 1)
     if nis > _GATE:
+        track.velocity_scatter += _SURPRISE**2  # so that a lasting disagreement is let in
         return False
     dt = max(time - track.velocity_at, 1e-3)
+    track.velocity_scatter = dot(r, r) if track.velocity_stddev < _ANY_SPEED else 0.0
     pole = _pole(track, time, dt, time_constant / _VELOCITY_SPEEDUP)
     if track.velocity_stddev >= _ANY_SPEED:
         pole = 0.0
-    else:
+    elif time - track.started_at > time_constant:
         track.offset = add_scaled(track.offset, r, (1 - pole) ** 2 / dt / _VELOCITY_SPEEDUP)
     track.velocity = add_scaled(track.velocity, r, 1 - pole**2)
     track.velocity_stddev = math.hypot(

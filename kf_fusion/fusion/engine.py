@@ -19,6 +19,8 @@ from kf_fusion.fusion.samples import Samples, pose_sample
 from kf_fusion.inertial.sample import ROLES, WIDTH
 from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
 
+_LOG = logging.getLogger("kf_fusion")
+
 
 class Engine:
     """One filter, with the screening, time order and recovery around it.
@@ -31,7 +33,7 @@ class Engine:
         filter: str = "eskf",  # noqa: A002
         parameters: Mapping[str, Any] | None = None,
         *,
-        announce: Callable[[str], object] = logging.getLogger("kf_fusion").warning,
+        announce: Callable[[str], object] = _LOG.warning,
     ) -> None:
         """`announce` is told if the filter has to be compiled, which happens here."""
         if filter not in FILTERS:
@@ -44,9 +46,9 @@ class Engine:
 
         An IMU sample that comes first, or after a gap, has its estimate with the next one.
         """
-        stamps = np.require(samples.stamps, np.int64, "CW")
-        roles = np.require(samples.roles, np.int64, "CW")
-        values = np.require(samples.values, np.float64, "CW")
+        stamps = np.require(samples.stamps, np.int64, ["C", "W"])
+        roles = np.require(samples.roles, np.int64, ["C", "W"])
+        values = np.require(samples.values, np.float64, ["C", "W"])
         if stamps.ndim != 1 or roles.shape != stamps.shape or values.shape != (len(stamps), WIDTH):
             raise ValueError("the samples' arrays do not agree in shape")
         if len(roles) and not 0 <= roles.min() <= roles.max() < ROLES:

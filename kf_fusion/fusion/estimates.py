@@ -115,7 +115,7 @@ def join(runs: Sequence[Estimates]) -> Estimates:
         return runs[0]
     starts = np.cumsum([0, *(len(run._descriptions) for run in runs)])
     keys = np.concatenate(
-        [run._keys + (0, start) for run, start in zip(runs, starts, strict=False)]
+        [run._keys + np.array([0, start]) for run, start in zip(runs, starts, strict=False)]
     )
     rows = np.concatenate([run._rows for run in runs])
     descriptions = np.concatenate([run._descriptions for run in runs])

@@ -10,7 +10,7 @@ from kf_fusion.compiled import Array, Record, array, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
 from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import IDENTITY, Vec3, add_block, dot, put, take
+from kf_fusion.geometry.vector import IDENTITY, Vec3, add_block, dot, norm, put, take
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -38,10 +38,12 @@ FRESH = 2.5  # s for which an input counts as present: two missed fixes at 1 Hz
 
 # Standard deviations at the start.
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion
+_CALM_TILT_STDDEV = 0.05  # rad; the same, if it shows plain gravity and no turning
+_CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
 ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
-COMPASS_ERROR_STDDEV = 0.04  # rad; what calibration and nearby steel leave
+COMPASS_ERROR_STDDEV = 0.08  # rad; what calibration and nearby steel leave
 _SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
 _DEFLECTION_STDDEV = 3e-4  # m/s²; gravity's departure from normal at a known place
@@ -103,14 +105,15 @@ def loosen(nav: Navigation, block: slice, variance: float) -> None:
 
 
 @kernel
-def start(nav: Navigation, force: Vec3, site: Site) -> None:
+def start(nav: Navigation, rate: Vec3, force: Vec3, site: Site) -> None:
     """Start level with the first sample, at the origin, with a yaw of zero by definition."""
     copy_site(nav.site, site)
     set_attitude(nav.x, quaternion.from_gravity(force))
     put(nav.x, GRAVITY, (0.0, 0.0, -site.gravity if site.known else -STANDARD_GRAVITY))
     reset_block(nav, POSITION, 1e-4)
     reset_block(nav, VELOCITY, _SPEED_STDDEV**2)
-    reset_block(nav, TILT, TILT_STDDEV**2)
+    upset = abs(norm(force) / STANDARD_GRAVITY - 1) + norm(rate) * _CALM_TIME
+    reset_block(nav, TILT, min(_CALM_TILT_STDDEV + upset, TILT_STDDEV) ** 2)
     reset_state(nav, YAW, 1e-6)
     reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
     reset_block(nav, GYROSCOPE_BIAS, GYROSCOPE_BIAS_STDDEV**2)

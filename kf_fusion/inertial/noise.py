@@ -32,14 +32,18 @@ from kf_fusion.inertial.state import (
     attitude,
 )
 
-# Most vibration integrates to nothing; this share of its power aliases or rectifies into drift.
-_GYROSCOPE_VIBRATION_SHARE = 0.1
+# The share of vibration that acts as white noise. Angular vibration mostly integrates to nothing.
+_GYROSCOPE_VIBRATION_SHARE = 0.07
 _ACCELEROMETER_VIBRATION_SHARE = 1.0
 # √s; scale and cross-axis errors of an uncalibrated MEMS part, each lasting about a second.
 _GYROSCOPE_SCALE_NOISE = 0.003
-_ACCELEROMETER_SCALE_NOISE = 0.01
+_ACCELEROMETER_SCALE_NOISE = 0.005
 # rad/s/√Hz; a gyroscope that is quieter than this is taken to be better calibrated in proportion.
 _CONSUMER_GYROSCOPE_DENSITY = 6e-5
+_GYROSCOPE_BLAME = 0.2  # the power of the innovations' noise factor that the gyroscope bears
+# What vibration and motion add is partly a bias, which changes as they do, over about this long.
+_GYROSCOPE_WANDER_TIME = 15.0  # s
+_ACCELEROMETER_WANDER_TIME = 12.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
@@ -71,7 +75,11 @@ def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: floa
     R = matrix(attitude(nav.x))
     boosted = T * nav.noise_factor
     add_block(
-        Q, ATTITUDE, ATTITUDE, sandwich(R, diagonal(gyroscope)), T * nav.noise_factor**_GYRO_BOOST
+        Q,
+        ATTITUDE,
+        ATTITUDE,
+        sandwich(R, diagonal(gyroscope)),
+        T * nav.noise_factor**_GYROSCOPE_BLAME,
     )
     force_noise = sandwich(R, diagonal(accelerometer))
     add_block(Q, VELOCITY, VELOCITY, force_noise, boosted)
@@ -106,8 +114,3 @@ def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: floa
     for i in range(SIZE):
         Q[i, i] += nav.pending_noise[i]
     nav.pending_noise.fill(0.0)
-
-
-_GYRO_BOOST = 0.25
-_GYROSCOPE_WANDER_TIME = 15.0
-_ACCELEROMETER_WANDER_TIME = 25.0

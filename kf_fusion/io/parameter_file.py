@@ -49,7 +49,9 @@ def _compose(text: str) -> yaml.Node | None:
                 event, yaml.CollectionEndEvent
             )
             if depth > MAX_DEPTH:
-                raise _LineError(event.start_mark.line, f"nested more than {MAX_DEPTH} deep")
+                raise _LineError(
+                    getattr(event.start_mark, "line", 0), f"nested more than {MAX_DEPTH} deep"
+                )
         return yaml.compose(text, yaml.SafeLoader)  # type: ignore[no-any-return]
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark

@@ -31,9 +31,9 @@ class ExternalOdometry:
             return
         for stamp, parent, child, pose in links:
             # The child may be a frame such as base_footprint, to which the base frame is fixed.
-            if parent == self._odom and (rest := self._static.find(child, self._base)):
-                if link := Transform.checked(pose[:3], pose[3:]):
-                    self._theirs.append((stamp, link.then(rest)))
+            rest = self._static.find(child, self._base) if parent == self._odom else None
+            if rest and (link := Transform.checked(pose[:3], pose[3:])):
+                self._theirs.append((stamp, link.then(rest)))
 
     def update(self, stamp: int, pose: Transform) -> Transform | None:
         """Take our newest pose, and return map_from_odom."""

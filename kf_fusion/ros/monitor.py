@@ -72,10 +72,16 @@ class Monitor:
     def _waiting(self) -> str:
         role, external = status.waiting_for(self._core), self._pipeline.external
         if role is not None:
-            return f"waiting for usable {role.label} samples on {self._pipeline.inputs[role].topic_name}"
+            return (
+                f"waiting for usable {role.label} samples on "
+                f"{self._pipeline.inputs[role].topic_name}"
+            )
         if external is not None and external.map_from_odom is None:
             names = self._core.parameters
-            return f"waiting for another node's {names['odom_frame']} to {names['base_link_frame']} on /tf"
+            return (
+                f"waiting for another node's {names['odom_frame']} "
+                f"to {names['base_link_frame']} on /tf"
+            )
         return ""
 
     def _log(self, problem: Problem) -> None:

@@ -79,7 +79,8 @@ class _FusionNode(LifecycleNode):
             self._configured = _Configured(self, engine)
         except Exception as error:  # rclpy would swallow it
             log.error(
-                f"cannot configure: {error if isinstance(error, InputError) else traceback.format_exc()}"
+                "cannot configure: "
+                f"{error if isinstance(error, InputError) else traceback.format_exc()}"
             )
             return TransitionCallbackReturn.FAILURE
         inputs = sorted(self._configured.pipeline.inputs.items())

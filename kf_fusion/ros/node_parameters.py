@@ -40,4 +40,7 @@ def misplaced_blocks(node: Any, arguments: Sequence[str]) -> Iterator[str]:
         owners = owners_of_our_parameters(Path(path)) if flag == "--params-file" else []
         patterns = [p for owner in owners for p in (owner, owner.replace("/**/", "/"))]
         if owners and not any(fnmatch.fnmatch(name, pattern) for pattern in patterns):
-            yield f"{path} has parameters under {', '.join(owners)}, which {name} ignores; put them under /**"
+            yield (
+                f"{path} has parameters under {', '.join(owners)}, "
+                f"which {name} ignores; put them under /**"
+            )

@@ -1,0 +1,178 @@
+"""A node of the tests' own that drives and watches ours over real DDS."""
+
+import collections
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.srv import ChangeState, GetState
+from rclpy.executors import SingleThreadedExecutor
+
+from kf_fusion import interface
+from kf_fusion.inertial.sample import Role
+from kf_fusion.io import wire
+from kf_fusion.ros.optional import message_class
+
+PATIENCE = 120.0  # s; a node may have to compile first
+
+
+def xyz(v):
+    return np.array([v.x, v.y, v.z])
+
+
+def xyzw(q):
+    return np.array([q.x, q.y, q.z, q.w])
+
+
+def stamp_of(message):
+    return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
+
+
+class Probe:
+    def __init__(self, namespace):
+        self.context = rclpy.Context()
+        rclpy.init(context=self.context)
+        self.node = rclpy.create_node("probe", namespace=namespace, context=self.context)
+        self.executor = SingleThreadedExecutor(context=self.context)
+        self.executor.add_node(self.node)
+        self.namespace, self.heard, self._publishers = namespace, collections.defaultdict(list), {}
+        self._subscriptions = {
+            topic: self.node.create_subscription(
+                message_class(topic.type), topic.name, self.heard[topic].append, 5000
+            )
+            for topic in interface.OUTPUTS
+        }
+        self.node.create_subscription(
+            DiagnosticArray, "/diagnostics", self.heard["diagnostics"].append, 100
+        )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.executor.shutdown()
+        self.node.destroy_node()
+        rclpy.try_shutdown(context=self.context)
+
+    def until(self, condition, patience=PATIENCE):
+        deadline = time.monotonic() + patience
+        while not (result := condition()):
+            assert time.monotonic() < deadline, "timed out"
+            self.executor.spin_once(timeout_sec=0.02)
+        return result
+
+    def spin(self, seconds):
+        deadline = time.monotonic() + seconds
+        self.until(lambda: time.monotonic() > deadline)
+
+    def call(self, kind, name, **fields):
+        client = self.node.create_client(kind, name)
+        self.until(client.service_is_ready)
+        self.spin(0.1)  # for the reply's path to be discovered too
+        future = client.call_async(kind.Request(**fields))
+        self.until(future.done)
+        self.node.destroy_client(client)
+        return future.result()
+
+    def state(self, node):
+        return self.call(GetState, f"{node}/get_state").current_state.label
+
+    def change(self, node, *transitions):
+        from lifecycle_msgs.msg import Transition
+
+        return all(
+            self.call(ChangeState, f"{node}/change_state", transition=Transition(label=t)).success
+            for t in transitions
+        )
+
+    def publisher(self, topic, qos=1000):
+        """Return a publisher that has found its subscriber."""
+        if topic not in self._publishers:
+            self._publishers[topic] = self.node.create_publisher(
+                message_class(topic.type), topic.name, qos
+            )
+        self.until(self._publishers[topic].get_subscription_count)
+        return self._publishers[topic]
+
+    def send(self, samples, frames=None):
+        """Publish samples in their order, slowly enough for an interpreted filter to keep up."""
+        publishers = {
+            Role(r): self.publisher(interface.INPUTS[Role(r)]) for r in set(samples.roles)
+        }
+        self.spin(0.5)
+        for stamp, role, values in zip(
+            samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True
+        ):
+            publishers[role].publish(
+                wire.encode(role, stamp, (frames or {}).get(role, "base_link"), values)
+            )
+            self.spin(0.002)
+
+    def odometry(self, stamp, topic=interface.FILTERED):
+        """Wait for the output to reach a stamp, and return all of it."""
+        self.until(lambda: self.heard[topic] and stamp_of(self.heard[topic][-1]) >= stamp, 60)
+        return self.heard[topic]
+
+    def diagnosis(self, part, text):
+        """Wait for a status whose message holds a text; return its level, message and values."""
+
+        def find():
+            statuses = [s for array in self.heard["diagnostics"] for s in array.status]
+            ours = [
+                s
+                for s in statuses
+                if s.name.startswith(f"/{self.namespace}/") and s.name.endswith(f": {part}")
+            ]
+            return [s for s in ours[-1:] if text in s.message]
+
+        self.heard["diagnostics"].clear()
+        (status,) = self.until(find, 30)
+        return ord(status.level), status.message, {pair.key: pair.value for pair in status.values}
+
+    def links(self):
+        return {
+            (t.header.frame_id, t.child_frame_id): t
+            for m in self.heard[interface.TF]
+            for t in m.transforms
+        }
+
+
+@contextlib.contextmanager
+def process(code, words, log):
+    """Run Python code with its output in a file, and require that Ctrl-C ends it with status 0."""
+    with open(log, "w") as file:
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+        child = subprocess.Popen(
+            [sys.executable, "-c", code, *map(str, words)],
+            stdout=file,
+            stderr=file,
+            env=environment,
+        )
+    try:
+        yield child
+        if child.poll() is None:
+            child.send_signal(signal.SIGINT)
+        assert child.wait(30) == 0, log.read_text()
+        assert "Traceback" not in log.read_text()
+    finally:
+        child.kill()
+        child.wait()
+
+
+def node_process(name, namespace, log, *assignments, words=()):
+    arguments = [
+        "--ros-args",
+        "-r",
+        f"__ns:=/{namespace}",
+        *words,
+        *(w for a in assignments for w in ("-p", a)),
+    ]
+    return process(
+        f"import sys; from kf_fusion.ros.main import {name}; sys.exit({name}())", arguments, log
+    )

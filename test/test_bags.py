@@ -1,0 +1,147 @@
+"""Bags as users have them."""
+
+import shutil
+
+import numpy as np
+import pytest
+from helpers import command, drive
+
+from kf_fusion import InputError, interface
+from kf_fusion.inertial.sample import Role
+
+rosbag1, rosbag2, typesys = (
+    pytest.importorskip(f"rosbags.{m}") for m in ("rosbag1", "rosbag2", "typesys")
+)
+from kf_fusion.io import recording, wire
+from kf_fusion.io.bag import Bag
+
+SAMPLES = drive().samples
+FORMS = [
+    "sqlite",
+    "sqlite file",
+    "sqlite message",
+    "mcap",
+    "mcap storage",
+    "mcap file",
+    "ros1",
+    "ros1 bz2",
+    "ros1 lz4",
+]
+
+
+def record(folder, form, samples=SAMPLES, names=None):
+    """Write samples beside a topic of a custom type; return the bag and its storage file."""
+    kind, _, compression = form.partition(" ")
+    types = typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
+    types.register(typesys.get_types_from_msg("int32 count", "acme/msg/Thing"))
+    if kind == "ros1":
+        writer = rosbag1.Writer(path := folder.with_suffix(".bag"))
+        writer.chunk_threshold = 50_000
+        if compression:
+            writer.set_compression(writer.CompressionFormat[compression.upper()])
+    else:
+        plugin = rosbag2.StoragePlugin["MCAP" if kind == "mcap" else "SQLITE3"]
+        writer = rosbag2.Writer(path := folder, version=8, storage_plugin=plugin)
+        if compression:
+            writer.set_compression(
+                rosbag2.CompressionMode[compression.upper()], rosbag2.CompressionFormat.ZSTD
+            )
+    with writer:
+        writer.write(
+            writer.add_connection("/thing", "acme/msg/Thing", typestore=types),
+            int(samples.stamps[0]),
+            bytes(8),
+        )
+        connections = {
+            role: [
+                writer.add_connection(name, topic.type, typestore=types)
+                for name in (names or {}).get(role, [f"/{topic.name}"])
+            ]
+            for role, topic in interface.INPUTS.items()
+        }
+        for stamp, role, values in zip(
+            samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True
+        ):
+            data = wire.encode(role, stamp, "base_link", values)
+            for connection in connections[role]:
+                writer.write(
+                    connection,
+                    stamp,
+                    types.cdr_to_ros1(data, connection.msgtype) if kind == "ros1" else data,
+                )
+    return path, path if kind == "ros1" else next(p for p in path.iterdir() if p.suffix != ".yaml")
+
+
+def read(path):
+    with Bag(path) as bag:
+        samples = recording.read_all(bag, recording.find_topics(bag, {}))
+        return samples.merge(samples), bag.notes
+
+
+def assert_is_the_start(samples, least=1.0):
+    imu, expected = (s[s.roles == Role.IMU] for s in (samples, SAMPLES))
+    assert len(samples) >= least * len(SAMPLES)
+    assert np.array_equal(imu.stamps, expected.stamps[: len(imu)])
+    assert np.array_equal(imu.values, expected.values[: len(imu)])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_as_a_folder_a_bare_file_or_without_metadata(form, tmp_path):
+    path, storage = record(tmp_path / "a", form)
+    for source in (path, storage):
+        samples, notes = read(source)
+        assert np.array_equal(samples.values, SAMPLES.values)
+        assert not notes
+    if path.is_dir():
+        (path / "metadata.yaml").unlink()
+        assert_is_the_start(read(path)[0])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_truncated_bag_gives_what_it_has_and_says_so(form, tmp_path):
+    path, storage = record(tmp_path / "a", form)
+    storage.write_bytes(storage.read_bytes()[: storage.stat().st_size * 7 // 10])
+    samples, notes = read(path)
+    assert_is_the_start(samples, least=0.4)
+    assert "damaged" in notes[0]
+
+
+def test_a_split_bag_is_read_in_numerical_order(tmp_path):
+    (tmp_path / "split").mkdir()
+    for i, part in enumerate(np.array_split(np.arange(len(SAMPLES)), 12)):
+        shutil.move(
+            record(tmp_path / f"part{i}", "mcap", SAMPLES[part])[1],
+            tmp_path / f"split/run_{i}.mcap",
+        )
+    (tmp_path / "split/run_12.mcap").touch()
+    with Bag(tmp_path / "split") as bag:
+        assert np.array_equal(
+            recording.read_all(bag, recording.find_topics(bag, {})).stamps, SAMPLES.stamps
+        )
+        assert "run_12.mcap is empty" in bag.notes[0]
+
+
+def test_topics_are_found_by_name_then_type_and_ambiguity_is_listed(tmp_path):
+    names = {
+        Role.IMU: ["/other", "/robot/imu/data_raw"],
+        Role.MAG: ["/compass"],
+        Role.GNSS: ["/a/fix", "/b/fix", "/gps/filtered"],
+    }
+    bag = Bag(record(tmp_path / "a", "mcap", SAMPLES[:50], names)[0])
+    with pytest.raises(
+        InputError, match="could be gnss: /a/fix, /b/fix; choose with --topic gnss="
+    ):
+        recording.find_topics(bag, {})
+    found = recording.find_topics(bag, {Role.GNSS: "b/fix", Role.GNSS_VELOCITY: ""})
+    assert found == {Role.IMU: "/robot/imu/data_raw", Role.MAG: "/compass", Role.GNSS: "/b/fix"}
+    with pytest.raises(InputError, match="is a sensor_msgs/msg/MagneticField"):
+        recording.find_topics(bag, {Role.IMU: "/compass"})
+
+
+@pytest.mark.parametrize("words", [["check"], ["replay", "--smooth", "--output", "out.csv"]])
+def test_commands_take_a_damaged_bag(words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    _, storage = record(tmp_path / "a", "mcap storage")
+    storage.write_bytes(storage.read_bytes()[: storage.stat().st_size * 7 // 10])
+    assert command(words[0], storage, *words[1:]) == 0
+    assert "warning: a.mcap is damaged" in capsys.readouterr().out

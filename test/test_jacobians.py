@@ -1,0 +1,145 @@
+"""Every analytic derivative against central differences, and the models against oracles."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
+
+from kf_fusion.aiding import models
+from kf_fusion.aiding.observation import Model, Observation
+from kf_fusion.filters import ekf, eskf, mekf, ukf
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.vector import skew
+from kf_fusion.inertial import motion, state
+from kf_fusion.inertial.state import SIZE
+
+RATE, FORCE, EARTH = (0.7, -1.1, 0.9), (2.0, -3.0, 9.0), (0.0, 5e-5, 5e-5)
+pytestmark = pytest.mark.parametrize("seed", range(3))
+
+
+def random_state(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=SIZE + 1) * 0.05
+    x[: state.VELOCITY.stop] *= 100
+    x[state.GRAVITY] += (0, 0, -9.8)
+    state.set_attitude(x, quaternion.normalise(tuple(rng.normal(size=4))))
+    return x
+
+
+def increment(x, rate=RATE, force=FORCE):
+    step = motion.Increment()
+    motion.begin(step, x, EARTH, (0.0, 0.0, 0.0))
+    for _ in range(8):
+        motion.integrate(step, rate, force, 0.005)
+    return step
+
+
+def plus(x, error):
+    result = x.copy()
+    state.plus(x, error, result)
+    return result
+
+
+def minus(x, reference):
+    error = np.zeros(SIZE)
+    state.minus(x, reference, error)
+    return error
+
+
+def advanced(x, step):
+    x = x.copy()
+    motion.advance(x, step)
+    return x
+
+
+def differentiate(function, size, h=1e-6):
+    return np.column_stack([(function(h * e) - function(-h * e)) / (2 * h) for e in np.eye(size)])
+
+
+def observation(model, x):
+    obs = Observation()
+    obs.model, obs.value, obs.north = model, (0.3, 0.2, -0.5), 1.4
+    obs.arm, obs.rate, obs.acceleration, obs.earth_rate = (
+        (0.5, -1.0, 1.5),
+        RATE,
+        FORCE,
+        (0, 0.1, 0.2),
+    )
+    obs.attitude, obs.mounting = state.attitude(x), quaternion.exp((0.3, 1.0, -0.4))
+    return obs
+
+
+def test_error_state_transition(seed):
+    x = random_state(seed)
+    step = increment(x)
+    numeric = differentiate(lambda e: minus(advanced(plus(x, e), step), advanced(x, step)), SIZE)
+    assert np.allclose(eskf.transition(x, step), numeric, atol=1e-8)
+
+
+def test_total_state_transition_on_the_unit_sphere(seed):
+    x = random_state(seed)
+    step = increment(x)
+    numeric = differentiate(lambda e: advanced(plus(x, e), step), SIZE)
+    assert np.allclose(ekf.transition(x, step) @ ekf.lift(x), numeric, atol=1e-8)
+
+
+def test_lift_and_lower(seed):
+    x = random_state(seed)
+    assert np.allclose(ekf.lift(x), differentiate(lambda e: plus(x, e), SIZE), atol=1e-8)
+    assert np.allclose(ekf.lower(x), differentiate(lambda d: minus(x + d, x), SIZE + 1), atol=1e-8)
+
+
+def test_reset_jacobian(seed):
+    x, error = random_state(seed), np.random.default_rng(seed).normal(size=SIZE) * 1e-3
+    numeric = differentiate(lambda e: minus(plus(x, error + e), plus(x, error)), SIZE)
+    assert np.allclose(eskf.reset_jacobian(error), numeric, atol=3e-6)
+    assert not np.allclose(np.eye(SIZE), numeric, atol=3e-6)
+
+
+@pytest.mark.parametrize("model", Model)
+def test_measurement_jacobian_and_the_sigma_points_agree(model, seed):
+    x = random_state(seed)
+    obs, analytic, unscented = observation(model, x), np.zeros((3, SIZE)), np.zeros((3, SIZE))
+    numeric = -differentiate(lambda e: np.array(models.residual(plus(x, e), obs)), SIZE)
+    models.jacobian(x, obs, analytic)
+    assert np.allclose(analytic, numeric, atol=1e-7)
+    root = np.random.default_rng(seed).normal(size=(SIZE, 2 * SIZE)) * 1e-5
+    ukf.linearise(x, root @ root.T, obs, unscented, np.zeros((3, 3)))
+    assert np.allclose(unscented, numeric, atol=1e-5)
+
+
+def test_a_bias_change_acts_as_integrating_again_would(seed):
+    x, change = random_state(seed), np.zeros(SIZE)
+    change[state.ACCELEROMETER_BIAS.start : state.GYROSCOPE_BIAS.stop] = 1e-2
+    moved = plus(x, change)
+    exact = advanced(moved, increment(moved))
+    effect = minus(exact, advanced(x, increment(x))) - change
+    assert np.abs(minus(advanced(moved, increment(x)), exact)).max() < 0.01 * np.abs(effect).max()
+
+
+def test_the_process_model_solves_the_navigation_equations(seed):
+    x = random_state(seed)
+    rate, force = RATE - x[state.GYROSCOPE_BIAS], FORCE - x[state.ACCELEROMETER_BIAS]
+
+    def derivative(t, y):
+        v, R = y[3:6], y[6:].reshape(3, 3)
+        turning = R @ skew(rate) - np.array(skew(EARTH)) @ R
+        return np.r_[v, R @ force + x[state.GRAVITY] - 2 * np.cross(EARTH, v), turning.ravel()]
+
+    start = np.r_[x[:6], Rotation.from_quat(state.attitude(x)).as_matrix().ravel()]
+    true = solve_ivp(derivative, (0, 0.04), start, rtol=1e-12, atol=1e-12).y[:, -1]
+    ours = advanced(x, increment(x))
+    assert np.allclose(ours[:6], true[:6], atol=3e-6, rtol=0)
+    assert np.allclose(np.ravel(quaternion.matrix(state.attitude(ours))), true[6:], atol=1e-10)
+
+
+@pytest.mark.parametrize("speed", [0, 1e-7, 0.3, 5.0])
+def test_mekf_discretisation_is_van_loans(speed, seed):
+    rate, T, sigma_v, sigma_u = np.random.default_rng(seed).normal(size=3) * speed, 0.7, 0.2, 0.5
+    A = np.block([[-np.array(skew(rate)), -np.eye(3)], [np.zeros((3, 6))]])
+    noise = np.diag([sigma_v**2] * 3 + [sigma_u**2] * 3)
+    E = expm(np.block([[-A, noise], [np.zeros((6, 6)), A.T]]) * T)
+    F, Q = mekf.discretise(tuple(rate), T, sigma_v, sigma_u)
+    assert np.allclose(F, expm(A * T), atol=1e-12)
+    assert np.allclose(Q, E[6:, 6:].T @ E[:6, 6:], atol=1e-12)

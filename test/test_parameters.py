@@ -1,0 +1,131 @@
+import re
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kf_fusion import Engine, InputError, ParameterError, load_parameters, parameters
+from kf_fusion.interface import FILTERS
+from kf_fusion.io.parameter_file import MAX_BYTES, parse_assignment
+
+CONFIG = Path(__file__).resolve().parents[1] / "config"
+CLEAN = """# Réglages
+/**:
+  ros__parameters:
+    use_sim_time: true
+    platform: wheeled
+    imu:
+      gyroscope_noise_density: 1e-3
+    gnss:
+      lever_arm: [1, 0.0, 2]
+"""
+VALUES = {
+    "platform": "wheeled",
+    "imu.gyroscope_noise_density": 0.001,
+    "gnss.lever_arm": [1.0, 0.0, 2.0],
+}
+DOTTED = "platform: wheeled\nimu.gyroscope_noise_density: 0.001\ngnss.lever_arm:\n- 1\n- 0\n- 2\n"
+OTHER_NODE = "amcl:\n  ros__parameters:\n    alpha1: 0.2\n"
+AS_SAVED = {
+    "plain": CLEAN.encode(),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "utf16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
+    "utf16 with no mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "own name": CLEAN.replace("/**", "eskf_node").encode(),
+    "in a namespace": CLEAN.replace("/**", "/robot/eskf_node").encode(),
+    "renamed, among others": (OTHER_NODE + CLEAN.replace("/**", "localisation")).encode(),
+    "bare and dotted": DOTTED.encode(),
+    "node's block wins": (
+        CLEAN.replace("/**", "eskf_node") + "/**:\n  ros__parameters:\n    platform: generic\n"
+    ).encode(),
+}
+
+
+def load(tmp_path, data):
+    (tmp_path / "p.yaml").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return load_parameters(tmp_path / "p.yaml")
+
+
+@pytest.mark.parametrize("form", AS_SAVED)
+def test_a_file_as_people_save_it(form, tmp_path):
+    assert load(tmp_path, AS_SAVED[form]) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1e-3", "-1", "line 7: parameter imu.gyroscope_noise_density must be between"),
+        ("1e-3", "0,001", "line 7: .* needs a number"),
+        ("1e-3", ".nan", "line 7: "),
+        (
+            "noise_density",
+            "nosie_density",
+            "line 7: .* nearest known name is imu.gyroscope_noise_density",
+        ),
+        ("wheeled", "car", "line 5: .* one of generic, wheeled"),
+        ("0.0, 2", "0.0", "line 9: .* list of 3"),
+        ("    platform", "\tplatform", "line 5: .* not tabs"),
+        ("use_sim_time: true", "platform: generic", "line 5: platform is set twice"),
+    ],
+)
+def test_a_mistake_is_named_with_its_line(old, new, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, CLEAN.replace(old, new))
+
+
+BOMB = "a0: &a0 {x: 1}\n" + "".join(
+    f"a{i + 1}: &a{i + 1} {{{', '.join(f'k{k}: *a{i}' for k in range(9))}}}\n" for i in range(12)
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#" * (MAX_BYTES + 1), "larger than"),
+        ("a: " + "[" * 100_000, "nested more than"),
+        (BOMB, "aliases"),
+        ("a: &a {b: *a}", "aliases"),
+    ],
+    ids=["size", "depth", "aliases", "cycle"],
+)
+def test_limits(text, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, text)
+
+
+@given(st.integers(0, len(CLEAN)), st.text(":-[]{}&*!|>?'\"\n <#%@0a\0", max_size=6))
+def test_any_damage_gives_values_or_a_line(tmp_path, place, junk):
+    try:
+        outcome = load(tmp_path, CLEAN[:place] + junk + CLEAN[place:])
+    except InputError as error:
+        outcome = str(error)
+    assert (
+        re.search(r"line \d+", outcome) if isinstance(outcome, str) else parameters.resolve(outcome)
+    )
+
+
+def test_assignments_are_yaml():
+    assert parse_assignment("attitude.stddev:=1e-5") == {"attitude.stddev": [1e-5] * 3}
+    assert parse_assignment("two_d_mode:=True") == {"two_d_mode": True}
+    with pytest.raises(InputError, match="altitude comes fourth"):
+        parse_assignment("datum:=[47, 8, 450]")
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_each_filters_file_holds_the_defaults(name):
+    assert parameters.resolve(load_parameters(CONFIG / f"{name}.yaml")) == parameters.resolve()
+
+
+@pytest.mark.parametrize("name", ["wheeled_outdoor", "drone", "orientation_only", "spacecraft"])
+def test_presets_load(name):
+    assert load_parameters(CONFIG / f"{name}.yaml")
+
+
+def test_only_noise_changes_while_running():
+    engine = Engine("mekf")
+    engine.set_parameters({"attitude.stddev": 1e-3})
+    with pytest.raises(ParameterError, match="platform cannot change while"):
+        engine.set_parameters({"platform": "wheeled"})

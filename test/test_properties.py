@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from helpers import ALL, clean, copied
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kf_fusion import Engine, Samples
+from kf_fusion.fusion.engine import core_of
+from kf_fusion.fusion.estimates import parts
+from kf_fusion.fusion.samples import concatenate
+from kf_fusion.inertial.sample import SENSORS, WIDTH
+from kf_fusion.simulation.result import START
+
+values = st.one_of(st.floats(), st.floats(-100, 100), st.sampled_from([0.0, 1.0, 9.8, 1e-300, 1e5]))
+stamps = st.one_of(st.integers(-(2**63), 2**63 - 1), st.integers(START - 10**9, START + 8 * 10**9))
+arbitrary = st.tuples(
+    stamps, st.sampled_from(SENSORS), st.lists(values, min_size=WIDTH, max_size=WIDTH)
+)
+
+
+def assert_sound(engine, estimates):
+    _, rows, descriptions = parts(estimates)
+    assert np.isfinite(rows).all()
+    assert np.isfinite(descriptions).all()
+    assert np.allclose(np.linalg.norm(estimates.orientation, axis=1), 1)
+    f = core_of(engine).filter
+    covariances = [
+        *estimates.pose_covariance,
+        *([f.nav.P] if hasattr(f, "nav") and f.nav.time else []),
+    ]
+    for P in covariances:
+        correlation = P / np.sqrt(np.outer(P.diagonal(), P.diagonal()))
+        assert np.allclose(correlation, correlation.T, atol=1e-9)
+        assert np.linalg.eigvalsh(correlation)[0] > -1e-9
+    restarts = sum(p.count for p in engine.problems() if p.name == "clock_jump")
+    assert np.sum(np.diff(estimates.stamps) <= 0) <= restarts
+
+
+@pytest.mark.parametrize("name", ALL)
+@given(st.lists(arbitrary, min_size=1, max_size=40), st.booleans())
+def test_arbitrary_samples_do_no_harm(name, rows, running):
+    good = clean(name).samples[: 60 * running]
+    junk = Samples(*(np.array(column) for column in zip(*rows, strict=True)))
+    engine = Engine(name)
+    assert_sound(engine, engine.feed(concatenate(good, junk, clean(name).samples[60:100])))
+
+
+@pytest.mark.parametrize("name", ALL)
+@given(
+    st.lists(st.tuples(st.integers(0, 199), st.integers(0, 5), values), max_size=40),
+    st.integers(0, 2**32 - 1),
+    st.sampled_from([0, 3, 200]),
+)
+def test_arbitrary_floats_in_any_order_do_no_harm(name, edits, seed, disorder):
+    samples = copied(clean(name).samples[:200])
+    for row, column, value in edits:
+        samples.values[row, column] = value
+    order = np.argsort(np.arange(200) + np.random.default_rng(seed).normal(size=200) * disorder)
+    engine = Engine(name, {"platform": "wheeled" if seed % 2 else "generic"})
+    assert_sound(engine, engine.feed(samples[order]))
+
+
+def test_a_flood_that_overruns_the_history_is_counted():
+    simulation, engine = clean("eskf"), Engine("complementary")
+    flood = Samples.mag(simulation.stamps[60] + np.arange(1, 6000), (0, 2e-5, -4e-5))
+    estimates = engine.feed(concatenate(simulation.samples[:60], flood, simulation.samples[60:200]))
+    assert_sound(engine, estimates)
+    assert any(p.name == "ahead" and p.count > 1000 for p in engine.problems())
