@@ -100,19 +100,19 @@ class Probe:
         self.until(self._publishers[topic].get_subscription_count)
         return self._publishers[topic]
 
-    def send(self, samples, frames=None):
-        """Publish samples in their order, slowly enough for an interpreted filter to keep up."""
+    def send(self, samples, frames=None, taken=None):
+        """Publish samples in order. `taken` counts those received, so that none overtakes."""
         publishers = {
             Role(r): self.publisher(interface.INPUTS[Role(r)]) for r in set(samples.roles)
         }
         self.spin(0.5)
-        for stamp, role, values in zip(
-            samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True
-        ):
+        rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
+        for sent, (stamp, role, values) in enumerate(rows, 1):
             publishers[role].publish(
                 wire.encode(role, stamp, (frames or {}).get(role, "base_link"), values)
             )
             self.spin(0.002)
+            self.until(lambda sent=sent: taken is None or taken() == sent)
 
     def odometry(self, stamp, topic=interface.FILTERED):
         """Wait for the output to reach a stamp, and return all of it."""

@@ -94,7 +94,9 @@ def test_a_magnet_moves_neither_tilt_nor_heading(name):
     samples.values[during(samples, Role.MAG, 25, 35), :3] += (30e-6, 0, 20e-6)
     parameters = {"datum": simulation.origin[:2]}
     engine, disturbed = run(name, simulation, samples, **parameters)
-    undisturbed = run(name, simulation, **parameters)[1]
+    undisturbed = run(name, simulation, samples[~during(samples, Role.MAG, 25, 35)], **parameters)[
+        1
+    ]
     assert (
         np.abs(tilt_error(simulation, disturbed) - tilt_error(simulation, undisturbed)).max() < 0.1
     )

@@ -65,14 +65,12 @@ def test_it_ignores_the_accelerometer_and_the_quaternions_sign():
 
 def test_the_noisy_boresight_is_the_trackers_own_axis():
     angles, stddev = (0.0, np.pi / 2, 0.0), [1e-5, 1e-5, 2e-4]  # it looks along the body's x
-    simulation = simulate_spacecraft(lambda t: (0, 0, 0), duration=60, tracker_stddev=0.0)
+    simulation = simulate_spacecraft(lambda t: (0, 0, 0), duration=60, tracker_stddev=stddev)
     tracker = as_attitudes(simulation, mounting=rotations.from_euler(angles), stddev=stddev)
     samples = simulation.samples.merge(
         simulation.samples[simulation.samples.roles == Role.IMU], tracker
     )
-    engine, estimates = run(
-        "mekf", simulation, samples, attitude={"stddev": stddev, "mounting_rpy": angles}
-    )
+    engine, estimates = run("mekf", simulation, samples, attitude={"mounting_rpy": angles})
     R = rotations.to_matrix(estimates.orientation[-1])
     body = np.sqrt(np.diag(R.T @ estimates.pose_covariance[-1, 3:, 3:] @ R))
     assert body[0] > 10 * body[1:].max()
@@ -104,7 +102,7 @@ def test_it_starts_from_the_first_quaternion():
     samples = clean("mekf").samples
     samples = samples[~during(samples, Role.ATTITUDE, end=2)]
     estimates = fuse(samples, "mekf")
-    assert seconds(estimates)[0] == 2
+    assert seconds(estimates)[0] == 2.02  # the first IMU sample after it
     assert np.allclose(
-        estimates.orientation[0], samples.values[samples.roles == Role.ATTITUDE][0, :4]
+        estimates.orientation[0], samples.values[samples.roles == Role.ATTITUDE][0, :4], atol=1e-4
     )

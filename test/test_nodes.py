@@ -7,6 +7,8 @@ import pytest
 from helpers import ALL, SECOND, clean, command, copied, drive, write_bag
 
 from kf_fusion import fuse, interface, rotations
+from kf_fusion.fusion.engine import core_of
+from kf_fusion.inertial.health import Event
 from kf_fusion.inertial.sample import Role
 from kf_fusion.io import wire
 
@@ -73,8 +75,8 @@ def test_a_bag_through_the_lifecycle(name, probe, tmp_path):
 @pytest.mark.parametrize("name", ALL)
 def test_a_node_and_replay_give_the_same_estimates(name, probe, start, tmp_path):
     samples = clean(name).samples[:200]
-    start(f"{name.capitalize()}Node")
-    probe.send(samples)
+    core = core_of(start(f"{name.capitalize()}Node")._configured.engine)
+    probe.send(samples, taken=lambda: core.counts()[:, Event.RECEIVED].sum())
     assert (
         command(
             "replay",

@@ -39,7 +39,7 @@ def test_csv_tum_and_bag_in_one_run(bag, tmp_path, capsys):
     assert {
         written[t].messages for t in ("/odometry/filtered", "/odometry/local", "/imu/data", "/tf")
     } == {len(table)}
-    assert written["/gps/filtered"].messages == len(table) - 50
+    assert written["/gps/filtered"].messages == np.isfinite(table["latitude"]).sum()
     assert f"{len(table)} received, {len(table)} used" in capsys.readouterr().out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "a.csv", "a.tum"]
 

@@ -5,6 +5,7 @@ from helpers import (
     attitude_error,
     delayed,
     drive,
+    during,
     heading_error,
     position_error,
     rms,
@@ -25,7 +26,7 @@ def test_it_closes_an_outage_from_both_ends_and_knows_how_well():
     errors = [position_error(simulation, after(e, 30, 55)) for e in (forward, smoothed)]
     assert errors[1].max() < 0.3 * errors[0].max()
     assert (errors[1] < 3.5 * after(smoothed, 30, 55).pose_stddev[:, 0]).all()
-    assert (smoothed.pose_stddev <= forward.pose_stddev * 1.001).all()
+    assert (after(smoothed, 35, 55).pose_stddev < after(forward, 35, 55).pose_stddev).all()
     assert np.linalg.norm(np.diff(after(smoothed, 20).position, axis=0), axis=1).max() < 0.3
     assert heading_error(simulation, smoothed).max() < 3  # even at rest, before it was known
 
@@ -47,7 +48,7 @@ def test_neither_checkpoints_nor_late_fixes_change_the_result(monkeypatch):
     samples = drive().samples[:1000]
     whole = fuse(samples, smooth=True)
     monkeypatch.setattr(smoother, "_RUN", 37)
-    pieces = fuse(delayed(samples, samples.roles == Role.GNSS, 0.3), smooth=True)
+    pieces = fuse(delayed(samples, during(samples, Role.GNSS, 1), 0.3), smooth=True)
     assert np.allclose(pieces.position, whole.position, atol=1e-6)
     assert np.allclose(pieces.pose_stddev, whole.pose_stddev, rtol=1e-5)
 

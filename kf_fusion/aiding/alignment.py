@@ -2,8 +2,8 @@
 
 A filter's heading is wrong by some ψ, so the true horizontal acceleration is e^{iψ} a + b, where
 a is what the filter computes and b is what its tilt error adds. That is linear in c = e^{iψ}.
-A small linear Kalman filter on position, velocity, b and c, all complex, therefore finds ψ with
-no first guess and no bank of hypotheses. It runs on afterwards, to catch a heading gone wrong.
+A small linear Kalman filter on position, velocity, b, the drift of b and c, all complex, finds ψ
+with no first guess and no bank of hypotheses. It runs on afterwards, to catch a heading gone wrong.
 """
 
 from __future__ import annotations
@@ -14,19 +14,22 @@ import numpy as np
 
 from kf_fusion.compiled import Array, Record, array, assign, kernel, record
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, norm
+from kf_fusion.geometry.quaternion import Quat, about_vertical, rotate
+from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, horizontal, norm, scale, sub
 from kf_fusion.kalman.steps import correct, predict
 
 # Where the real part of each complex state is; the imaginary part follows it.
-_POSITION, _VELOCITY, _OFFSET, _TURN = 0, 2, 4, 6
-_SIZE = 8
+_POSITION, _VELOCITY, _OFFSET, _DRIFT, _TURN = 0, 2, 4, 6, 8
+_SIZE = 10
 
 _SPEED_STDDEV = 100.0  # m/s, at the start
+_OFFSET_STDDEV = 3.0  # m/s², at the start: a filter levels itself on any acceleration
 _PATIENCE = 5.0  # s without GNSS after which the integrals are no longer worth keeping
 _ACCELERATION_NOISE = 0.1  # m/s²/√Hz; vibration, scale errors and timing, generously
-_OFFSET_WALK = 0.02  # m/s²/√s, besides what the gyroscope's bias does
+_OFFSET_WALK = 0.02  # m/s²/√s
+_DRIFT_WALK = 0.003  # m/s³/√s
 _TURN_WALK = 0.01  # rad/√s
-_DRIFT_TIME = 3.0  # s for which an error of the gyroscope's bias persists
+_DRIFT_TIME = 3.0  # s over which the vertical part of that bias is taken for a random walk
 _WHEEL_STDDEV = 0.1  # m/s, with the antenna's swing and side slip
 _LENGTH_TOLERANCE = 0.4  # |c| is 1 if the model holds
 
@@ -44,31 +47,42 @@ class Aligner(Record):
     P: Array = array(_SIZE, _SIZE)
     running: bool
     located: bool
+    first_bias: Vec3  # the filter's, when this started
     moving_for: float  # s
     # Since the last measurement.
     duration: float
+    turn: float  # rad about the vertical, which the drift follows
     velocity_change: Vec3
     position_change: Vec3
     correction: Vec3  # of the filter's attitude, in map
     # Kept up to date by the filter.
     steady: Vec3  # its acceleration, smoothed
-    tilt_variance: float
     drift_variance: float  # of the gyroscope's bias about a horizontal axis
     spin_variance: float  # and about the vertical
 
 
 @kernel
-def accumulate(aligner: Aligner, acceleration: Vec3, dt: float) -> None:
+def accumulate(
+    aligner: Aligner, attitude: Quat, acceleration: Vec3, rate: Vec3, bias: Vec3, dt: float
+) -> None:
+    """Take in one step of the filter. What it has learnt of the bias counts as a correction."""
+    if not aligner.running:
+        aligner.first_bias = bias
+    learnt = horizontal(rotate(attitude, sub(aligner.first_bias, bias)))
+    note_correction(aligner, scale(learnt, dt))
+    aligner.turn += rotate(attitude, rate)[2] * dt
     middle = add_scaled(aligner.velocity_change, acceleration, dt / 2)
     aligner.position_change = add_scaled(aligner.position_change, middle, dt)
     aligner.velocity_change = add_scaled(aligner.velocity_change, acceleration, dt)
     aligner.duration += dt
+    aligner.running = aligner.running and aligner.duration < _PATIENCE
 
 
 @kernel
 def note_correction(aligner: Aligner, rotation: Vec3) -> None:
     """Allow for the filter having turned its attitude, so that its feedback hides nothing."""
-    aligner.correction = add(aligner.correction, rotation)
+    earlier = rotate(about_vertical(-aligner.correction[2]), rotation)  # in the last epoch's frame
+    aligner.correction = add(aligner.correction, earlier)
 
 
 @kernel
@@ -91,12 +105,16 @@ def _propagate(aligner: Aligner) -> None:
     _place(F, _POSITION, _TURN, dp[0], dp[1])
     _place(F, _VELOCITY, _OFFSET, T, 0.0)
     _place(F, _VELOCITY, _TURN, dv[0], dv[1])
+    _place(F, _POSITION, _DRIFT, T**3 / 6, 0.0)
+    _place(F, _VELOCITY, _DRIFT, T * T / 2, 0.0)
+    _place(F, _OFFSET, _DRIFT, T * math.cos(aligner.turn / 2), T * math.sin(aligner.turn / 2))
+    _place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
     F = F @ G
     Q = np.zeros((_SIZE, _SIZE))
-    wander = _OFFSET_WALK**2 + STANDARD_GRAVITY**2 * aligner.drift_variance * _DRIFT_TIME
     _place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
-    _place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T + wander * T**3 / 3, 0.0)
-    _place(Q, _OFFSET, _OFFSET, wander * T, 0.0)
+    _place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)
+    _place(Q, _OFFSET, _OFFSET, _OFFSET_WALK**2 * T, 0.0)
+    _place(Q, _DRIFT, _DRIFT, _DRIFT_WALK**2 * T, 0.0)
     _place(Q, _TURN, _TURN, (_TURN_WALK**2 + aligner.spin_variance * _DRIFT_TIME) * T, 0.0)
     assign(aligner.x, F @ aligner.x)
     predict(aligner.P, F, Q)
@@ -104,7 +122,7 @@ def _propagate(aligner: Aligner) -> None:
 
 @kernel
 def _catch_up(aligner: Aligner) -> None:
-    if aligner.running and aligner.duration < _PATIENCE:
+    if aligner.running:
         _propagate(aligner)
         moving = course_variance(aligner) < _COURSE_STDDEV**2
         aligner.moving_for = aligner.moving_for + aligner.duration if moving else 0.0
@@ -112,10 +130,11 @@ def _catch_up(aligner: Aligner) -> None:
         aligner.x.fill(0.0)
         aligner.P.fill(0.0)
         _place(aligner.P, _VELOCITY, _VELOCITY, _SPEED_STDDEV**2, 0.0)
-        _place(aligner.P, _OFFSET, _OFFSET, STANDARD_GRAVITY**2 * aligner.tilt_variance, 0.0)
+        _place(aligner.P, _OFFSET, _OFFSET, _OFFSET_STDDEV**2, 0.0)
+        _place(aligner.P, _DRIFT, _DRIFT, STANDARD_GRAVITY**2 * aligner.drift_variance, 0.0)
         _place(aligner.P, _TURN, _TURN, 0.5, 0.0)  # that of a point anywhere on the unit circle
         aligner.running, aligner.located, aligner.moving_for = True, False, 0.0
-    aligner.duration = 0.0
+    aligner.duration = aligner.turn = 0.0
     aligner.velocity_change = aligner.position_change = aligner.correction = ZERO
 
 
@@ -134,15 +153,15 @@ def _measure(aligner: Aligner, state: int, value: Vec3, variance: float, along: 
 
 
 @kernel
-def measure(aligner: Aligner, is_fix: bool, value: Vec3, variance: Vec3) -> None:
-    """Fuse a fix or a velocity that the filter has accepted."""
+def measure(aligner: Aligner, is_fix: bool, value: Vec3, variance: Vec3, arm: Vec3) -> None:
+    """Fuse an accepted fix or velocity; `arm` is what the filter thinks the antenna adds to it."""
     _catch_up(aligner)
     if is_fix and not aligner.located:
         aligner.x[_POSITION], aligner.x[_POSITION + 1] = value[0], value[1]
         _place(aligner.P, _POSITION, _POSITION, 1e6, 0.0)
         aligner.located = True
     state = _POSITION if is_fix else _VELOCITY
-    _measure(aligner, state, value, max(variance[0], variance[1]), ZERO)
+    _measure(aligner, state, value, max(variance[0], variance[1]), scale(arm, -1.0))
 
 
 @kernel
@@ -160,6 +179,15 @@ def heading_error(aligner: Aligner) -> tuple[float, float]:
         return 0.0, math.inf
     angle = math.atan2(imaginary, real) - aligner.correction[2]
     return angle, float(aligner.P[_TURN, _TURN]) / length**2
+
+
+@kernel
+def tilt_error(aligner: Aligner, angle: float, variance: float) -> tuple[Vec3, float]:
+    """Return the rotation that mends the filter's tilt once it has turned by ψ, and its variance."""
+    before = angle + aligner.correction[2]
+    _measure(aligner, _TURN, (math.cos(before), math.sin(before), 0.0), variance, ZERO)
+    rotation = (-float(aligner.x[_OFFSET + 1]), float(aligner.x[_OFFSET]), 0.0)
+    return scale(rotation, 1 / STANDARD_GRAVITY), aligner.P[_OFFSET, _OFFSET] / STANDARD_GRAVITY**2
 
 
 @kernel

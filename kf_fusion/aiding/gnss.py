@@ -31,34 +31,26 @@ from kf_fusion.geometry.vector import (
     take,
     variances,
 )
-from kf_fusion.inertial.health import Event, count, report
+from kf_fusion.inertial.health import Event, report
 from kf_fusion.inertial.navigation import (
     FRESH,
+    NEVER,
     TILT_STDDEV,
     Navigation,
     doubt_gyroscope,
     loosen,
-    reset_block,
+    relearn,
     reset_state,
 )
 from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import (
-    ATTITUDE,
-    GYROSCOPE_BIAS,
-    HEIGHT,
-    POSITION,
-    TILT,
-    VELOCITY,
-    attitude,
-)
+from kf_fusion.inertial.state import ATTITUDE, HEIGHT, POSITION, VELOCITY, attitude
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
 _WANDER_TIME = 30.0  # s in which multipath and the satellites in view change
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
-_RELAPSE_BIAS_STDDEV = 0.01  # rad/s
 
 
 @record
@@ -113,7 +105,7 @@ def _jump(nav: Navigation, obs: Observation, axes: slice, distrust: float) -> No
 def propose_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -> bool:
     variance = scale(horizontal(gnss.variance), adaptation.factor(gnss.horizontal))
     observe(obs, Model.POSITION, gnss.position, variance, GATE)
-    obs.arm = c.imu_to_antenna
+    obs.arm = nav.antenna = c.imu_to_antenna
     if not nav.position_known:
         _jump(nav, obs, slice(0, 2), _UNTRUSTED)
         nav.position_known = True
@@ -139,11 +131,11 @@ def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observati
         )
         loosen(nav, VELOCITY, drift**2)
         if nav.time < gnss.relapse_before:
-            reset_block(nav, TILT, TILT_STDDEV**2)
-            loosen(nav, GYROSCOPE_BIAS, _RELAPSE_BIAS_STDDEV**2)
+            relearn(nav, (0.0, 0.0, 0.0), TILT_STDDEV**2)
             doubt_gyroscope(nav)
         gnss.relapse_before = nav.time + _RELAPSE_TIME
         _jump(nav, obs, slice(0, 2), 1.0)
+        nav.height_at = NEVER  # so the height starts again as well
     # The slow error wanders, and takes the position with it; it must not pass for velocity.
     wander = scale(slow_variance(gnss), 2 * min(nav.time - gnss.last_time, FRESH) / _WANDER_TIME)
     put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
@@ -152,6 +144,8 @@ def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observati
 
 @kernel
 def propose_height(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -> bool:
+    if gnss.lock.rejections > 0:  # what has misled it horizontally has misled it vertically
+        return False
     if gnss.variance[2] == 0:
         guess = (0.0, 0.0, gnss.last_height)
         observe(obs, Model.POSITION, guess, (0.0, 0.0, _GUESSED_HEIGHT_STDDEV**2), NO_GATE)
@@ -174,8 +168,7 @@ def conclude_height(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) 
     if c.adaptive:
         adaptation.learn(gnss.vertical, nav, obs, 0.0)
     if locked_out(gnss.height_lock, not accepted(obs), nav.time):
-        if nav.gnss_at == nav.time:  # else it is the horizontal part's lock-out too
-            count(nav.health, Role.GNSS, Event.LOCK_OUT)
+        report(nav.health, Role.GNSS, Event.LOCK_OUT, abs(obs.innovation[2]))
         nav.pending_noise[VELOCITY.stop - 1] += (
             obs.innovation[2] / (nav.time - nav.height_at)
         ) ** 2

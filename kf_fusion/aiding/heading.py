@@ -9,6 +9,7 @@ from kf_fusion.compiled import kernel
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import (
     blend,
+    cross,
     dot,
     horizontal,
     smoothing,
@@ -18,46 +19,41 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, align, has_gnss, has_wheels, loosen
+from kf_fusion.inertial.navigation import Navigation, align, has_gnss, has_wheels, loosen, relearn
 from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import (
-    ACCELEROMETER_BIAS,
-    ATTITUDE,
-    GYROSCOPE_BIAS,
-    POSITION,
-    TILT,
-    VELOCITY,
-    attitude,
-)
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, POSITION, VELOCITY, attitude
 
 GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...
 WRONG = 0.6  # ...if they differ by more than this
-_MANOEUVRE_TIME = 1.0  # s for which an acceleration, or a velocity, keeps its direction
+_MANOEUVRE_TIME = 0.75  # s for which an acceleration, or a velocity, keeps its direction
 _STEADY_TIME = 4.0  # s; no vehicle gathers speed evenly for much longer
 _SLIP_STDDEV = 0.1  # rad between course and heading, with the mounting's error
-_MISLED_TILT_STDDEV = 0.05  # rad; what accelerating under a wrong heading has done to tilt
-_MISLED_SHARE = 1.0  # of the biases' variance, added to it
+_MISLED_TILT_STDDEV = 0.03  # rad; what accelerating under a wrong heading has done to tilt
+_HEAVY_TAIL = 4.0  # on the variance of the gyroscope's bias, which may yet prove a raw one
 _CAUTION = 2.0  # on the aligner's variance, which was taken at the first moment it looked good
-_MISLED_BIAS_STDDEV = 0.003  # rad/s
 
 
 @kernel
 def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
     """Account for one step. Without a heading, what the body measures may point anywhere."""
-    alignment.accumulate(aligner, nav.acceleration, T)
-    tilt, bias = variances(nav.P, ATTITUDE), variances(nav.P, GYROSCOPE_BIAS)
-    aligner.tilt_variance = max(tilt[0], tilt[1], _MISLED_TILT_STDDEV**2)
+    alignment.accumulate(
+        aligner, attitude(nav.x), nav.acceleration, nav.rate, take(nav.x, GYROSCOPE_BIAS), T
+    )
+    bias = variances(nav.P, GYROSCOPE_BIAS)
     up = quaternion.matrix(attitude(nav.x))[2]
     aligner.spin_variance = dot(bias, squares(up))
-    aligner.drift_variance = (bias[0] + bias[1] + bias[2] - aligner.spin_variance) / 2
+    aligner.drift_variance = _HEAVY_TAIL * (bias[0] + bias[1] + bias[2] - aligner.spin_variance) / 2
     # A steady acceleration in map is tilt error, which GNSS is to correct; a turn's is not.
     gain = smoothing(T, min(nav.time - T, _STEADY_TIME))
     aligner.steady = blend(aligner.steady, nav.acceleration, gain)
     if nav.heading_known or nav.drifting or not (nav.position_known or has_gnss(nav)):
         return
-    velocity = horizontal(take(nav.x, VELOCITY))
+    velocity, swing = horizontal(take(nav.x, VELOCITY)), cross(nav.rate, nav.antenna)
+    loosen(
+        nav, slice(POSITION.start, POSITION.start + 2), 2 * dot(swing, swing) * _MANOEUVRE_TIME * T
+    )
     if has_wheels(nav):
         block, power = POSITION, dot(velocity, velocity)
     else:
@@ -80,18 +76,15 @@ def consider(aligner: Aligner, compass: Compass, nav: Navigation, c: Settings) -
             return
         report(nav.health, Role.GNSS, Event.REALIGNED, abs(quaternion.wrap(angle)))
         compass.distrusted = compass.in_use
-        loosen(nav, VELOCITY, 1.0)
-        loosen(nav, GYROSCOPE_BIAS, _MISLED_BIAS_STDDEV**2)
     elif variance > GOOD_ENOUGH**2:
         if not c.wheeled or has_wheels(nav):
             return
         angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
         if variance > 1:
             return
-    if not has_wheels(nav):  # what was learnt under the wrong heading is worth less than it seems
-        loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
-        loosen(nav, VELOCITY, (_SLIP_STDDEV * 3) ** 2)
-        for i in range(ACCELEROMETER_BIAS.start, GYROSCOPE_BIAS.stop):
-            nav.pending_noise[i] += _MISLED_SHARE * nav.P[i, i]
+    misled = nav.heading_known or not has_wheels(nav)
     align(nav, angle, _CAUTION * variance + _SLIP_STDDEV**2)
+    if misled:
+        tilt, tilt_variance = alignment.tilt_error(aligner, angle, variance)
+        relearn(nav, tilt, _CAUTION * tilt_variance + _MISLED_TILT_STDDEV**2)
     aligner.running = False

@@ -55,7 +55,7 @@ _ATTACK_TIME = 0.5  # s in which it is noticed
 _COAST_TIME = 20.0  # s, at least
 _LOST_SPEED_STDDEV = 5.0  # m/s
 _ANY_SPEED = 30.0  # m/s
-_MISLED_TILT_STDDEV = 0.05  # rad; what the prior does to a vehicle that was gathering speed
+_MISLED_TILT_STDDEV = 0.03  # rad; what the prior does to a vehicle that was gathering speed
 # Mean specific force that leans further than this is a tilt beyond what linearising can mend.
 _LEAN = 0.9  # rad
 _FIRST_LEAN = 0.35  # rad, while the tilt is still that of the first sample

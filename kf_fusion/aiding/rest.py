@@ -42,6 +42,7 @@ _CREEP = 0.1  # m/s; an estimate that exceeds this by three sigma is motion
 _UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it knows better
 _DOUBT_TIME = 5.0  # s of rest that contradict the bias, after which the bias is doubted
 _UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
+_RAW_TIME = 2.0  # s of steady readings before a large rate is put down to a raw gyroscope
 _DRIFT = 0.002  # rad/s; a difference so small is thermal drift, since nothing turns so slowly
 
 
@@ -87,7 +88,9 @@ def propose_rate(still: Stillness, nav: Navigation, c: Settings, obs: Observatio
 @kernel
 def conclude_rate(still: Stillness, nav: Navigation, obs: Observation) -> None:
     """A rate that contradicts the bias is a slow turn, unless the bias is the likelier culprit."""
-    if not accepted(obs) and max(variances(nav.P, GYROSCOPE_BIAS)) > _UNLEARNT**2:
+    if accepted(obs):
+        nav.rest_bias = take(nav.x, GYROSCOPE_BIAS)
+    elif still.steady_for > _RAW_TIME and max(variances(nav.P, GYROSCOPE_BIAS)) > _UNLEARNT**2:
         doubt_gyroscope(nav)
     if accepted(obs) or still.steady_for < _DOUBT_TIME:
         return
@@ -100,4 +103,5 @@ def conclude_rate(still: Stillness, nav: Navigation, obs: Observation) -> None:
 @kernel
 def propose_velocity(still: Stillness, nav: Navigation, obs: Observation) -> bool:
     observe(obs, Model.VELOCITY, ZERO, thrice(_SWAY**2), GATE)
-    return _usable(still, nav)
+    # With no measure of speed, smooth travel cannot be told from rest; the nearby prior serves.
+    return _usable(still, nav) and not nav.drifting

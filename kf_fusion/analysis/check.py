@@ -31,6 +31,7 @@ _LEANING = 0.8  # rad
 _NO_GRAVITY = 0.5  # m/s²
 # s; smaller offsets cost little. The Kalman filters estimate a velocity's lag by themselves.
 _HARMFUL_OFFSET = {Role.GNSS: 0.08, Role.GNSS_VELOCITY: 0.25}
+_ATTEMPTS, _SETTLED = 5, 0.02  # s
 _ESSENTIAL = (Role.IMU, Role.GNSS, Role.ATTITUDE)
 _TESLA = (1e-5, 1.5e-4)
 
@@ -122,35 +123,35 @@ class Check:
     def _find_offsets(
         self, parameters: Mapping[str, Any], motion: Array
     ) -> dict[Role, Offset | None]:
-        """Estimate twice if need be, since a wrong offset bends the attitude that is used."""
+        """Estimate, and filter again with the result, since a wrong offset bends the attitude."""
         roles = [role for role in _HARMFUL_OFFSET if role in self.streams]
-        if parameters["use_receive_time"]:
+        if parameters["use_receive_time"] or Role.IMU not in self.streams:
             return {}
         names = {role: f"{role.label}.time_offset" for role in roles}
         applied = {role: parameters[names[role]] for role in roles}
-        for role in roles:  # clocks far apart show in the arrivals
-            apart = (
-                self.streams[role].delay
-                - self.streams[Role.IMU].delay
-                + parameters["imu.time_offset"]
-            )
-            applied[role] = (
-                apart if abs(apart - applied[role]) > parameters["max_delay"] else applied[role]
-            )
-        found = {role: self._offset(role, motion, applied[role]) for role in roles}
-        if any(
-            offset and abs(offset.seconds - parameters[names[r]]) > _HARMFUL_OFFSET[r]
-            for r, offset in found.items()
-        ):
-            best = next(offset for offset in found.values() if offset)
-            applied = {role: (found[role] or best).seconds for role in roles}
-            _, motion = self._run(
-                {**parameters, **{names[r]: applied[r] for r in roles}, "max_delay": 5.0}
-            )
-            found = {
-                role: self._offset(role, motion, applied[role]) or found[role] for role in roles
+        found: dict[Role, Offset | None] = {}
+        for attempt in range(_ATTEMPTS):
+            if attempt:
+                _, motion = self._run(
+                    {**parameters, **{names[r]: applied[r] for r in roles}, "max_delay": 5.0}
+                )
+            found = {role: self._offset(role, motion, applied[role]) for role in roles}
+            best = next((offset for offset in found.values() if offset), None)
+            better = {
+                role: offset.seconds if (offset := found[role] or best) else self._apart(role)
+                for role in roles
             }
+            if all(abs(better[role] - applied[role]) < _SETTLED for role in roles):
+                break
+            applied = better
         return found
+
+    def _apart(self, role: Role) -> float:
+        """Return the offset that the arrivals show, if the clocks are far apart."""
+        given = self.core.parameters
+        apart = self.streams[role].delay - self.streams[Role.IMU].delay + given["imu.time_offset"]
+        configured = given[f"{role.label}.time_offset"]
+        return apart if abs(apart - configured) > given["max_delay"] else configured
 
     def _hindsight(self) -> Iterator[tuple[Role, str, Severity, str]]:
         for role, offset in self.offsets.items():

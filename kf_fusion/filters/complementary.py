@@ -40,7 +40,13 @@ from kf_fusion.inertial.health import Event, Health, count, count_many, note_tes
 from kf_fusion.inertial.held import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import STEP
-from kf_fusion.inertial.navigation import FRESH, NEVER, TILT_STDDEV
+from kf_fusion.inertial.navigation import (
+    FRESH,
+    GYROSCOPE_BIAS_STDDEV,
+    NEVER,
+    RAW_BIAS_STDDEV,
+    TILT_STDDEV,
+)
 from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
 
@@ -134,9 +140,11 @@ def _close_step(f: Complementary, c: Settings) -> None:
     rate, force = imu.take_means(f.imu)
     map_force, f.force_integral = scale(f.force_integral, 1 / T), ZERO
     stillness.watch(f.still, rate, force, T)
+    speed, doubt = norm(horizontal(f.track.velocity)), f.track.velocity_stddev
     if (
         f.track.tracking
-        and norm(horizontal(f.track.velocity)) > _MOVING + 2 * f.track.velocity_stddev
+        and stillness.at_rest(f.still)
+        and speed > _MOVING + 2 * min(doubt, _MOVING)
     ):
         stillness.veto(f.still)
     if f.still.block_ready and stillness.at_rest(f.still):
@@ -146,7 +154,7 @@ def _close_step(f: Complementary, c: Settings) -> None:
             f.rested = True
 
     leveller.follow(level, f.time, c.tilt_time_constant, T)
-    alignment.accumulate(f.aligner, map_force, T)
+    alignment.accumulate(f.aligner, level.attitude, map_force, sub(rate, level.bias), level.bias, T)
     track.follow(f.track, f.time, 0.0 if level.heading_known else norm(horizontal(map_force)), T)
     if f.time - f.tracker_at < FRESH:
         rotation = ZERO
@@ -194,23 +202,24 @@ def _steer_by_motion(f: Complementary, c: Settings) -> None:
 
 @kernel
 def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance: Vec3) -> None:
-    q, tau = f.level.attitude, c.position_time_constant
     if is_fix:
         if f.compass_at >= 0 and f.tracker_at < 0 and not f.site.known:
             leveller.turn(f.level, (0.0, 0.0, c.site.magnetic_north - f.site.magnetic_north))
         copy_site(f.site, c.site)
-        dt, at_imu = f.time - f.track.fix_at, sub(value, rotate(f.level.attitude, c.imu_to_antenna))
-        if not track.blend_fix(f.track, f.health, f.time, at_imu, variance, tau):
-            return
+    arm = c.imu_to_antenna if is_fix else cross(sub(f.imu.rate, f.level.bias), c.imu_to_antenna)
+    arm, tau = rotate(f.level.attitude, arm), c.position_time_constant
+    dt = f.time - (f.track.fix_at if is_fix else f.track.velocity_at)
+    if is_fix and track.blend_fix(f.track, f.health, f.time, sub(value, arm), variance, tau):
         stillness.watch_fix(f.still, value, variance[0], dt)
-    else:
-        swing = rotate(q, cross(sub(f.imu.rate, f.level.bias), c.imu_to_antenna))
-        dt = f.time - f.track.velocity_at
-        if not track.blend_velocity(f.track, f.health, f.time, sub(value, swing), variance, tau):
-            return
+    elif not is_fix and track.blend_velocity(
+        f.track, f.health, f.time, sub(value, arm), variance, tau
+    ):
         stillness.watch_velocity(f.still, value, variance[0], dt)
-    f.aligner.tilt_variance, f.aligner.drift_variance = _tilt_stddev(f) ** 2, _BIAS_STDDEV**2
-    alignment.measure(f.aligner, is_fix, value, variance)
+    else:
+        return
+    f.aligner.drift_variance = (_BIAS_STDDEV if f.rested else RAW_BIAS_STDDEV) ** 2
+    f.aligner.spin_variance = (_BIAS_STDDEV if f.rested else GYROSCOPE_BIAS_STDDEV) ** 2
+    alignment.measure(f.aligner, is_fix, value, variance, arm)
     _steer_by_motion(f, c)
 
 

@@ -12,11 +12,11 @@ from kf_fusion.aiding.observation import NO_GATE, Model, Observation, components
 from kf_fusion.compiled import Array, Record, array, assign, kernel, record
 from kf_fusion.filters import ekf, eskf, ukf
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.vector import XYZ, add_block, outer, take, unit, variances
+from kf_fusion.geometry.vector import XYZ, Vec3, add_block, outer, sub, take, unit, variances
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.navigation import Navigation, has_gnss
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import COMPASS_ERROR, GYROSCOPE_BIAS, SIZE, YAW, attitude
+from kf_fusion.inertial.state import COMPASS_ERROR, GYROSCOPE_BIAS, SIZE, VELOCITY, YAW, attitude
 from kf_fusion.kalman import steps
 
 _SUSPICIOUS = 9.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
@@ -36,9 +36,15 @@ class Estimator(Record):
 
 
 @kernel
-def absorb_reset(estimator: Estimator, nav: Navigation) -> None:
-    if nav.was_reset and estimator.method == Method.EKF:
+def _lift(estimator: Estimator, nav: Navigation) -> None:
+    if estimator.method == Method.EKF:
         assign(estimator.total_covariance, steps.transform(nav.P, ekf.lift(nav.x)))
+
+
+@kernel
+def absorb_reset(estimator: Estimator, nav: Navigation) -> None:
+    if nav.was_reset:
+        _lift(estimator, nav)
     estimator.broken |= nav.was_reset
     nav.was_reset = False
 
@@ -81,6 +87,18 @@ def _reach(nav: Navigation, obs: Observation) -> Array:
 
 
 @kernel
+def _keep_yaw_unobservable(estimator: Estimator, nav: Navigation, change: Vec3) -> None:
+    """Let a yaw error turn the corrected velocity, as it did the old one.
+
+    Otherwise the next update, linearised elsewhere, would seem to measure heading from the wheels.
+    """
+    G = np.eye(SIZE)
+    G[VELOCITY.start, YAW], G[VELOCITY.start + 1, YAW] = -change[1], change[0]
+    steps.store_symmetric(nav.P, steps.transform(nav.P, G))
+    _lift(estimator, nav)
+
+
+@kernel
 def update(estimator: Estimator, nav: Navigation, c: Settings, obs: Observation) -> None:
     """Test an observation against its gate, and fuse it if it passes."""
     absorb_reset(estimator, nav)
@@ -108,7 +126,7 @@ def update(estimator: Estimator, nav: Navigation, c: Settings, obs: Observation)
     if c.adaptive and excess > 1 and obs.gate < NO_GATE:
         R = R + S * (math.sqrt(excess) - 1)
 
-    M = _reach(nav, obs)
+    M, velocity = _reach(nav, obs), take(nav.x, VELOCITY)
     if estimator.method == Method.EKF:
         down, P = ekf.lower(nav.x), estimator.total_covariance
         correction, _ = steps.correct(P, H @ down, R, r, ekf.lift(nav.x) @ M @ down)
@@ -117,3 +135,5 @@ def update(estimator: Estimator, nav: Navigation, c: Settings, obs: Observation)
     else:
         error, _ = steps.correct(nav.P, H, R, r, M)
         eskf.inject(nav.x, nav.P, error)
+    if obs.model == Model.WHEEL and nav.heading_known and not has_gnss(nav):
+        _keep_yaw_unobservable(estimator, nav, sub(take(nav.x, VELOCITY), velocity))

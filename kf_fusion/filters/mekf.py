@@ -52,6 +52,7 @@ from kf_fusion.kalman import steps
 ANGLE, BIAS = slice(0, 3), slice(3, 6)
 SIZE = 6
 QUATERNION, STATE_BIAS = slice(0, 4), slice(4, 7)
+_WITNESSES = 5
 
 
 @record
@@ -62,6 +63,9 @@ class Mekf(Record):
     tracker: StarTracker
     health: Health
     time: float
+    last_attitude: Quat  # for `_watch_units`
+    last_time: float
+    in_degrees: int
     unspent: float  # s to propagate
     measured: bool  # a quaternion waits to be fused
     started: bool
@@ -143,6 +147,21 @@ def _acquire(f: Mekf, c: Settings, bias_variance: float) -> None:
 
 
 @kernel
+def _watch_units(f: Mekf, c: Settings) -> None:
+    """Notice a gyroscope that reads in degrees what the tracker sees in radians."""
+    seen = quaternion.log(multiply(quaternion.conjugate(f.last_attitude), f.tracker.attitude))
+    felt = scale(f.imu.rate, f.time - f.last_time)
+    clear = norm(seen) > 10 * min(c.attitude_stddev)
+    agrees = clear and norm(sub(scale(felt, math.pi / 180), seen)) < 0.3 * norm(seen)
+    if clear:
+        f.in_degrees = f.in_degrees + 1 if agrees else 0
+    if f.in_degrees >= _WITNESSES:
+        report(f.health, Role.IMU, Event.IN_DEGREES, norm(f.imu.rate))
+    if clear or f.last_time == 0:
+        f.last_attitude, f.last_time = f.tracker.attitude, f.time
+
+
+@kernel
 def _update(f: Mekf, c: Settings) -> None:
     q = take_quaternion(f.x, QUATERNION)
     r, H, R = np.zeros(3), np.zeros((3, SIZE)), np.zeros((3, 3))
@@ -185,6 +204,7 @@ def settle(f: Mekf, c: Settings, pages: Array) -> bool:
     if f.started and f.unspent > 0:
         _predict(f, c, pages)
     if f.measured and f.started:
+        _watch_units(f, c)
         _update(f, c)
     elif f.measured:
         _acquire(f, c, RAW_BIAS_STDDEV**2)

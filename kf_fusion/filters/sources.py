@@ -29,7 +29,7 @@ from kf_fusion.aiding.wheel import Wheel
 from kf_fusion.compiled import Array, Record, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import ZERO, Vec3, dot, norm, put, take
+from kf_fusion.geometry.vector import ZERO, Vec3, cross, dot, norm, put, take
 from kf_fusion.inertial import navigation, sample
 from kf_fusion.inertial.held import Held, glide, hold
 from kf_fusion.inertial.navigation import Navigation
@@ -235,7 +235,10 @@ def finish(s: Sources, nav: Navigation, c: Settings, correction: Vec3) -> None:
             s.velocity_at = nav.time
         if was_at_rest and not stillness.at_rest(s.still):
             navigation.loosen(nav, VELOCITY, 1.0)
-        alignment.measure(s.aligner, is_fix, value, variance)
+        arm = c.imu_to_antenna if is_fix else cross(nav.rate, c.imu_to_antenna)
+        alignment.measure(
+            s.aligner, is_fix, value, variance, quaternion.rotate(attitude(nav.x), arm)
+        )
         heading.consider(s.aligner, s.compass, nav, c)
     if s.batch_due:
         s.batch_at = nav.time

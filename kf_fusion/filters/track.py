@@ -10,7 +10,7 @@ import math
 
 from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.compiled import Record, kernel, record
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, dot, norm, scale, sub
+from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, dot, horizontal, norm, scale, sub
 from kf_fusion.inertial.health import Event, Health, note_test, report
 from kf_fusion.inertial.held import Held, glide, hold
 from kf_fusion.inertial.sample import Role
@@ -36,6 +36,7 @@ class Track(Record):
     lock: LockOut
     scatter: float  # mean squared innovation of the fixes
     velocity_scatter: float  # the last such of the velocities
+    last_innovation: Vec3
     started_at: float
     fix_at: float
     velocity_at: float
@@ -97,15 +98,19 @@ def blend_fix(
     note_test(health, Role.GNSS, time, 0.0 if first else nis / 2, 0.0 if first else nis / _GATE, 1)
     dt = max(time - track.fix_at, 1e-3)
     # Innovations that grow step by step widen the gate at once; a jump does so only slowly.
-    seen = square if nis <= _GATE else min(square, 4 * (variance[0] + track.scatter))
+    change, track.last_innovation = horizontal(sub(r, track.last_innovation)), r
+    seen = (
+        square if nis <= _GATE else min(dot(change, change) / 2, 4 * (variance[0] + track.scatter))
+    )
     track.scatter += (0.5 if nis <= _GATE else 0.1) * (seen - track.scatter)
     if locked_out(track.lock, nis > _GATE and not first, time):
         report(health, Role.GNSS, Event.LOCK_OUT, norm(r))
         track.started_at, track.velocity_stddev, track.offset = time, _ANY_SPEED, ZERO
     elif nis > _GATE and not first:
         return False
-    elif not first and time - track.velocity_at < _VELOCITY_FRESH:  # which needs no help
-        alpha = 1 - _pole(track, time, dt, time_constant) ** 2
+    elif not first and time - track.velocity_at < _VELOCITY_FRESH:
+        # Velocity needs no help. The longer it has had to bridge, the more the fix counts.
+        alpha = 1 - _pole(track, time, dt, time_constant) ** (1 + min(dt, 2.0) ** 2)
         track.position_stddev = math.hypot(
             (1 - alpha) * track.position_stddev, alpha * variance[0] ** 0.5
         )

@@ -8,7 +8,7 @@ from kf_fusion.fusion import admission, output, timeline
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.output import Odometer
 from kf_fusion.fusion.timeline import Timeline, slot
-from kf_fusion.geometry.vector import norm, take
+from kf_fusion.geometry.vector import norm, sub, take
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.sample import WIDTH, Role
@@ -51,7 +51,16 @@ def _describe(loop: Loop, f: Record, c: Settings, row: Array) -> None:
     loop.broken |= not _sane(row)
     if not loop.broken:
         health, origin = protocol.health(f), loop.line.origin
-        output.complete_description(row, pose, twist, loop.odom, health, origin, loop.door.period)
+        output.complete_description(
+            row,
+            pose,
+            twist,
+            loop.odom,
+            health,
+            origin,
+            loop.door.period,
+            norm(sub(c.imu_to_antenna, c.imu_to_base)),
+        )
 
 
 @kernel

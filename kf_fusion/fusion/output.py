@@ -133,6 +133,7 @@ def complete_description(
     health: Health,
     origin: int,
     period: float,
+    arm: float,
 ) -> None:
     """Own up to what is not observable, and add what the filter does not know."""
     if not row[protocol.POSITION_KNOWN]:
@@ -142,6 +143,8 @@ def complete_description(
         pose[2, 2] += UNKNOWN_POSITION
     if not row[protocol.HEADING_KNOWN]:
         pose[5, 5] += UNKNOWN_HEADING
+        pose[0, 0] += arm**2  # the base frame may be anywhere around the antenna
+        pose[1, 1] += arm**2
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
     odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
     row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev

@@ -10,7 +10,21 @@ from kf_fusion.compiled import Array, Record, array, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
 from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import IDENTITY, Vec3, add_block, dot, norm, put, take
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    UP,
+    Vec3,
+    add,
+    add_block,
+    cross,
+    dot,
+    norm,
+    put,
+    scale,
+    sub,
+    take,
+    variances,
+)
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -38,7 +52,7 @@ FRESH = 2.5  # s for which an input counts as present: two missed fixes at 1 Hz
 
 # Standard deviations at the start.
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion
-_CALM_TILT_STDDEV = 0.05  # rad; the same, if it shows plain gravity and no turning
+_CALM_TILT_STDDEV = 0.1  # rad; the same, if it shows plain gravity and no turning
 _CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
@@ -69,6 +83,8 @@ class Navigation(Record):
     mean_up: Vec3  # the vertical in base axes, over the last seconds
     recent_acceleration: Vec3  # the same over the last few
 
+    rest_bias: Vec3  # of the gyroscope, when last at rest
+    antenna: Vec3  # from the IMU, once a fix has placed that point
     released_at: float  # when `drifting` last ended
     gnss_at: float  # when GNSS was last fused
     wheels_at: float  # when a wheel speed was
@@ -140,6 +156,22 @@ def doubt_gyroscope(nav: Navigation) -> None:
 
 
 @kernel
+def relearn(nav: Navigation, tilt: Vec3, variance: float) -> None:
+    """Mend the tilt, and give up what the biases have taken on to fit an error now found."""
+    set_attitude(nav.x, quaternion.multiply(quaternion.exp(tilt), attitude(nav.x)))
+    reset_block(nav, TILT, variance)
+    loosen(nav, VELOCITY, _SPEED_STDDEV**2)
+    up = quaternion.matrix(attitude(nav.x))[2]  # about which a heading misleads nobody
+    put(nav.x, ACCELEROMETER_BIAS, scale(up, dot(up, take(nav.x, ACCELEROMETER_BIAS))))
+    reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
+    bias = take(nav.x, GYROSCOPE_BIAS)
+    doubt = norm(sub(bias, nav.rest_bias)) ** 2 + max(variances(nav.P, GYROSCOPE_BIAS))
+    if norm(nav.rest_bias) == 0:
+        doubt += GYROSCOPE_BIAS_STDDEV**2
+    reset_block(nav, GYROSCOPE_BIAS, doubt)
+
+
+@kernel
 def has_gnss(nav: Navigation) -> bool:
     return nav.time - nav.gnss_at < FRESH
 
@@ -157,14 +189,22 @@ def speed_stddev(nav: Navigation) -> float:
 
 
 @kernel
+def _carries_velocity(nav: Navigation) -> bool:
+    """Tell whether velocity is known in the body's frame, rather than measured in map."""
+    return has_wheels(nav) or not has_gnss(nav)
+
+
+@kernel
 def rotate_solution(nav: Navigation, rotation: Quat) -> None:
-    """Rotate attitude, and velocity unless GNSS has measured it in map, with their errors."""
+    """Rotate the body about the antenna, with its errors."""
+    arm = quaternion.rotate(attitude(nav.x), nav.antenna)
+    put(nav.x, POSITION, add(take(nav.x, POSITION), sub(arm, quaternion.rotate(rotation, arm))))
     G = np.eye(SIZE)
     R = quaternion.matrix(rotation)
     set_attitude(nav.x, quaternion.multiply(rotation, attitude(nav.x)))
     add_block(G, ATTITUDE, ATTITUDE, IDENTITY, -1.0)
     add_block(G, ATTITUDE, ATTITUDE, R, 1.0)
-    if has_wheels(nav) or not has_gnss(nav):
+    if _carries_velocity(nav):
         put(nav.x, VELOCITY, quaternion.rotate(rotation, take(nav.x, VELOCITY)))
         add_block(G, VELOCITY, VELOCITY, IDENTITY, -1.0)
         add_block(G, VELOCITY, VELOCITY, R, 1.0)
@@ -176,7 +216,13 @@ def rotate_solution(nav: Navigation, rotation: Quat) -> None:
 def align(nav: Navigation, angle: float, variance: float) -> None:
     """Turn the heading by an angle that a source has found, and trust it this far."""
     rotate_solution(nav, quaternion.about_vertical(angle))
-    reset_state(nav, YAW, variance)
+    reset_state(nav, YAW, 0.0)
+    along = np.zeros((SIZE, 1))  # the error that a turn of the whole solution makes
+    along[YAW, 0] = 1.0
+    put(along[:, 0], POSITION, cross(quaternion.rotate(attitude(nav.x), nav.antenna), UP))
+    if _carries_velocity(nav):
+        put(along[:, 0], VELOCITY, cross(UP, take(nav.x, VELOCITY)))
+    store_symmetric(nav.P, nav.P + along @ along.T * variance)
     if not nav.heading_known:  # the Earth's rate was taken for bias
         loosen(nav, GYROSCOPE_BIAS, nav.site.earth_rate[0] ** 2 + nav.site.earth_rate[1] ** 2)
     nav.heading_known = True

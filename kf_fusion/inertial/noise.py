@@ -6,7 +6,10 @@ from kf_fusion.compiled import Array, kernel
 from kf_fusion.geometry.quaternion import matrix
 from kf_fusion.geometry.vector import (
     IDENTITY,
+    ZERO,
+    Mat3,
     Vec3,
+    add,
     add_block,
     add_scaled,
     diagonal,
@@ -41,7 +44,8 @@ _ACCELEROMETER_SCALE_NOISE = 0.005
 # rad/s/√Hz; a gyroscope that is quieter than this is taken to be better calibrated in proportion.
 _CONSUMER_GYROSCOPE_DENSITY = 6e-5
 _GYROSCOPE_BLAME = 0.2  # the power of the innovations' noise factor that the gyroscope bears
-# What vibration and motion add is partly a bias, which changes as they do, over about this long.
+# A consumer part's noise, and what vibration and motion add, is partly a bias, which changes
+# over about this long.
 _GYROSCOPE_WANDER_TIME = 15.0  # s
 _ACCELEROMETER_WANDER_TIME = 12.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
@@ -51,56 +55,73 @@ _VEHICLE_RANDOM_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a p
 
 
 @kernel
-def _densities(nav: Navigation, imu: Imu, c: Settings) -> tuple[Vec3, Vec3]:
-    """Return the squared noise densities of gyroscope and accelerometer, by body axis."""
-    gyroscope, accelerometer = c.gyroscope_noise_density**2, c.accelerometer_noise_density**2
-    if not c.adaptive:
-        return thrice(gyroscope), thrice(accelerometer)
-    grade = min(1.0, gyroscope / _CONSUMER_GYROSCOPE_DENSITY**2)
-    gyroscope += grade * _GYROSCOPE_SCALE_NOISE**2 * dot(nav.rate, nav.rate)
-    accelerometer += grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
-    return (
-        add_scaled(thrice(gyroscope), imu.rate_variance, _GYROSCOPE_VIBRATION_SHARE * imu.period),
-        add_scaled(
-            thrice(accelerometer), imu.force_variance, _ACCELEROMETER_VIBRATION_SHARE * imu.period
-        ),
-    )
+def _excess(configured: float, motion: float, vibration: Vec3, share: float, period: float) -> Vec3:
+    """Return what is added to a squared density: motion, and vibration beyond that density."""
+    x, y, z = add_scaled(thrice(-configured), vibration, period)
+    return add_scaled(thrice(motion), (max(x, 0.0), max(y, 0.0), max(z, 0.0)), share)
+
+
+@kernel
+def _add_sensor(
+    Q: Array,
+    bias: slice,
+    density: float,
+    walk: float,
+    excess: Vec3,
+    grade: float,
+    wander_time: float,
+    T: float,
+) -> Mat3:
+    """Add a sensor's bias walk to Q, and return its squared noise density by body axis."""
+    add_block(Q, bias, bias, IDENTITY, walk**2 * T)
+    add_block(Q, bias, bias, diagonal(add(excess, thrice(grade * density**2))), T / wander_time**2)
+    return diagonal(add(excess, thrice(density**2)))
 
 
 @kernel
 def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: float) -> None:
     """Set Q, in error coordinates, for a step of T seconds. Uses up `nav.pending_noise`."""
     Q.fill(0.0)
-    gyroscope, accelerometer = _densities(nav, imu, c)
+    sigma_g, sigma_a = c.gyroscope_noise_density, c.accelerometer_noise_density
+    grade, turning, pushing = 0.0, ZERO, ZERO
+    if c.adaptive:
+        grade = min(1.0, sigma_g / _CONSUMER_GYROSCOPE_DENSITY) ** 2
+        motion = grade * _GYROSCOPE_SCALE_NOISE**2 * dot(nav.rate, nav.rate)
+        turning = _excess(
+            sigma_g**2, motion, imu.rate_variance, _GYROSCOPE_VIBRATION_SHARE, imu.period
+        )
+        motion = grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
+        pushing = _excess(
+            sigma_a**2, motion, imu.force_variance, _ACCELEROMETER_VIBRATION_SHARE, imu.period
+        )
+    gyroscope = _add_sensor(
+        Q,
+        GYROSCOPE_BIAS,
+        sigma_g,
+        c.gyroscope_random_walk,
+        turning,
+        grade,
+        _GYROSCOPE_WANDER_TIME,
+        T,
+    )
+    accelerometer = _add_sensor(
+        Q,
+        ACCELEROMETER_BIAS,
+        sigma_a,
+        c.accelerometer_random_walk,
+        pushing,
+        grade,
+        _ACCELEROMETER_WANDER_TIME,
+        T,
+    )
     R = matrix(attitude(nav.x))
     boosted = T * nav.noise_factor
-    add_block(
-        Q,
-        ATTITUDE,
-        ATTITUDE,
-        sandwich(R, diagonal(gyroscope)),
-        T * nav.noise_factor**_GYROSCOPE_BLAME,
-    )
-    force_noise = sandwich(R, diagonal(accelerometer))
+    add_block(Q, ATTITUDE, ATTITUDE, sandwich(R, gyroscope), T * nav.noise_factor**_GYROSCOPE_BLAME)
+    force_noise = sandwich(R, accelerometer)
     add_block(Q, VELOCITY, VELOCITY, force_noise, boosted)
     add_block(Q, POSITION, VELOCITY, force_noise, boosted * T / 2)
     add_block(Q, VELOCITY, POSITION, force_noise, boosted * T / 2)
     add_block(Q, POSITION, POSITION, force_noise, boosted * T * T / 3)
-    add_block(Q, GYROSCOPE_BIAS, GYROSCOPE_BIAS, IDENTITY, c.gyroscope_random_walk**2 * T)
-    add_block(
-        Q, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS, IDENTITY, c.accelerometer_random_walk**2 * T
-    )
-    if c.adaptive:
-        add_block(
-            Q, GYROSCOPE_BIAS, GYROSCOPE_BIAS, diagonal(gyroscope), T / _GYROSCOPE_WANDER_TIME**2
-        )
-        add_block(
-            Q,
-            ACCELEROMETER_BIAS,
-            ACCELEROMETER_BIAS,
-            diagonal(accelerometer),
-            T / _ACCELEROMETER_WANDER_TIME**2,
-        )
     if imu.gap > 0:
         unseen = imu.gap**2 / 2
         turn = unseen**2 * (_UNSEEN_ANGULAR_ACCELERATION**2 + dot(nav.rate, nav.rate))
