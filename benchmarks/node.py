@@ -48,7 +48,7 @@ def _megabytes(pid: int) -> float:
 def _send(
     samples: Samples, publishers: dict[Role, Any], pid: int
 ) -> tuple[dict[int, float], float]:
-    """Publish in real time; return when each counted IMU sample left, and the CPU that they cost."""
+    """Publish in real time; return when each counted IMU sample left, and the CPU they cost."""
     rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
     messages = [(stamp, role, wire.encode(role, stamp, "base_link", v)) for stamp, role, v in rows]
     sent: dict[int, float] = {}
@@ -127,19 +127,15 @@ def main() -> None:
         results[name] = measure([BIN / f"{name}_node"], spacecraft if name == "mekf" else samples)
     for name, r in results.items():
         print(
-            (
-                f"  200 Hz, {name:19}{r.cpu * 1e6:6.0f} "
-                f"µs{r.cpu / results['typed relay'].cpu:6.2f}{r.megabytes:6.0f} MB"
-            )
+            f"  200 Hz, {name:19}{r.cpu * 1e6:6.0f} "
+            f"µs{r.cpu / results['typed relay'].cpu:6.2f}{r.megabytes:6.0f} MB"
         )
     samples = drive(62, imu_rate=1000).samples
     for name, command in (("typed relay", relay), ("eskf", [BIN / "eskf_node"])):
         r = measure(command, samples)
         median, p99 = np.percentile(r.latencies, (50, 99)) * 1e6
         print(
-            (
-                f"  1 kHz for 60 s, {name:12} lost {r.lost}, "
-                f"latency median {median:.0f} µs, p99 {p99:.0f} µs"
-            )
+            f"  1 kHz for 60 s, {name:12} lost {r.lost}, "
+            f"latency median {median:.0f} µs, p99 {p99:.0f} µs"
         )
     rclpy.shutdown()

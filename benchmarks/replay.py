@@ -34,16 +34,12 @@ def main() -> None:
         reading, _ = whole_process(sys.executable, "-c", _ONLY_READ, bags[30])
         (_, small), (seconds, large) = replay(3), replay(30)
         print(
-            (
-                f"  30 minutes: {seconds:.1f} s, beside {reading:.1f} "
-                f"s to deserialise: {seconds / reading:.2f}"
-            )
+            f"  30 minutes: {seconds:.1f} s, beside {reading:.1f} "
+            f"s to deserialise: {seconds / reading:.2f}"
         )
         print(
-            (
-                f"  peak memory: {large:.0f} MB, beside {small:.0f} "
-                f"MB for 3 minutes: {large / small:.2f}"
-            )
+            f"  peak memory: {large:.0f} MB, beside {small:.0f} "
+            f"MB for 3 minutes: {large / small:.2f}"
         )
         print(
             ("  an hour with a compass, --smooth: {:.0f} s, {:.0f} MB").format(

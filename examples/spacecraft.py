@@ -1,4 +1,4 @@
-"""A slewing spacecraft's attitude from a gyroscope and a star tracker: the MEKF, fed from arrays."""
+"""A slewing spacecraft's attitude from a gyroscope and a star tracker: the MEKF on arrays."""
 
 import numpy as np
 from common import plot_errors

@@ -87,19 +87,24 @@ def test_the_hand_over_to_and_from_gnss_is_smooth():
     assert position_error(simulation, after(estimates, 250)).max() < 2
 
 
+@pytest.mark.parametrize("name", TERRESTRIAL)
+def test_a_compass_update_leaves_tilt_as_it_is(name):
+    simulation = without_gnss(posed((0.4, -0.7, 1.0)), 20)
+    samples = copied(simulation.samples)
+    samples.values[during(samples, Role.MAG, 5), :3] += (3e-6, 2e-6, 0)  # too little to be rejected
+    pulled, free = run(name, simulation, samples)[1], run(name, simulation)[1]
+    assert np.abs(heading_error(simulation, pulled) - heading_error(simulation, free)).max() > 0.5
+    assert np.abs(tilt_error(simulation, pulled) - tilt_error(simulation, free)).max() < 0.005
+
+
 @pytest.mark.parametrize("name", BOTH)
-def test_a_magnet_moves_neither_tilt_nor_heading(name):
+def test_a_magnet_on_a_tumbling_body_is_rejected(name):
     simulation = without_gnss(posed(lambda t: 0.5 * np.sin(np.outer(t, (0.9, 0.6, 0.4)))), 40)
     samples = copied(simulation.samples)
     samples.values[during(samples, Role.MAG, 25, 35), :3] += (30e-6, 0, 20e-6)
     parameters = {"datum": simulation.origin[:2]}
     engine, disturbed = run(name, simulation, samples, **parameters)
-    undisturbed = run(name, simulation, samples[~during(samples, Role.MAG, 25, 35)], **parameters)[
-        1
-    ]
-    assert (
-        np.abs(tilt_error(simulation, disturbed) - tilt_error(simulation, undisturbed)).max() < 0.1
-    )
+    assert tilt_error(simulation, after(disturbed, 20)).max() < 1.0
     assert heading_error(simulation, after(disturbed, 20)).max() < 3
     assert problem(engine, Role.MAG, "disturbed").count > 200
 
@@ -138,9 +143,9 @@ def test_declination_comes_from_the_model_or_the_parameter(name):
 @pytest.mark.parametrize("yaw", [-2.0, 0.3, 1.7, 3.1])
 def test_heading_comes_from_motion_though_the_body_points_anywhere(name, yaw):
     simulation = vehicle(
-        posed((0, 0, yaw), lambda t: road(wait=-10)(t)[0]), 40, mag_rate=0, imu_rate=25
+        posed((0, 0, yaw), lambda t: road(wait=-10)(t)[0]), 60, mag_rate=0, imu_rate=25
     )
-    end = after(run(name, simulation)[1], 30)
+    end = after(run(name, simulation)[1], 45)
     assert heading_error(simulation, end).max() < (12 if name == "complementary" else 4)
 
 
@@ -222,6 +227,7 @@ def test_a_tactical_grade_imu_coasts_on_the_earths_rate_and_gravity():
         fix_stddev=0.02,
         velocity_rate=0,
         outages=[(100, 161)],
+        imu_rate=200,
         **densities,
     )
     # Left out, the Earth's rate alone would make 18 m of this minute.

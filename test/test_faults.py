@@ -78,11 +78,11 @@ def test_mounting_from_a_late_chain_of_transforms_with_leading_slashes(name):
     simulation, samples = fresh(name)
     samples, engine = remounted(samples, [np.pi / 2, 0, 1.0]), Engine(name, simulation.parameters)
     engine.name_frame("imu", "/imu_link")
-    engine.feed(samples[:250])
+    engine.feed(samples[:180])
     assert "from base_link to imu_link" in problem(engine, Role.IMU, "no_transform").message
     engine.add_transform("/deck", "imu_link", (0, 0, 0), rotations.from_euler([np.pi / 2, 0, 0]))
     engine.add_transform("deck", "/base_link", (0, 0, 0), rotations.from_euler([0, 0, -1.0]))
-    assert_accurate(name, simulation, engine.feed(samples[250:]))
+    assert_accurate(name, simulation, engine.feed(samples[180:]))
     assert "no_transform" not in problem_names(engine)
 
 
@@ -414,10 +414,54 @@ def test_a_hundred_kilometres_from_the_datum(name):
 @with_gnss
 def test_set_pose_moves_map_and_not_odom(name):
     simulation = without_gnss(posed((0, 0, 0)), 4, mag_rate=0)
-    engine, before = run(name, simulation, simulation.samples[:150])
+    engine, before = run(name, simulation, simulation.samples[:150], **{"imu.lever_arm": (1, 0, 0)})
     engine.set_pose(3.0, -2.0, 1.0, (0.04, 0.04, 0.01))
     moved = engine.feed(simulation.samples[150:])
     assert np.allclose(moved.position[-1], (3, -2, 0))
     assert rotations.to_euler(moved.orientation[-1])[2] == pytest.approx(1.0, abs=0.01)
     assert moved.pose_stddev[0, 0] < 1
     assert_odom_is_smooth(join([before, moved]))
+
+
+@every_filter
+def test_a_crowd_on_another_clock_before_the_imu_starts(name):
+    simulation = clean(name)
+    crowd = Samples.mag(simulation.stamps[:200] + 10**6 * SECOND, (0, 2e-5, -4e-5))
+    _, estimates = run(name, simulation, concatenate(crowd, simulation.samples[:200]))
+    assert len(estimates) == np.sum(simulation.samples.roles[:200] == Role.IMU)
+
+
+@every_filter
+def test_a_reset_and_then_a_clock_that_starts_again(name):
+    engine, _ = run(name, clean(name), clean(name).samples[:400])
+    engine.reset()
+    assert len(engine.feed(clean(name).samples[:100])) > 50
+    assert problem(engine, Role.IMU, "clock_jump")
+
+
+@with_gnss
+def test_fixes_alone_after_a_long_outage_are_not_taken_for_speed(name):
+    simulation = vehicle(road(wait=3), 75, outages=[(20, 60)], velocity_rate=0, fix_stddev=0.02)
+    _, estimates = run(name, simulation)
+    assert np.linalg.norm(estimates.velocity, axis=1).max() < 25
+    assert_odom_is_smooth(estimates)
+
+
+@with_gnss
+def test_bad_fixes_either_side_of_a_tunnel_are_no_lock_out(name):
+    simulation = drive(outages=((15, 21),))
+    samples = copied(simulation.samples)
+    samples.values[during(samples, Role.GNSS, 14.3, 21.3), 0] += 300 * METRE
+    engine, estimates = run(name, simulation, samples)
+    assert "lock_out" not in problem_names(engine)
+    assert position_error(simulation, after(estimates, 10)).max() < 10
+
+
+def test_two_sensors_on_one_topic_are_named_and_do_not_keep_restarting_it():
+    engine, samples = Engine(), drive().samples
+    engine.add_transform("base_link", "other", (0, 0, 0), (0, 0, 1, 0))
+    for i in range(20):
+        engine.name_frame("mag", "other" if i % 2 else "base_link")
+        engine.feed(samples[20 * i : 20 * i + 20])
+    assert "both base_link and other" in problem(engine, Role.MAG, "mixed_frames").message
+    assert problem(engine, Role.MAG, "remounted").count == 2

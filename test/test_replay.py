@@ -14,7 +14,10 @@ pytest.importorskip("rosbags")
 from kf_fusion.io import tables
 from kf_fusion.io.bag import Bag
 
-COLUMNS = "stamp,x,y,z,qx,qy,qz,qw,vx,vy,vz,latitude,longitude,altitude,sigma_x,sigma_y,sigma_z,sigma_roll,sigma_pitch,sigma_yaw,"
+COLUMNS = (
+    "stamp,x,y,z,qx,qy,qz,qw,vx,vy,vz,latitude,longitude,altitude,"
+    "sigma_x,sigma_y,sigma_z,sigma_roll,sigma_pitch,sigma_yaw,"
+)
 
 
 @pytest.fixture(scope="module")

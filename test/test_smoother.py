@@ -63,3 +63,10 @@ def test_each_pass_of_a_looping_bag_is_smoothed_apart():
 def test_the_others_refuse(name):
     with pytest.raises(InputError, match="eskf or mekf"):
         fuse(drive().samples, name, smooth=True)
+
+
+def test_a_late_fix_from_before_the_first_imu_sample():
+    samples = drive().samples[:600]
+    samples = delayed(samples, samples.roles == Role.GNSS, 0.3)
+    samples = samples[~during(samples, Role.IMU, end=0.1)]
+    assert len(fuse(samples, smooth=True)) == np.sum(samples.roles == Role.IMU)

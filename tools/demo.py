@@ -1,4 +1,4 @@
-"""`make demo`: a simulated drive, or a bag, through the real eskf_node; then a plot and a report."""
+"""`make demo`: a simulated drive, or a bag, through the real eskf_node; a plot and a report."""
 
 from __future__ import annotations
 

@@ -183,7 +183,7 @@ def heading_error(aligner: Aligner) -> tuple[float, float]:
 
 @kernel
 def tilt_error(aligner: Aligner, angle: float, variance: float) -> tuple[Vec3, float]:
-    """Return the rotation that mends the filter's tilt once it has turned by ψ, and its variance."""
+    """Return the rotation that mends the filter's tilt after a turn by ψ, and its variance."""
     before = angle + aligner.correction[2]
     _measure(aligner, _TURN, (math.cos(before), math.sin(before), 0.0), variance, ZERO)
     rotation = (-float(aligner.x[_OFFSET + 1]), float(aligner.x[_OFFSET]), 0.0)

@@ -86,7 +86,8 @@ def assess(field: Field, dt: float, at_rest: bool) -> bool:
         field.reference, field.reference_age = field.candidate, field.candidate_age
         field.deviation = _distance(shape, field.reference)
 
-    if field.deviation > _DISTURBED or shape[0] <= _LEAST_HORIZONTAL * norm(shape):
+    vertical = shape[0] <= _LEAST_HORIZONTAL * norm(shape)
+    if field.deviation > _DISTURBED or field.errors.unsettled or vertical:
         field.disturbed_for = _SETTLING_TIME
         return False
     field.reference = _approach(field.reference, shape, field.reference_age, dt)

@@ -20,13 +20,16 @@ from kf_fusion.geometry.vector import (
     add_block,
     add_scaled,
     apply,
+    blend,
     dot,
     norm,
     put,
     put_column,
     scale,
+    smoothing,
     sub,
     take,
+    variances,
 )
 from kf_fusion.kalman.steps import correct
 
@@ -39,7 +42,9 @@ _LAG_STDDEV = 0.02  # s
 _FIELD_WALK = 0.015  # per √s; walking through a building
 _TURNING_WALK = 0.005  # the same per rad/s: soft iron, and the gyroscope's scale error
 _NOISE = 0.02  # of a batch
-_JUMP = 0.15  # a larger surprise is a disturbance, or a heading reset, and teaches nothing
+_JUMP = 0.09  # a larger surprise is a disturbance, or a heading reset, and teaches nothing
+_UNSETTLED = 0.05
+_SETTLING_TIME = 5.0  # s
 _SLIGHT = 0.1  # hard iron smaller than this may be the building's doing, and is half believed
 
 
@@ -48,6 +53,8 @@ class FieldErrors(Record):
     x: Array = array(_SIZE)
     P: Array = array(_SIZE, _SIZE)
     strength: float
+    usual: Vec3  # the hard iron that has been removed of late
+    unsettled: bool  # it is still being learnt, so the corrected field is a guess
     # Sums over a batch.
     east: Vec3  # the rows of R
     north: Vec3
@@ -77,7 +84,11 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
 
     punctual, iron = add_scaled(mean, sweep, -x[_LAG]), apply(R, take(x, _HARD_IRON))
     corrected = sub(punctual, iron)
-    belief = dot(iron, iron) / (dot(iron, iron) + _SLIGHT**2)
+    known = 1 - max(variances(P, _HARD_IRON)) / _HARD_IRON_STDDEV**2  # needs turns about two axes
+    belief = known**2 * dot(iron, iron) / (dot(iron, iron) + _SLIGHT**2)
+    removed = scale(take(x, _HARD_IRON), belief)
+    errors.usual = blend(errors.usual, removed, smoothing(dt, _SETTLING_TIME))
+    errors.unsettled = norm(sub(removed, errors.usual)) > _UNSETTLED
     result = scale(add_scaled(punctual, iron, -belief), errors.strength)
     surprise = sub(corrected, take(x, _FIELD))
     if norm(surprise) > _JUMP + 3 * norm(sweep) * P[_LAG, _LAG] ** 0.5:

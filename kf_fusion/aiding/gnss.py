@@ -114,7 +114,8 @@ def propose_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observatio
 
 
 @kernel
-def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -> None:
+def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observation) -> bool:
+    """Tell whether the position has jumped to the fix."""
     record_outcome(nav, Role.GNSS, obs, 1)
     if accepted(obs):
         nav.gnss_at = nav.time
@@ -124,7 +125,8 @@ def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observati
             report(
                 nav.health, Role.GNSS, Event.OPTIMISTIC, adaptation.factor(gnss.horizontal) ** 0.5
             )
-    if locked_out(gnss.lock, not accepted(obs), nav.time):
+    lost = locked_out(gnss.lock, not accepted(obs), nav.time)
+    if lost:
         report(nav.health, Role.GNSS, Event.LOCK_OUT, norm(obs.innovation))
         drift = norm(sub(obs.innovation, gnss.last_innovation)) / max(
             nav.time - gnss.last_time, 0.1
@@ -140,6 +142,7 @@ def conclude_horizontal(gnss: Gnss, nav: Navigation, c: Settings, obs: Observati
     wander = scale(slow_variance(gnss), 2 * min(nav.time - gnss.last_time, FRESH) / _WANDER_TIME)
     put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
     gnss.last_innovation, gnss.last_time = obs.innovation, nav.time
+    return lost
 
 
 @kernel

@@ -5,22 +5,23 @@ from __future__ import annotations
 from kf_fusion.compiled import Record, kernel, record
 
 _TIME = 5.0  # s; multipath, wheel spin and a false star identification are over sooner
+_LONGEST_STEP = 1.5  # s; an outage between two rejections says nothing
 _SAMPLES = 4  # three bad samples in a row never move the filter, however slow the source
 
 
 @record
 class LockOut(Record):
     rejections: int
-    since: float
+    duration: float  # s for which they have kept coming
+    last: float
 
 
 @kernel
 def locked_out(lock: LockOut, rejected: bool, time: float) -> bool:
     """Note one outcome, and tell whether to start again from the source."""
-    if lock.rejections == 0:
-        lock.since = time
-    lock.rejections = lock.rejections + 1 if rejected else 0
-    if lock.rejections < _SAMPLES or time - lock.since < _TIME:
+    lock.duration = lock.duration + min(time - lock.last, _LONGEST_STEP) if lock.rejections else 0.0
+    lock.rejections, lock.last = lock.rejections + 1 if rejected else 0, time
+    if lock.rejections < _SAMPLES or lock.duration < _TIME:
         return False
     lock.rejections = 0
     return True

@@ -13,9 +13,11 @@ import math
 
 from kf_fusion.aiding.observation import NO_GATE, Model, Observation, observe
 from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.geometry.quaternion import rotate
 from kf_fusion.geometry.vector import (
     ZERO,
     Vec3,
+    add,
     add_scaled,
     blend,
     dot,
@@ -23,6 +25,7 @@ from kf_fusion.geometry.vector import (
     put,
     scale,
     smoothing,
+    sub,
     take,
     thrice,
     variances,
@@ -38,7 +41,15 @@ from kf_fusion.inertial.navigation import (
     speed_stddev,
 )
 from kf_fusion.inertial.sample import Role
-from kf_fusion.inertial.state import POSITION, TILT, VELOCITY
+from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    GYROSCOPE_BIAS,
+    POSITION,
+    TILT,
+    VELOCITY,
+    attitude,
+)
 
 # The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
 _VELOCITY_FLOOR = 0.05
@@ -56,6 +67,7 @@ _COAST_TIME = 20.0  # s, at least
 _LOST_SPEED_STDDEV = 5.0  # m/s
 _ANY_SPEED = 30.0  # m/s
 _MISLED_TILT_STDDEV = 0.03  # rad; what the prior does to a vehicle that was gathering speed
+_MISLED_BIAS_STDDEV = 0.003  # rad/s, at most
 # Mean specific force that leans further than this is a tilt beyond what linearising can mend.
 _LEAN = 0.9  # rad
 _FIRST_LEAN = 0.35  # rad, while the tilt is still that of the first sample
@@ -74,7 +86,7 @@ class Nearby(Record):
 
 
 @kernel
-def follow(nearby: Nearby, held: Held, nav: Navigation, force: Vec3, T: float) -> None:
+def follow(nearby: Nearby, held: Held, nav: Navigation, c: Settings, force: Vec3, T: float) -> None:
     """Account for one step, whose mean specific force in map is given."""
     gain = smoothing(T, min(nav.time - T, _SWING_TIME))
     nearby.slow_acceleration = blend(nearby.slow_acceleration, nav.acceleration, gain)
@@ -87,7 +99,8 @@ def follow(nearby: Nearby, held: Held, nav: Navigation, force: Vec3, T: float) -
 
     unaided_for = nav.time - max(nav.gnss_at, nav.wheels_at, nav.released_at)
     if not nav.drifting and unaided_for > _COAST_TIME and speed_stddev(nav) > _LOST_SPEED_STDDEV:
-        hold(held, take(nav.x, POSITION), take(nav.x, VELOCITY), max(variances(nav.P, POSITION)))
+        base = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
+        hold(held, base, take(nav.x, VELOCITY), max(variances(nav.P, POSITION)))
         nav.drifting = True
         _anchor(nearby, nav, _LOST_SPEED_STDDEV)
 
@@ -109,14 +122,21 @@ def _anchor(nearby: Nearby, nav: Navigation, speed: float) -> None:
 
 
 @kernel
-def release(held: Held, nav: Navigation, at_rest: bool) -> None:
+def release(held: Held, nav: Navigation, c: Settings, at_rest: bool) -> None:
     """Hand over to a real source of position or velocity, from what has been published."""
-    put(nav.x, POSITION, held.position)
+    put(nav.x, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
     put(nav.x, VELOCITY, held.velocity)
     reset_block(nav, POSITION, held.stddev**2 + 1e-4)
     reset_block(nav, VELOCITY, _ANY_SPEED**2)
     if not at_rest:
         loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
+        bent = norm(sub(take(nav.x, GYROSCOPE_BIAS), nav.rest_bias))
+        loosen(nav, GYROSCOPE_BIAS, min(bent, _MISLED_BIAS_STDDEV) ** 2)
+        loosen(
+            nav,
+            ACCELEROMETER_BIAS,
+            dot(take(nav.x, ACCELEROMETER_BIAS), take(nav.x, ACCELEROMETER_BIAS)),
+        )
     nav.drifting, nav.released_at = False, nav.time
 
 

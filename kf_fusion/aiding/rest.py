@@ -39,7 +39,8 @@ from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitud
 
 _SWAY = 0.02  # m/s; how much a body at rest still moves, on its suspension or in a hand
 _CREEP = 0.1  # m/s; an estimate that exceeds this by three sigma is motion
-_UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it knows better
+_UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it knows better...
+_STOP_TIME = 3.0  # ...and without, for readings that stay steady this many seconds
 _DOUBT_TIME = 5.0  # s of rest that contradict the bias, after which the bias is doubted
 _UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
 _RAW_TIME = 2.0  # s of steady readings before a large rate is put down to a raw gyroscope
@@ -68,7 +69,11 @@ def follow(still: Stillness, nav: Navigation) -> None:
 
 @kernel
 def _usable(still: Stillness, nav: Navigation) -> bool:
-    unsure = has_gnss(nav) and speed_stddev(nav) > _UNSURE_SPEED
+    doubt = 0.0 if nav.drifting else speed_stddev(nav)
+    if has_gnss(nav):
+        unsure = doubt > _UNSURE_SPEED
+    else:
+        unsure = doubt > _CREEP and still.steady_for < _STOP_TIME
     return still.block_ready and stillness.at_rest(still) and not unsure
 
 
@@ -88,8 +93,9 @@ def propose_rate(still: Stillness, nav: Navigation, c: Settings, obs: Observatio
 @kernel
 def conclude_rate(still: Stillness, nav: Navigation, obs: Observation) -> None:
     """A rate that contradicts the bias is a slow turn, unless the bias is the likelier culprit."""
+    still.block_ready = accepted(obs)  # a body that turns gets no zero-velocity update either
     if accepted(obs):
-        nav.rest_bias = take(nav.x, GYROSCOPE_BIAS)
+        nav.rest_bias, still.taught = take(nav.x, GYROSCOPE_BIAS), True
     elif still.steady_for > _RAW_TIME and max(variances(nav.P, GYROSCOPE_BIAS)) > _UNLEARNT**2:
         doubt_gyroscope(nav)
     if accepted(obs) or still.steady_for < _DOUBT_TIME:

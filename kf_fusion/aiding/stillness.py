@@ -50,6 +50,7 @@ class Stillness(Record):
     steady_for: float
     veto_for: float
     turning: bool  # the compass has shown the steady rate to be a turn
+    taught: bool  # the filter has taken that rate for its bias
 
     block_sum: Vec3
     block_duration: float
@@ -93,7 +94,7 @@ def watch(still: Stillness, rate: Vec3, force: Vec3, dt: float) -> None:
         still.steady_for = still.veto_for = still.block_duration = 0.0
         still.block_sum = still.block_variance = still.first_field = still.gnss_velocity = ZERO
         still.blocks = still.fixes = 0
-        still.turning = False
+        still.turning = still.taught = False
         return
     still.steady_for += dt
     gain = dt / min(still.steady_for, _MEAN_TIME + dt)
@@ -135,9 +136,8 @@ def watch_field(still: Stillness, direction: Vec3, dt: float) -> bool:
     same_dip = abs(dot(sub(still.field, still.first_field), up)) < 0.25 * abs(seen) * norm(now)
     if still.turning or abs(seen) < _FIELD_TURN or not same_dip or abs(seen - felt) > abs(seen):
         return False
-    mistaken = at_rest(still)
     still.turning = True
-    return mistaken
+    return still.taught
 
 
 @kernel

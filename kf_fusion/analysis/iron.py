@@ -53,7 +53,7 @@ def _scatter(field: Array) -> float:
 
 
 def _spread_out(field: Array) -> Array:
-    """Keep a few samples from each small cell, so that a long rest does not outweigh the turning."""
+    """Keep one sample from each small cell, so that a long rest does not outweigh the turning."""
     order = np.random.default_rng(0).permutation(len(field))
     _, first = np.unique(np.round(field[order] * 30), axis=0, return_index=True)
     return field[np.sort(order[first])][:: len(first) // _MOST + 1]

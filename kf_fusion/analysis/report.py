@@ -22,7 +22,8 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
        color: #1c1c1c; background: #fff; overflow-wrap: anywhere; }
 img { width: 100%; } h2 { margin: 2rem 0 .3rem; } p { margin: .3rem 0; }
 table { border-collapse: collapse; width: 100%; }
-th, td { text-align: left; padding: .3rem .7rem; border-bottom: 1px solid #ddd; vertical-align: top; }
+th, td { text-align: left; vertical-align: top; padding: .3rem .7rem;
+         border-bottom: 1px solid #ddd; }
 th { white-space: nowrap; }
 .verdict { padding: .8rem 1rem; border-left: .4rem solid; font-size: 1.1rem; }
 .note { border-color: #009e73; background: #eaf7f2; }
@@ -72,7 +73,8 @@ def _verdict(traces: Sequence[Trace], notes: Sequence[str]) -> str:
     items = "".join(f"<li>{_text(fault)}</li>" for fault in faults)
     accounts = "".join(f"<p>{_text(_in_words(trace))}</p>" for trace in traces)
     listed = f"<ul>{items}</ul>" if items else ""
-    return f'<div class="verdict {worst.name.lower()}"><p><b>{_VERDICTS[worst]}</b></p>{accounts}{listed}</div>'
+    words = f"<p><b>{_VERDICTS[worst]}</b></p>{accounts}{listed}"
+    return f'<div class="verdict {worst.name.lower()}">{words}</div>'
 
 
 def _facts(trace: Trace) -> dict[str, object]:
@@ -91,7 +93,8 @@ def _facts(trace: Trace) -> dict[str, object]:
 def _image(title: str, figure: Any) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=100)
-    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{title}" src="data:image/png;base64,{data}">'
 
 
 def render(name: str, notes: Sequence[str], traces: Sequence[Trace], smoothed: bool) -> str:
@@ -109,5 +112,6 @@ def render(name: str, notes: Sequence[str], traces: Sequence[Trace], smoothed: b
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>kf_fusion: {_text(name)}</title><style>{_STYLE}</style>"
-        f"<h1>{_text(name)}</h1>{_verdict(traces, notes)}<h2>Figures</h2>{_table(header, rows)}{sections}</html>\n"
+        f"<h1>{_text(name)}</h1>{_verdict(traces, notes)}"
+        f"<h2>Figures</h2>{_table(header, rows)}{sections}</html>\n"
     )

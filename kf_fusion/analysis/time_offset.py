@@ -76,7 +76,7 @@ def _fit(
 def estimate(
     times: Array, acceleration: Array, at: Array, measured: Array, is_fix: bool
 ) -> Offset | None:
-    """Compare (n, 2) accelerations in map with fixes or velocities; None if the motion is too dull."""
+    """Compare (n, 2) accelerations in map with fixes or velocities; None for too dull a motion."""
     if len(at) < _FEWEST:
         return None
     inertial = _integrate(times, (acceleration - acceleration.mean(axis=0)) @ (1, 1j))

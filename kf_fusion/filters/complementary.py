@@ -81,6 +81,7 @@ class Complementary(Record):
     compass_distrusted: bool
     rested: bool
     arrived: int  # the role of the sample that waits to be used, or IMU for none
+    curvature: Vec3  # at the last fix
     value: Vec3
     variance: Vec3
 
@@ -151,7 +152,7 @@ def _close_step(f: Complementary, c: Settings) -> None:
         smaller = norm(f.still.mean_rate) < 0.5 * norm(level.bias)
         if not f.rested or smaller or norm(sub(f.still.mean_rate, level.bias)) < _BIAS_CHANGE:
             leveller.learn_at_rest(level, f.still.mean_rate)
-            f.rested = True
+            f.rested = f.still.taught = True
 
     leveller.follow(level, f.time, c.tilt_time_constant, T)
     alignment.accumulate(f.aligner, level.attitude, map_force, sub(rate, level.bias), level.bias, T)
@@ -217,6 +218,8 @@ def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance
         stillness.watch_velocity(f.still, value, variance[0], dt)
     else:
         return
+    if f.track.started_at == f.time:  # the position has jumped
+        f.aligner.running = False
     f.aligner.drift_variance = (_BIAS_STDDEV if f.rested else RAW_BIAS_STDDEV) ** 2
     f.aligner.spin_variance = (_BIAS_STDDEV if f.rested else GYROSCOPE_BIAS_STDDEV) ** 2
     alignment.measure(f.aligner, is_fix, value, variance, arm)
@@ -263,6 +266,10 @@ def aid(f: Complementary, c: Settings, role: int, values: Array, lead: float) ->
     elif role == Role.WHEEL:
         count(f.health, role, Event.UNUSED)
     else:
+        if role == Role.GNSS:
+            f.curvature = take(values, sample.CURVATURE)
+        elif role == Role.GNSS_VELOCITY:
+            value = rotate(quaternion.exp(f.curvature), value)
         f.arrived, f.value, f.variance = role, value, take(values, sample.VARIANCE)
         f.tracker.attitude = quaternion.take_quaternion(values, sample.QUATERNION)
 

@@ -12,11 +12,20 @@ from kf_fusion.aiding.observation import NO_GATE, Model, Observation, components
 from kf_fusion.compiled import Array, Record, array, assign, kernel, record
 from kf_fusion.filters import ekf, eskf, ukf
 from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import XYZ, Vec3, add_block, outer, sub, take, unit, variances
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import Navigation, has_gnss
+from kf_fusion.inertial.navigation import Navigation, has_gnss, has_wheels
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import COMPASS_ERROR, GYROSCOPE_BIAS, SIZE, VELOCITY, YAW, attitude
+from kf_fusion.inertial.state import (
+    COMPASS_ERROR,
+    GYROSCOPE_BIAS,
+    SIZE,
+    TILT,
+    VELOCITY,
+    YAW,
+    attitude,
+)
 from kf_fusion.kalman import steps
 
 _SUSPICIOUS = 9.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
@@ -87,12 +96,14 @@ def _reach(nav: Navigation, obs: Observation) -> Array:
 
 
 @kernel
-def _keep_yaw_unobservable(estimator: Estimator, nav: Navigation, change: Vec3) -> None:
-    """Let a yaw error turn the corrected velocity, as it did the old one.
+def _keep_yaw_unobservable(estimator: Estimator, nav: Navigation, velocity: Vec3, q: Quat) -> None:
+    """Let a yaw error turn the corrected velocity and attitude just as it did these old ones.
 
     Otherwise the next update, linearised elsewhere, would seem to measure heading from the wheels.
     """
+    change, turn = sub(take(nav.x, VELOCITY), velocity), quaternion.between(q, attitude(nav.x))
     G = np.eye(SIZE)
+    G[TILT.start, YAW], G[TILT.start + 1, YAW] = -turn[1] / 2, turn[0] / 2
     G[VELOCITY.start, YAW], G[VELOCITY.start + 1, YAW] = -change[1], change[0]
     steps.store_symmetric(nav.P, steps.transform(nav.P, G))
     _lift(estimator, nav)
@@ -126,7 +137,7 @@ def update(estimator: Estimator, nav: Navigation, c: Settings, obs: Observation)
     if c.adaptive and excess > 1 and obs.gate < NO_GATE:
         R = R + S * (math.sqrt(excess) - 1)
 
-    M, velocity = _reach(nav, obs), take(nav.x, VELOCITY)
+    M, velocity, q = _reach(nav, obs), take(nav.x, VELOCITY), attitude(nav.x)
     if estimator.method == Method.EKF:
         down, P = ekf.lower(nav.x), estimator.total_covariance
         correction, _ = steps.correct(P, H @ down, R, r, ekf.lift(nav.x) @ M @ down)
@@ -135,5 +146,5 @@ def update(estimator: Estimator, nav: Navigation, c: Settings, obs: Observation)
     else:
         error, _ = steps.correct(nav.P, H, R, r, M)
         eskf.inject(nav.x, nav.P, error)
-    if obs.model == Model.WHEEL and nav.heading_known and not has_gnss(nav):
-        _keep_yaw_unobservable(estimator, nav, sub(take(nav.x, VELOCITY), velocity))
+    if nav.heading_known and has_wheels(nav) and not has_gnss(nav) and obs.model != Model.COMPASS:
+        _keep_yaw_unobservable(estimator, nav, velocity, q)

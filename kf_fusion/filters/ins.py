@@ -83,7 +83,7 @@ def sense(f: Ins, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
     imu.read(f.imu, rate, force, dt)
     if dt == 0:
         navigation.start(f.nav, rate, force, c.site)
-        hold(f.sources.held, scale(rotate(attitude(f.nav.x), c.imu_to_base), -1.0), ZERO, 0.0)
+        hold(f.sources.held, ZERO, ZERO, 0.0)
         _begin_step(f)
 
 
@@ -123,7 +123,7 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     F = estimator.predict(f.estimator, nav, step, f.Q)
     journal.write_after(pages, nav.time, T, nav.x, F, nav.P)
     f.estimator.broken = False
-    sources.follow(f.sources, nav, rate, force, map_force, T)
+    sources.follow(f.sources, nav, c, rate, force, map_force, T)
 
 
 @implements(protocol.settle, Ins)

@@ -22,14 +22,14 @@ from kf_fusion.aiding.compass import Compass
 from kf_fusion.aiding.gnss import Gnss
 from kf_fusion.aiding.gnss_velocity import GnssVelocity
 from kf_fusion.aiding.nearby import Nearby
-from kf_fusion.aiding.observation import Observation
+from kf_fusion.aiding.observation import Observation, accepted
 from kf_fusion.aiding.star_tracker import StarTracker
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.aiding.wheel import Wheel
 from kf_fusion.compiled import Array, Record, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import ZERO, Vec3, cross, dot, norm, put, take
+from kf_fusion.geometry.vector import ZERO, Vec3, cross, dot, norm, put, sub, take
 from kf_fusion.inertial import navigation, sample
 from kf_fusion.inertial.held import Held, glide, hold
 from kf_fusion.inertial.navigation import Navigation
@@ -72,9 +72,11 @@ class Sources(Record):
     nearby: Nearby
     aligner: Aligner
     held: Held
+    curvature: Vec3  # at the last fix
     pose: Vec3  # x, y and yaw, from the user
     pose_variance: Vec3
     arrived: int  # the role of the sample that waits to be fused, or IMU for none
+    gnss_used: bool  # the waiting sample is from GNSS, and has passed its gate
     fix_at: float
     velocity_at: float
     batch_at: float
@@ -104,8 +106,10 @@ def receive(
         return
     if role == Role.GNSS:
         s.gnss.position, s.gnss.variance = value, variance
+        s.curvature = take(values, sample.CURVATURE)
     elif role == Role.GNSS_VELOCITY:
-        s.gnss_velocity.velocity, s.gnss_velocity.variance = value, variance
+        s.gnss_velocity.velocity = quaternion.rotate(quaternion.exp(s.curvature), value)
+        s.gnss_velocity.variance = variance
     elif role == Role.ATTITUDE:
         s.tracker.attitude = quaternion.take_quaternion(values, sample.QUATERNION)
     else:
@@ -114,7 +118,9 @@ def receive(
 
 
 @kernel
-def follow(s: Sources, nav: Navigation, rate: Vec3, force: Vec3, map_force: Vec3, T: float) -> None:
+def follow(
+    s: Sources, nav: Navigation, c: Settings, rate: Vec3, force: Vec3, map_force: Vec3, T: float
+) -> None:
     """Account for a step, given its mean readings and its mean specific force in map."""
     stillness.watch(s.still, rate, force, T)
     rest.follow(s.still, nav)
@@ -122,7 +128,7 @@ def follow(s: Sources, nav: Navigation, rate: Vec3, force: Vec3, map_force: Vec3
     if norm(take(nav.x, GYROSCOPE_BIAS)) > raw * navigation.GYROSCOPE_BIAS_STDDEV:
         navigation.doubt_gyroscope(nav)
     glide(s.held, T)
-    nearby.follow(s.nearby, s.held, nav, map_force, T)
+    nearby.follow(s.nearby, s.held, nav, c, map_force, T)
     heading.follow(s.aligner, nav, T)
     s.batch_due = nav.time - s.batch_at >= _BATCH
 
@@ -132,11 +138,10 @@ def _set_pose(s: Sources, nav: Navigation, c: Settings) -> None:
     turn = s.pose[2] - quaternion.yaw(attitude(nav.x))
     navigation.align(nav, quaternion.wrap(turn), s.pose_variance[2])
     arm = quaternion.rotate(attitude(nav.x), c.imu_to_base)
-    height = s.held.position[2] if nav.drifting else float(nav.x[HEIGHT])
-    position = (s.pose[0] - arm[0], s.pose[1] - arm[1], height)
-    hold(s.held, position, ZERO, s.pose_variance[0])
+    height = s.held.position[2] if nav.drifting else float(nav.x[HEIGHT]) + arm[2]
+    hold(s.held, (s.pose[0], s.pose[1], height), ZERO, s.pose_variance[0])
     if not nav.drifting:
-        put(nav.x, POSITION, position)
+        put(nav.x, POSITION, sub(s.held.position, arm))
         navigation.reset_state(nav, POSITION.start, s.pose_variance[0])
         navigation.reset_state(nav, POSITION.start + 1, s.pose_variance[1])
     nav.placed, s.aligner.running = True, False
@@ -145,6 +150,7 @@ def _set_pose(s: Sources, nav: Navigation, c: Settings) -> None:
 @kernel
 def prepare(s: Sources, nav: Navigation, c: Settings) -> None:
     """Do what the waiting samples ask for before any update."""
+    s.gnss_used = s.arrived == Role.GNSS_VELOCITY  # unless it is tested, and fails
     if s.arrived == Role.POSE:
         _set_pose(s, nav, c)
     if s.arrived == Role.GNSS:
@@ -155,7 +161,7 @@ def prepare(s: Sources, nav: Navigation, c: Settings) -> None:
         navigation.move_to_site(nav, c.site)
     wheels = s.batch_due and s.wheel.samples > 0 and wheel.upright(nav)
     if nav.drifting and (wheels or s.arrived == Role.GNSS or s.arrived == Role.GNSS_VELOCITY):
-        nearby.release(s.held, nav, stillness.at_rest(s.still))
+        nearby.release(s.held, nav, c, stillness.at_rest(s.still))
     if s.batch_due and s.compass.field.samples > 0:
         direction = quaternion.unrotate(attitude(nav.x), s.compass.field.total)
         if stillness.watch_field(s.still, direction, nav.time - s.batch_at):
@@ -198,10 +204,13 @@ def propose(s: Sources, update: int, nav: Navigation, c: Settings, obs: Observat
 def conclude(s: Sources, update: int, nav: Navigation, c: Settings, obs: Observation) -> None:
     """Act on the outcome of an update."""
     if update == Update.FIX:
-        gnss.conclude_horizontal(s.gnss, nav, c, obs)
+        s.gnss_used = accepted(obs)
+        if gnss.conclude_horizontal(s.gnss, nav, c, obs):
+            s.aligner.running = False
     elif update == Update.HEIGHT:
         gnss.conclude_height(s.gnss, nav, c, obs)
     elif update == Update.VELOCITY:
+        s.gnss_used = accepted(obs)
         gnss_velocity.conclude_horizontal(s.gnss_velocity, nav, c, obs)
     elif update == Update.CLIMB:
         gnss_velocity.conclude_climb(s.gnss_velocity, nav, c, obs)
@@ -220,7 +229,7 @@ def finish(s: Sources, nav: Navigation, c: Settings, correction: Vec3) -> None:
     """After the updates, which have corrected the attitude by this much, show GNSS to its users."""
     alignment.note_correction(s.aligner, correction)
     is_fix = s.arrived == Role.GNSS
-    if nav.gnss_at == nav.time and (is_fix or s.arrived == Role.GNSS_VELOCITY):
+    if s.gnss_used:
         was_at_rest = stillness.at_rest(s.still)
         if is_fix:
             value, variance = s.gnss.position, gnss.trusted_variance(s.gnss)

@@ -41,6 +41,7 @@ class Track(Record):
     fix_at: float
     velocity_at: float
     tracking: bool
+    located: bool  # by a fix, since tracking began
     position_known: bool
     placed: bool  # by the user
     height_known: bool
@@ -70,7 +71,7 @@ def _start(track: Track, time: float) -> None:
     track.position, track.velocity, track.offset = track.held.position, track.held.velocity, ZERO
     track.position_stddev, track.velocity_stddev = track.held.stddev, _ANY_SPEED
     track.started_at, track.fix_at, track.velocity_at = time, time - 1, time - _VELOCITY_FRESH
-    track.tracking = True
+    track.tracking, track.located = True, False
 
 
 @kernel
@@ -86,6 +87,7 @@ def blend_fix(
     """Blend in the IMU's position as a fix gives it, and tell whether it passed the gate."""
     if not track.tracking:
         _start(track, time)
+    first, track.located = not track.located, True
     r = sub(fix, track.position)
     if variance[2] == 0:  # no altitude: stay level
         r = (r[0], r[1], track.held.position[2] - track.position[2])
@@ -94,7 +96,6 @@ def blend_fix(
         r = (r[0], r[1], 0.0)
     square = r[0] * r[0] + r[1] * r[1]
     nis = square / (variance[0] + track.position_stddev**2 + track.scatter)
-    first = not track.position_known
     note_test(health, Role.GNSS, time, 0.0 if first else nis / 2, 0.0 if first else nis / _GATE, 1)
     dt = max(time - track.fix_at, 1e-3)
     # Innovations that grow step by step widen the gate at once; a jump does so only slowly.

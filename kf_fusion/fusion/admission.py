@@ -26,7 +26,7 @@ from kf_fusion.inertial.settings import Settings
 _GREATEST_STAMP = 2**62
 _NOTABLE_GAP = 0.1  # s; shorter ones are a driver's jitter
 _LONGEST_GAP = 5.0  # s, or ten periods; no motion can be guessed across more
-_CLOCK_STEP = 1.0  # s; after a smaller step back it is quicker to wait than to start again
+CLOCK_STEP = 1.0  # s; after a smaller step back it is quicker to wait than to start again
 _CLOCK_WITNESSES = 3  # samples in a row that agree on the new time
 _WAITING_ROOM = 64  # samples kept from before the first IMU sample
 _SITE_RADIUS = 5000.0  # m; declination and the meridian's direction hold to 0.1° within it
@@ -60,6 +60,7 @@ class Admission(Record):
 @kernel
 def _start(door: Admission, line: Timeline, c: Settings, stamp: int) -> None:
     """Drop what waited in vain for the first IMU sample."""
+    line.origin = stamp
     while timeline.backlog(line) > 0 and line.stamps[timeline.slot(line.cursor)] < stamp:
         count(door.health, line.roles[timeline.slot(line.cursor)], Event.BEFORE_START)
         line.cursor += 1
@@ -114,9 +115,9 @@ def _admit_imu(door: Admission, line: Timeline, c: Settings, stamp: int) -> Need
         return Need.NOTHING
     if stamp < door.newest:
         behind = (door.newest - stamp) * 1e-9
-        agrees = 0 < (stamp - door.witness) * 1e-9 < max(_CLOCK_STEP, 10 * door.period)
+        agrees = 0 < (stamp - door.witness) * 1e-9 < max(CLOCK_STEP, 10 * door.period)
         door.witnesses, door.witness = door.witnesses + 1 if agrees else 1, stamp
-        if door.witnesses >= _CLOCK_WITNESSES and behind > _CLOCK_STEP:
+        if door.witnesses >= _CLOCK_WITNESSES and behind > CLOCK_STEP:
             report(health, Role.IMU, Event.CLOCK_JUMP, -behind)
             return Need.RESTART
         report(health, Role.IMU, Event.OUT_OF_ORDER, behind)
@@ -144,8 +145,7 @@ def _admit_aiding(door: Admission, line: Timeline, c: Settings, stamp: int, role
         if timeline.backlog(line) >= _WAITING_ROOM:
             count(health, line.roles[timeline.slot(line.cursor)], Event.BEFORE_START)
             line.cursor += 1
-        if not timeline.insert(line, stamp, role, door.row):
-            count(health, role, Event.BEFORE_START)
+        timeline.insert(line, stamp, role, door.row)
         return
     door.delays[role] += max(0.1, 1 / health.counts[role, 0]) * (delay - door.delays[role])
     if delay > c.max_delay:

@@ -128,8 +128,7 @@ class Core:
         c, screen = self.settings, self.loop.door.screen
         self.datum = datum
         c.origin, c.map_from_ecef = earth.ecef(*datum[:3]), datum.map_from_ecef()
-        screen.altitude, screen.has_fix = datum.altitude, True
-        screen.map_from_enu = quaternion.about_vertical(-datum.yaw)
+        screen.altitude, c.map_yaw = datum.altitude, datum.yaw
         self._describe_site(datum, (datum.latitude, datum.longitude), stamp)
         c.place = (0.0, 0.0, 0.0)  # the first fix brings the real place and date
 

@@ -14,7 +14,7 @@ from kf_fusion.fusion import status
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.messages import Problem
-from kf_fusion.fusion.mounting import MOUNTED, Transform
+from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.samples import Samples, pose_sample
 from kf_fusion.inertial.sample import ROLES, WIDTH
 from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
@@ -60,8 +60,7 @@ class Engine:
         """Say in which frame an input, such as "imu", is measured."""
         if role not in ROLE_BY_LABEL:
             raise InputError(f"there is no role {role!r}; choose from {', '.join(ROLE_BY_LABEL)}")
-        if ROLE_BY_LABEL[role] in MOUNTED:
-            self._core.mountings.frames[ROLE_BY_LABEL[role]] = frame.lstrip("/")
+        if self._core.mountings.name_frame(ROLE_BY_LABEL[role], frame.lstrip("/")):
             self._core.apply_mountings()
 
     def add_transform(

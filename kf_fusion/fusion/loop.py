@@ -10,7 +10,7 @@ from kf_fusion.fusion.output import Odometer
 from kf_fusion.fusion.timeline import Timeline, slot
 from kf_fusion.geometry.vector import norm, sub, take
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import Event, count
+from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.sample import WIDTH, Role
 from kf_fusion.inertial.settings import Settings
 
@@ -97,7 +97,10 @@ def _apply(loop: Loop, f: Record, c: Settings) -> None:
     if stamp > line.sensed:
         j = timeline.next_imu(line)
         if line.sensed == 0:
-            line.origin = line.now = line.sensed = stamp
+            line.now = line.sensed = stamp
+            if (loop.emitted - stamp) * 1e-9 > admission.CLOCK_STEP:
+                report(loop.door.health, Role.IMU, Event.CLOCK_JUMP, (stamp - loop.emitted) * 1e-9)
+                loop.emitted = 0
         rate, force = (
             take(line.values[j], sample.GYROSCOPE),
             take(line.values[j], sample.ACCELEROMETER),

@@ -69,6 +69,10 @@ NO_TRANSFORM = (
     "no transform from {base} to {frame}, so the sensor is taken to be at {base}; "
     "publish one on /tf_static, or set {parameter}"
 )
+MIXED_FRAMES = (
+    "samples come in both {frame} and {rival}, and all are taken to be in the first; "
+    "give each sensor a topic of its own"
+)
 CLOCK_OFFSET = (
     "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, "
     "set {role}.time_offset: -{size:.2f}"

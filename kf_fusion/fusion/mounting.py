@@ -73,6 +73,19 @@ class Mountings:
         self.base: str = parameters["base_link_frame"]
         self.tree = TransformTree()
         self.frames: dict[Role, str] = {}
+        self.rivals: dict[Role, str] = {}  # a second frame, which keeps coming back
+        self._former: dict[Role, str] = {}
+
+    def name_frame(self, role: Role, frame: str) -> bool:
+        """Take a sensor's frame, unless two take turns; tell whether anything has changed."""
+        if role not in MOUNTED or role in self.rivals or frame == self.frames.get(role):
+            return False
+        if frame == self._former.get(role):
+            self.rivals[role] = self.frames[role]
+        if role in self.frames:
+            self._former[role] = self.frames[role]
+        self.frames[role] = frame
+        return True
 
     def _given(self, role: Role) -> tuple[Any, Any]:
         get = self._parameters.get

@@ -106,8 +106,9 @@ def write_row(
     row: Array, odom: Odometer, c: Settings, stamp: int, motion: tuple[Vec3, Quat, Vec3, Vec3, Vec3]
 ) -> None:
     position, q, velocity, rate, force = motion
-    if odom.age == 0 and odom.stamp == 0:
-        odom.orientation = multiply(quaternion.about_vertical(-quaternion.yaw(q)), q)
+    if odom.age == 0 and odom.stamp == 0:  # take the filter's tilt, and keep any yaw there was
+        turn = quaternion.yaw(odom.orientation) - quaternion.yaw(q)
+        odom.orientation = multiply(quaternion.about_vertical(turn), q)
     elif odom.stamp > 0:
         _advance(odom, q, velocity, rate, (stamp - odom.stamp) * 1e-9)
     odom.stamp = stamp

@@ -16,11 +16,9 @@ from kf_fusion.geometry.vector import (
     Vec3,
     add,
     apply,
-    clip,
     norm,
     put,
     scale,
-    squares,
     sub,
     take,
     take_block,
@@ -53,8 +51,6 @@ _STATUS_UNKNOWN = -2
 @record
 class Screen(Record):
     altitude: float  # the last that was valid
-    map_from_enu: Quat  # at the last fix
-    has_fix: bool
 
 
 @kernel
@@ -120,11 +116,8 @@ def _variances(health: Health, role: int, row: Array, default: Vec3, least: floa
 
 
 @kernel
-def _put_in_map(row: Array, screen: Screen, value: Vec3, variance: Vec3) -> None:
-    east = (
-        squares(rotate(screen.map_from_enu, (1.0, 0.0, 0.0))) if screen.has_fix else (1.0, 0.0, 0.0)
-    )
-    share = clip(east[0], 0.0, 1.0)
+def _put_in_map(row: Array, c: Settings, value: Vec3, variance: Vec3) -> None:
+    share = math.cos(c.map_yaw) ** 2
     x = share * variance[0] + (1 - share) * variance[1]
     put(row, sample.VALUE, value)
     put(row, sample.VARIANCE, (x, variance[0] + variance[1] - x, variance[2]))
@@ -168,14 +161,18 @@ def _gnss(screen: Screen, health: Health, c: Settings, row: Array) -> Event:
         count(health, Role.GNSS, Event.NO_ALTITUDE)
         up = 0.0
     position = rotate(c.map_from_ecef, sub(ecef(latitude, longitude, screen.altitude), c.origin))
-    screen.map_from_enu = multiply(c.map_from_ecef, ecef_from_enu(latitude, longitude))
-    screen.has_fix = True
-    _put_in_map(row, screen, position, (east, north, up))
+    map_from_enu = multiply(c.map_from_ecef, ecef_from_enu(latitude, longitude))
+    put(
+        row,
+        sample.CURVATURE,
+        quaternion.between(quaternion.about_vertical(-c.map_yaw), map_from_enu),
+    )
+    _put_in_map(row, c, position, (east, north, up))
     return OK
 
 
 @kernel
-def _gnss_velocity(screen: Screen, health: Health, c: Settings, row: Array) -> Event:
+def _gnss_velocity(health: Health, c: Settings, row: Array) -> Event:
     east, north, up = take(row, sample.VALUE)
     if not within((east, north, 0.0), _GREATEST_SPEED):
         return Event.INVALID
@@ -186,10 +183,8 @@ def _gnss_velocity(screen: Screen, health: Health, c: Settings, row: Array) -> E
     # Many drivers leave the climb rate, which NMEA lacks, at zero with no variance.
     if not abs(up) <= _GREATEST_SPEED or (up == 0 and take(row, sample.VARIANCE)[2] == 0):
         up, variance = 0.0, (variance[0], variance[1], 0.0)
-    velocity = (
-        rotate(screen.map_from_enu, (east, north, up)) if screen.has_fix else (east, north, up)
-    )
-    _put_in_map(row, screen, velocity, variance)
+    velocity = rotate(quaternion.about_vertical(-c.map_yaw), (east, north, up))
+    _put_in_map(row, c, velocity, variance)
     return OK
 
 
@@ -240,7 +235,7 @@ def convert(screen: Screen, health: Health, c: Settings, role: int, row: Array) 
     if role == Role.GNSS:
         return _gnss(screen, health, c, row)
     if role == Role.GNSS_VELOCITY:
-        return _gnss_velocity(screen, health, c, row)
+        return _gnss_velocity(health, c, row)
     if role == Role.WHEEL:
         return _wheel(health, c, row)
     return _attitude(c, row) if role == Role.ATTITUDE else _pose(row)

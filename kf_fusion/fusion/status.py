@@ -87,6 +87,9 @@ def _configuration(core: Core) -> list[Problem]:
                 base=mountings.base, frame=mountings.frames[role], parameter=parameter
             )
             found.append(Problem(role.label, "no_transform", 1, Severity.WARNING, text))
+    for role, rival in mountings.rivals.items():
+        text = messages.MIXED_FRAMES.format(frame=mountings.frames[role], rival=rival)
+        found.append(Problem(role.label, "mixed_frames", 1, Severity.WARNING, text))
     for role in SENSORS:
         lead = -door.delays[role] - door.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:

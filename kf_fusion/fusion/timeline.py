@@ -83,7 +83,7 @@ def _rewind(line: Timeline, index: int) -> bool:
 @kernel
 def insert(line: Timeline, stamp: int, role: int, values: Array) -> bool:
     """Put a sample in its place, and tell whether that was possible."""
-    lead, first = 0.0, max(line.end - CAPACITY + 1, 0)
+    lead, first = 0.0, max(line.end - CAPACITY + 1, 0) if line.sensed else line.cursor
     if is_fast(role) and line.now - stamp <= _BRIEF:
         first = line.cursor
         if stamp < line.now:

@@ -11,7 +11,7 @@ _GLIDE_TIME = 5.0  # s
 
 @record
 class Held(Record):
-    position: Vec3
+    position: Vec3  # of the base frame
     velocity: Vec3
     stddev: float  # m
     growth: float  # m/s; the body may have kept its last speed, or be walking

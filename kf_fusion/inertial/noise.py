@@ -73,9 +73,10 @@ def _add_sensor(
     T: float,
 ) -> Mat3:
     """Add a sensor's bias walk to Q, and return its squared noise density by body axis."""
+    noise = diagonal(add(excess, thrice(density**2)))
     add_block(Q, bias, bias, IDENTITY, walk**2 * T)
-    add_block(Q, bias, bias, diagonal(add(excess, thrice(grade * density**2))), T / wander_time**2)
-    return diagonal(add(excess, thrice(density**2)))
+    add_block(Q, bias, bias, noise, grade * T / wander_time**2)
+    return noise
 
 
 @kernel

@@ -35,6 +35,7 @@ DRIVER_ORIENTATION = slice(6, 10)
 VALUE = slice(0, 3)
 VARIANCE = slice(3, 6)
 FIX_STATUS = 6
+CURVATURE = slice(7, 10)  # of a screened fix: the rotation from the datum's level frame to its own
 
 # ATTITUDE
 QUATERNION = slice(0, 4)

@@ -40,6 +40,7 @@ class Settings(Record):
     site: Site
     origin: Vec3  # of map, in ECEF
     map_from_ecef: Quat
+    map_yaw: float
     place: Vec3  # where `site` was worked out, in ECEF
 
     adaptive: bool

@@ -30,6 +30,6 @@ def road(wait: float = 5.0, speed: float = 10.0, first_yaw: float = 0.6) -> Path
 def simulate_drive(
     *, duration: float = 120.0, seed: int = 0, imu_rate: float = 100.0
 ) -> Simulation:
-    """Simulate a biased IMU, a magnetometer, and 5 Hz GNSS with an outage of a tenth of the time."""
+    """Simulate a biased IMU, a magnetometer, and 5 Hz GNSS that is out for a tenth of the time."""
     outage = (_OUTAGE[0] * duration, _OUTAGE[1] * duration)
     return simulate_vehicle(road(), duration, Sensors(imu_rate=imu_rate, outages=[outage]), seed)
