@@ -80,7 +80,7 @@ def test_the_hand_over_to_and_from_gnss_is_smooth():
     simulation = vehicle(road(wait=3, speed=1.5), 260, imu_rate=25, outages=[(0, 20), (40, 240)])
     _, estimates = run("eskf", simulation)
     assert tilt_error(simulation, after(estimates, 2)).max() < 2.5
-    assert np.linalg.norm(np.diff(estimates.local_position, axis=0), axis=1).max() < 0.5
+    assert np.linalg.norm(np.diff(estimates.local_position, 2, axis=0), axis=1).max() < 0.1
     assert not described(after(estimates, 230, 240), protocol.TRANSLATING).any()
     lost = after(estimates, 40, 240)
     assert (position_error(simulation, lost) < 4 * lost.pose_stddev[:, 0]).all()

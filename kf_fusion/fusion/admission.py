@@ -105,7 +105,7 @@ def _admit_imu(door: Admission, line: Timeline, c: Settings, stamp: int) -> Need
     row, health = door.row, door.health
     force = take(row, sample.ACCELEROMETER)
     if c.uses_accelerometer:
-        since = (stamp - door.last_stamps[0]) * 1e-9
+        since = (stamp - int(door.last_stamps[0])) * 1e-9
         units.watch(door.units, health, take(row, sample.GYROSCOPE), force, since)
         if door.newest == 0 and not units.feels_gravity(force):
             count(health, Role.IMU, Event.BEFORE_START)

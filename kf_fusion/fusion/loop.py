@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, Integers, Record, kernel, number, record
+from kf_fusion.compiled import Array, Integers, Record, assign, kernel, number, record
 from kf_fusion.filters import journal, protocol
 from kf_fusion.fusion import admission, output, timeline
 from kf_fusion.fusion.admission import Admission, Need
@@ -11,7 +11,7 @@ from kf_fusion.fusion.timeline import Timeline, slot
 from kf_fusion.geometry.vector import norm, sub, take
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, count, report
-from kf_fusion.inertial.sample import WIDTH, Role
+from kf_fusion.inertial.sample import Role
 from kf_fusion.inertial.settings import Settings
 
 _SANE = 1e15  # no position, velocity or variance is larger
@@ -33,14 +33,6 @@ class Loop(Record):
 
 
 @kernel
-def _sane(row: Array) -> bool:
-    total = 0.0
-    for value in row:
-        total += abs(value)
-    return total < _SANE
-
-
-@kernel
 def _describe(loop: Loop, f: Record, c: Settings, row: Array) -> None:
     row.fill(0.0)
     pose = row[protocol.POSE_COVARIANCE].reshape((6, 6))
@@ -48,7 +40,7 @@ def _describe(loop: Loop, f: Record, c: Settings, row: Array) -> None:
     protocol.describe(f, c, row, pose, twist)
     for i in range(6):
         loop.broken |= not pose[i, i] >= 0 or not twist[i // 2, i // 2] >= 0
-    loop.broken |= not _sane(row)
+    loop.broken |= not row @ row < _SANE**2
     if not loop.broken:
         health, origin = protocol.health(f), loop.line.origin
         output.complete_description(
@@ -92,7 +84,7 @@ def _apply(loop: Loop, f: Record, c: Settings) -> None:
     i = slot(line.cursor)
     stamp, role = int(line.stamps[i]), int(line.roles[i])
     if timeline.is_fast(role):
-        protocol.aid(f, c, role, line.values[i], line.leads[i] + (stamp - line.now) * 1e-9)
+        protocol.aid(f, c, role, line.values[i], float(line.leads[i]) + (stamp - line.now) * 1e-9)
         return
     if stamp > line.sensed:
         j = timeline.next_imu(line)
@@ -158,8 +150,7 @@ def run(
                 loop.described = False
         if loop.read == len(stamps):
             return number(Need.NOTHING)
-        for column in range(WIDTH):
-            door.row[column] = values[loop.read, column]
+        assign(door.row, values[loop.read])
         need = admission.admit(door, line, c, int(stamps[loop.read]), int(roles[loop.read]))
         if need != Need.NOTHING:
             return number(need)

@@ -64,29 +64,19 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.CLOCK_JUMP: (_W, "the clock jumped by {size:+.1f} s, so the filter restarted; expected when a bag loops or a simulator resets"),
     Event.NUMERICAL: (_W, "the estimate left the range of numbers, so the filter restarted; check the inputs' units and the noise parameters"),
 }
-# fmt: on
-NO_TRANSFORM = (
-    "no transform from {base} to {frame}, so the sensor is taken to be at {base}; "
-    "publish one on /tf_static, or set {parameter}"
-)
-MIXED_FRAMES = (
-    "samples come in both {frame} and {rival}, and all are taken to be in the first; "
-    "give each sensor a topic of its own"
-)
-CLOCK_OFFSET = (
-    "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, "
-    "set {role}.time_offset: -{size:.2f}"
-)
-NO_MAGNETIC_MODEL = (
-    "pygeomag is not installed, so magnetic north is taken for true north; "
-    "install it, or set mag.declination"
-)
+CONDITIONS = {
+    "no_transform": "no transform from {base} to {frame}, so the sensor is taken to be at {base}; publish one on /tf_static, or set {parameter}",
+    "mixed_frames": "samples come in both {frame} and {rival}, and all are taken to be in the first; give each sensor a topic of its own",
+    "clock_offset": "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, set {role}.time_offset: -{size:.2f}",
+    "no_magnetic_model": "pygeomag is not installed, so magnetic north is taken for true north; install it, or set mag.declination",
+}
 WIRING = {
     "no_publisher": "nothing publishes {topic}; start the driver, or remap its topic (others of this type: {others})",
     "silent": "{topic} has gone quiet; check the driver and its link",
     "doubled": "{count} publishers share {topic}, so their samples are mixed; stop or remap all but one",
     "wrong_type": "{topic} carries {found}, not {wanted}; convert it, or remap it away",
 }
+# fmt: on
 
 EVENT_NAMES = frozenset(event.name.lower() for event in Event)
 DROPS = tuple(event for event in Event if Event.INVALID <= event <= Event.UNUSED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from kf_fusion.filters import protocol
@@ -77,31 +78,34 @@ def _events(core: Core) -> list[Problem]:
     return found
 
 
-def _configuration(core: Core) -> list[Problem]:
-    door, mountings, found = core.loop.door, core.mountings, []
+def _condition(role: Role, name: str, **facts: object) -> Problem:
+    text = messages.CONDITIONS[name].format(role=role.label, **facts)
+    return Problem(role.label, name, 1, Severity.WARNING, text)
+
+
+def _conditions(core: Core) -> Iterator[Problem]:
+    door, mountings = core.loop.door, core.mountings
     received = door.health.counts[:, Event.RECEIVED]
     if door.newest and (door.newest - core.loop.line.origin) * 1e-9 > _TRANSFORM_PATIENCE:
         for role in filter(mountings.is_guessed, mountings.frames):
             parameter = "gnss.lever_arm" if role == Role.GNSS else f"{role.label}.mounting_rpy"
-            text = messages.NO_TRANSFORM.format(
-                base=mountings.base, frame=mountings.frames[role], parameter=parameter
+            yield _condition(
+                role,
+                "no_transform",
+                base=mountings.base,
+                frame=mountings.frames[role],
+                parameter=parameter,
             )
-            found.append(Problem(role.label, "no_transform", 1, Severity.WARNING, text))
     for role, rival in mountings.rivals.items():
-        text = messages.MIXED_FRAMES.format(frame=mountings.frames[role], rival=rival)
-        found.append(Problem(role.label, "mixed_frames", 1, Severity.WARNING, text))
+        yield _condition(role, "mixed_frames", frame=mountings.frames[role], rival=rival)
     for role in SENSORS:
         lead = -door.delays[role] - door.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
-            text = messages.CLOCK_OFFSET.format(role=role.label, size=lead)
-            found.append(Problem(role.label, "clock_offset", 1, Severity.WARNING, text))
+            yield _condition(role, "clock_offset", size=lead)
     if core.lacks_magnetic_model and received[Role.MAG]:
-        found.append(
-            Problem("mag", "no_magnetic_model", 1, Severity.WARNING, messages.NO_MAGNETIC_MODEL)
-        )
-    return found
+        yield _condition(Role.MAG, "no_magnetic_model")
 
 
 def problems(core: Core) -> list[Problem]:
     """Return all that has been wrong so far, the worst first."""
-    return sorted(_events(core) + _configuration(core), key=lambda problem: -problem.severity)
+    return sorted([*_events(core), *_conditions(core)], key=lambda problem: -problem.severity)

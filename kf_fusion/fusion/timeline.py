@@ -54,9 +54,7 @@ def is_fast(role: int) -> bool:
 def _write(line: Timeline, index: int, stamp: int, role: int, lead: float, values: Array) -> None:
     i = slot(index)
     line.stamps[i], line.roles[i], line.leads[i] = stamp, role, lead
-    row = line.values[i]
-    for column in range(WIDTH):
-        row[column] = values[column]
+    assign(line.values[i], values)
 
 
 @kernel
@@ -112,7 +110,7 @@ def backlog(line: Timeline) -> int:
 def next_imu(line: Timeline) -> int:
     """Return the slot of the first IMU sample at or after the cursor, of which there is one."""
     index = line.cursor
-    while line.roles[slot(index)] != Role.IMU:
+    while int(line.roles[slot(index)]) != Role.IMU:
         index += 1
     return slot(index)
 
@@ -121,7 +119,7 @@ def next_imu(line: Timeline) -> int:
 def keep_history(line: Timeline, memory: Array, snapshots: Array, max_delay: float) -> None:
     """Take a snapshot of the filter's memory if one is due."""
     last = (line.snapshots - 1) % SNAPSHOTS
-    waited = (line.now - line.snapshot_now[last]) * 1e-9
+    waited = (line.now - int(line.snapshot_now[last])) * 1e-9
     if line.snapshots == 0 or waited > max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
         i = line.snapshots % SNAPSHOTS
         assign(snapshots[i], memory)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import rclpy
+from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 
 from kf_fusion import interface
@@ -20,6 +23,15 @@ _DEPTH = 1000
 _SETTLING = 0.5  # s for discovery to finish at the other end, and for the last messages to leave
 _LONGEST_PAUSE = 10.0  # s; a longer one in the recording is cut to this
 _CLOCK_PERIOD = 5_000_000  # ns
+
+
+@contextlib.contextmanager
+def player_node(arguments: list[str]) -> Iterator[Any]:
+    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        yield rclpy.create_node("kf_fusion_play")
+    finally:
+        rclpy.try_shutdown()
 
 
 class Player:
