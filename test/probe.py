@@ -19,7 +19,7 @@ from kf_fusion.inertial.sample import Role
 from kf_fusion.io import wire
 from kf_fusion.ros.optional import message_class
 
-PATIENCE = 120.0  # s; a node may have to compile first
+PATIENCE = 300.0  # s; a node may have to compile first
 
 
 def xyz(v):

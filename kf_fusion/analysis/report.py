@@ -92,7 +92,7 @@ def _facts(trace: Trace) -> dict[str, object]:
 
 def _image(title: str, figure: Any) -> str:
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100)
+    figure.savefig(png, format="png", dpi=100, bbox_inches="tight")
     data = base64.b64encode(png.getvalue()).decode()
     return f'<img alt="{title}" src="data:image/png;base64,{data}">'
 
