@@ -62,7 +62,7 @@ def _cache_root() -> Path | None:
         os.environ.get("ROS_HOME") or os.path.expanduser("~/.ros"),
     )
     for root in filter(None, roots):
-        folder = Path(root, "kf_fusion", digest.hexdigest()[:16])
+        folder = Path(root, "kf_fusion", digest.hexdigest()[:16]).absolute()
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
@@ -117,12 +117,13 @@ def _turn(folder: Path) -> Iterator[None]:
         yield
 
 
-def _compile_in_child(job: bytes) -> None:
+def _compile_in_child(job: bytes, folder: Path) -> None:
     child = subprocess.Popen(
         [sys.executable, "-m", __name__],
+        cwd=folder,  # not ours, where another copy of the package might lie
         stdin=subprocess.PIPE,
         stderr=None if os.environ.get("NUMBA_FULL_TRACEBACKS") else subprocess.DEVNULL,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
     )
     try:
         assert child.stdin is not None
@@ -145,7 +146,7 @@ def _build(function: Callable[..., Any], signature: Any, folder: Path, announce:
     with _turn(folder):
         if ready := _from_cache(dispatcher, signature):
             return ready
-        _compile_in_child(pickle.dumps((function, signature, folder)))
+        _compile_in_child(pickle.dumps((function, signature, folder)), folder)
         return _compile(dispatcher, signature)
 
 

@@ -57,6 +57,8 @@ _BIAS_STDDEV = 0.003  # rad/s
 _TRACKER_GATE = 0.2  # rad
 _BIAS_CHANGE = 0.005  # rad/s; a steady rate further from a bias found at rest is a slow turn
 _BIAS_CAUTION = 3.0  # GNSS steers tilt through a longer loop, so the bias must follow more slowly
+_COMPASS_BATCH = 0.0975  # s; three steps
+_TRACKER_SPEEDUP = 3.0  # a measured attitude is far better than gravity, so is followed faster
 _MOVING = 0.5  # m/s
 _DEVIATION = 0.07  # a field that deviates by this much has half its pull
 
@@ -136,24 +138,27 @@ def _steer_by_compass(f: Complementary, c: Settings) -> None:
 
 
 @kernel
+def _watch_rest(f: Complementary) -> None:
+    still, bias = f.still, f.level.bias
+    if not stillness.at_rest(still):
+        return
+    speed, doubt = norm(horizontal(f.track.velocity)), min(f.track.velocity_stddev, _MOVING)
+    smaller = norm(still.mean_rate) < 0.5 * norm(bias)  # then the old one was a turn
+    plausible = not f.rested or smaller or norm(sub(still.mean_rate, bias)) < _BIAS_CHANGE
+    if f.track.tracking and speed > _MOVING + 2 * doubt:
+        stillness.veto(still)
+    elif still.block_ready and plausible:
+        leveller.learn_at_rest(f.level, still.mean_rate)
+        f.rested = still.taught = True
+
+
+@kernel
 def _close_step(f: Complementary, c: Settings) -> None:
     level, T = f.level, f.imu.duration
     rate, force = imu.take_means(f.imu)
     map_force, f.force_integral = scale(f.force_integral, 1 / T), ZERO
     stillness.watch(f.still, rate, force, T)
-    speed, doubt = norm(horizontal(f.track.velocity)), f.track.velocity_stddev
-    if (
-        f.track.tracking
-        and stillness.at_rest(f.still)
-        and speed > _MOVING + 2 * min(doubt, _MOVING)
-    ):
-        stillness.veto(f.still)
-    if f.still.block_ready and stillness.at_rest(f.still):
-        smaller = norm(f.still.mean_rate) < 0.5 * norm(level.bias)
-        if not f.rested or smaller or norm(sub(f.still.mean_rate, level.bias)) < _BIAS_CHANGE:
-            leveller.learn_at_rest(level, f.still.mean_rate)
-            f.rested = f.still.taught = True
-
+    _watch_rest(f)
     leveller.follow(level, f.time, c.tilt_time_constant, T)
     alignment.accumulate(f.aligner, level.attitude, map_force, sub(rate, level.bias), level.bias, T)
     track.follow(f.track, f.time, 0.0 if level.heading_known else norm(horizontal(map_force)), T)
@@ -169,7 +174,7 @@ def _close_step(f: Complementary, c: Settings) -> None:
     else:
         rotation = leveller.level_by_force(level, map_force, f.time, c.tilt_time_constant, T)
     alignment.note_correction(f.aligner, rotation)
-    if f.field.samples > 0 and f.time - f.field_at > 2.5 * STEP:
+    if f.field.samples > 0 and f.time - f.field_at > _COMPASS_BATCH:
         _steer_by_compass(f, c)
 
 
@@ -210,14 +215,15 @@ def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance
     arm = c.imu_to_antenna if is_fix else cross(sub(f.imu.rate, f.level.bias), c.imu_to_antenna)
     arm, tau = rotate(f.level.attitude, arm), c.position_time_constant
     dt = f.time - (f.track.fix_at if is_fix else f.track.velocity_at)
-    if is_fix and track.blend_fix(f.track, f.health, f.time, sub(value, arm), variance, tau):
+    at_imu = sub(value, arm)
+    if is_fix:
+        if not track.blend_fix(f.track, f.health, f.time, at_imu, variance, tau):
+            return
         stillness.watch_fix(f.still, value, variance[0], dt)
-    elif not is_fix and track.blend_velocity(
-        f.track, f.health, f.time, sub(value, arm), variance, tau
-    ):
-        stillness.watch_velocity(f.still, value, variance[0], dt)
     else:
-        return
+        if not track.blend_velocity(f.track, f.health, f.time, at_imu, variance, tau):
+            return
+        stillness.watch_velocity(f.still, value, variance[0], dt)
     if f.track.started_at == f.time:  # the position has jumped
         f.aligner.running = False
     f.aligner.drift_variance = (_BIAS_STDDEV if f.rested else RAW_BIAS_STDDEV) ** 2
@@ -238,7 +244,7 @@ def _use_tracker(f: Complementary, c: Settings) -> None:
         f.tracker.acquired = False
     elif ratio > 1:
         return
-    gain = smoothing(dt, c.tilt_time_constant / 3) if f.tracker.acquired else 1.0
+    gain = smoothing(dt, c.tilt_time_constant / _TRACKER_SPEEDUP) if f.tracker.acquired else 1.0
     leveller.turn(level, scale(error, gain))
     if f.tracker.acquired:
         felt = quaternion.unrotate(level.attitude, error)
@@ -307,13 +313,8 @@ def base_motion(f: Complementary, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, 
         position = add_scaled(held.position, held.velocity, f.imu.duration)
         return position, q, held.velocity, rate, f.imu.force
     position = add(f.track.position, rotate(q, c.imu_to_base))
-    return (
-        position,
-        q,
-        add(f.track.velocity, rotate(q, cross(rate, c.imu_to_base))),
-        rate,
-        f.imu.force,
-    )
+    velocity = add(f.track.velocity, rotate(q, cross(rate, c.imu_to_base)))
+    return position, q, velocity, rate, f.imu.force
 
 
 @kernel

@@ -38,7 +38,7 @@ def _decode(data: bytes) -> str:
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # A legacy code page is harmless in a comment; in a name or a value it is reported.
-    return data.decode(encoding, errors="replace").rstrip("\x1a\0")
+    return data.decode(encoding, errors="replace").rstrip("\x1a\0").replace("\xa0", " ")
 
 
 def _compose(text: str) -> yaml.Node | None:
@@ -86,9 +86,9 @@ def _leaves(
 def _blocks(text: str) -> dict[str, Block]:
     """Return the parameters under each node name; those under none count as `/**`."""
     root = _compose(text)
-    if root is not None and not isinstance(root, yaml.MappingNode):
-        raise _LineError(root.start_mark.line, "expected `name: value` lines")
-    leaves = list(_leaves(root, (), 0, itertools.count())) if root else []
+    if not isinstance(root, yaml.MappingNode):
+        raise _LineError(root.start_mark.line if root else 0, "expected `name: value` lines")
+    leaves = list(_leaves(root, (), 0, itertools.count()))
     blocks: dict[str, Block] = {}
     for path, node, merged in sorted(leaves, key=lambda leaf: leaf[2]):
         split = path.index(_MARKER) if _MARKER in path else -1
