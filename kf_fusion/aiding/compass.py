@@ -60,7 +60,7 @@ def propose(
     compass.used_at = nav.time
     sound = magnetic.assess(field, dt, at_rest)
     if compass.distrusted or not sound:
-        event = Event.DISTRUSTED if compass.distrusted else Event.DISTURBED
+        event = magnetic.rejection(compass.distrusted, nav.time)
         count_many(nav.health, Role.MAG, event, field.batch)
         return False
     steepness = magnetic.steepness(field) ** 2

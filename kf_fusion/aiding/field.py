@@ -13,6 +13,7 @@ from kf_fusion.aiding.field_errors import FieldErrors
 from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.quaternion import Quat, rotate
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, norm, scale, smoothing
+from kf_fusion.inertial.health import Event
 
 _DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less than a magnet
 _SETTLING_TIME = 0.5  # s for which a disturbance must be over
@@ -94,6 +95,14 @@ def assess(field: Field, dt: float, at_rest: bool) -> bool:
     field.reference_age += dt
     field.disturbed_for -= dt
     return field.disturbed_for <= 0
+
+
+@kernel
+def rejection(distrusted: bool, time: float) -> Event:
+    """Return why a batch is not used. At first it is the tilt that is off, not the field."""
+    if distrusted:
+        return Event.DISTRUSTED
+    return Event.DISTURBED if time > _YOUNG else Event.BEFORE_START
 
 
 @kernel

@@ -121,7 +121,7 @@ def _steer_by_compass(f: Complementary, c: Settings) -> None:
         f.level.bias, f.level.bias_age, f.rested = ZERO, 0.0, False
     sound = field.assess(f.field, dt, stillness.at_rest(f.still))
     if f.compass_distrusted or not sound:
-        event = Event.DISTRUSTED if f.compass_distrusted else Event.DISTURBED
+        event = field.rejection(f.compass_distrusted, f.time)
         count_many(f.health, Role.MAG, event, f.field.batch)
         return
     if f.time - f.tracker_at < FRESH:
