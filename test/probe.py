@@ -11,6 +11,7 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from rclpy.executors import SingleThreadedExecutor
 
@@ -20,6 +21,13 @@ from kf_fusion.io import wire
 from kf_fusion.ros.optional import message_class
 
 PATIENCE = 300.0  # s; a node may have to compile first
+GOALS = {
+    "configure": "inactive",
+    "activate": "active",
+    "deactivate": "inactive",
+    "cleanup": "unconfigured",
+    "shutdown": "finalized",
+}
 
 
 def xyz(v):
@@ -71,25 +79,32 @@ class Probe:
         deadline = time.monotonic() + seconds
         self.until(lambda: time.monotonic() > deadline)
 
-    def call(self, kind, name, **fields):
+    def _ask(self, kind, name, fields):
+        """Return the reply, or None: Fast DDS drops one that is ready before its path is."""
         client = self.node.create_client(kind, name)
         self.until(client.service_is_ready)
-        self.spin(0.1)  # for the reply's path to be discovered too
-        future = client.call_async(kind.Request(**fields))
-        self.until(future.done)
+        self.spin(0.1)
+        future, deadline = client.call_async(kind.Request(**fields)), time.monotonic() + 5
+        self.until(lambda: future.done() or time.monotonic() > deadline)
+        reply = future.result() if future.done() else None
         self.node.destroy_client(client)
-        return future.result()
+        return reply
+
+    def call(self, kind, name, **fields):
+        """Make a request that does no harm if it has to be repeated."""
+        return self.until(lambda: self._ask(kind, name, fields))
 
     def state(self, node):
         return self.call(GetState, f"{node}/get_state").current_state.label
 
     def change(self, node, *transitions):
-        from lifecycle_msgs.msg import Transition
-
-        return all(
-            self.call(ChangeState, f"{node}/change_state", transition=Transition(label=t)).success
-            for t in transitions
-        )
+        for label in transitions:
+            reply = self._ask(
+                ChangeState, f"{node}/change_state", {"transition": Transition(label=label)}
+            )
+            if not (reply.success if reply else self.state(node) == GOALS[label]):
+                return False
+        return True
 
     def publisher(self, topic, qos=1000):
         """Return a publisher that has found its subscriber."""
