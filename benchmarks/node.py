@@ -119,8 +119,8 @@ def main() -> None:
     import rclpy
 
     rclpy.init()
-    relay, samples = [sys.executable, "-m", "benchmarks.relay"], drive(22).samples
-    spacecraft = simulate_spacecraft(duration=22, gyroscope_rate=200).samples
+    relay, samples = [sys.executable, "-m", "benchmarks.relay"], drive(17).samples
+    spacecraft = simulate_spacecraft(duration=17, gyroscope_rate=200).samples
     results = {"typed relay": measure(relay, samples)}
     results["eskf without Numba"] = measure([BIN / "eskf_node"], samples, NUMBA_DISABLE_JIT="1")
     for name in interface.FILTERS:
