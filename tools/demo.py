@@ -47,6 +47,8 @@ def run_live(bag: Path) -> Track:
     listener, messages = rclpy.create_node("demo"), []
     listener.create_subscription(NavSatFix, "gps/filtered", messages.append, 1000, raw=True)
     node = subprocess.Popen([BIN / "eskf_node", "--ros-args", "-p", "publish_rate:=20"])
+    while node.poll() is None and not listener.count_publishers("gps/filtered"):
+        rclpy.spin_once(listener, timeout_sec=0.1)  # so that the first estimates are heard too
     player = subprocess.Popen(
         [BIN / "kf_fusion", "play", bag, "--rate", str(RATE), "--wait", "180"]
     )
