@@ -33,6 +33,11 @@ class TopicInfo(NamedTuple):
     messages: int
 
 
+def _tally(topics: dict[str, TopicInfo], topic: str, kind: str, count: int) -> None:
+    """Add messages to a topic, which several connections or files may hold."""
+    topics[topic] = TopicInfo(kind, count + (topics[topic].messages if topic in topics else 0))
+
+
 def _magic(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(5)
@@ -72,9 +77,7 @@ class _File:
             counts = collections.Counter(message[:2] for message in self._salvage())
             found = [(*key, count) for key, count in counts.items()]
         for topic, kind, count in found:
-            self.topics[topic] = TopicInfo(
-                kind, count + self.topics.get(topic, TopicInfo("", 0)).messages
-            )
+            _tally(self.topics, topic, kind, count)
 
     def _note(self, text: str) -> None:
         if not any(note.startswith(self._name) for note in self._notes):
@@ -119,9 +122,7 @@ class Bag:
         self.topics: dict[str, TopicInfo] = {}
         for file in self._files:
             for topic, (kind, count) in file.topics.items():
-                self.topics[topic] = TopicInfo(
-                    kind, count + self.topics.get(topic, TopicInfo("", 0)).messages
-                )
+                _tally(self.topics, topic, kind, count)
 
     def _storage(self) -> list[Path]:
         if not self.path.is_dir():
