@@ -61,19 +61,30 @@ def kernel(function: Function) -> Function:
 
 def dispatch(prototype: Function) -> Function:
     """Make a kernel whose implementation follows the type of its first argument, a record."""
-    generic = functools.singledispatch(prototype)
+    implementations: dict[type, Any] = {}
+
+    @functools.wraps(prototype)
+    def generic(*arguments: Any) -> Any:
+        return implementations[type(arguments[0])](*arguments)
+
     if AVAILABLE:
 
         def choose(*arguments: Any) -> Any:
-            return generic.dispatch(arguments[0].python_class)
+            return implementations[arguments[0].python_class]
 
         _numba.extending.overload(generic, jit_options=OPTIONS, strict=False)(choose)
+    vars(generic)["implementations"] = implementations
     return typing.cast(Function, generic)
 
 
 def implements(generic: Any, record_class: type[Record]) -> Callable[[Function], Function]:
     """Register a kernel as what a `dispatch` function does for one type of record."""
-    return generic.register(record_class)
+
+    def register(function: Function) -> Function:
+        generic.implementations[record_class] = function
+        return function
+
+    return register
 
 
 def assign(target: Any, source: Any) -> None:
@@ -88,19 +99,30 @@ def number(member: int) -> int:
 
 
 class Record(ctypes.Structure):
-    """Base of the classes given to `record`. A new record is all zeros."""
+    """Base of the classes given to `record`. A new record is all zeros.
 
+    Its fields are views of `data`, not of the record: a cycle through an array is never collected.
+    """
+
+    data: memoryview  # Numba finds the record's memory under this name
+
+    def __new__(cls, data: memoryview | None = None) -> Any:
+        if data is None:
+            data = memoryview(bytearray(ctypes.sizeof(cls)))
+        made = cls.from_buffer(data)
+        made.data = data
+        return made
+
+    def __init__(self, data: memoryview | None = None) -> None:
+        pass
+
+    @functools.cached_property
     def memory(self) -> Array:
-        """Return a writable view of the whole record."""
-        return np.frombuffer(memoryview(self), dtype=np.float64)
-
-    @property
-    def data(self) -> Record:
-        """The buffer through which Numba finds the record's memory."""
-        return self
+        """A writable view of the whole record."""
+        return np.frombuffer(self.data, np.float64)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Record:
-        return type(self).from_buffer_copy(self)
+        return type(self)(memoryview(bytearray(self.data)))
 
 
 def array(*shape: int, dtype: type = np.float64) -> Any:
@@ -109,13 +131,17 @@ def array(*shape: int, dtype: type = np.float64) -> Any:
 
 
 def _tuple_field(offset: int, length: int) -> property:
-    layout = struct.Struct(f"{length}d")
-    unpack, pack = layout.unpack_from, layout.pack_into
-    return property(lambda self: unpack(self, offset), lambda self, to: pack(self, offset, *to))
+    read, write = struct.Struct(f"{offset}x{length}d"), struct.Struct(f"{length}d").pack_into
+    return property(read.unpack_from, lambda self, to: write(self, offset, *to))
 
 
 def _array_field(offset: int, layout: np.dtype[Any]) -> Any:
-    return functools.cached_property(lambda self: np.frombuffer(self, layout, 1, offset)[0])
+    return functools.cached_property(lambda self: np.frombuffer(self.data, layout, 1, offset)[0])
+
+
+def _record_field(offset: int, cls: type[Record]) -> Any:
+    end = offset + ctypes.sizeof(cls)
+    return functools.cached_property(lambda self: cls(self.data[offset:end]))
 
 
 _SCALARS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
@@ -124,7 +150,7 @@ _SCALARS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: c
 def record(cls: RecordType) -> RecordType:
     """Lay out a class whose fields are scalars, tuples of floats, `array`s or other records."""
     made: Any = cls
-    hints = typing.get_type_hints(cls)
+    hints = {n: hint for n, hint in typing.get_type_hints(cls).items() if n != "data"}
     arrays = {name: vars(cls)[name] for name in hints if name in vars(cls)}
 
     def storage(name: str) -> tuple[str, Any]:
@@ -143,7 +169,7 @@ def record(cls: RecordType) -> RecordType:
         elif typing.get_origin(hint) is tuple:
             field = _tuple_field(offsets[name], len(typing.get_args(hint)))
         elif hint not in _SCALARS:
-            field = functools.cached_property(getattr(cls, f"_{name}").__get__)
+            field = _record_field(offsets[name], hint)
         else:
             continue
         setattr(cls, name, field)

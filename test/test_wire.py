@@ -129,10 +129,10 @@ def test_outputs_say_what_the_estimate_says(estimates, map_name, base_name):
         OutputMessages(parameters.resolve(names)),
         parts(estimates),
     )
-    messages.describe(descriptions[keys[-1, 1]])
-    messages.load(int(keys[-1, 0]), rows[-1].tolist())
+    stamp, index = keys[-1].tolist()
+    messages.load(stamp, rows[-1].tolist(), descriptions[index].tolist(), estimates.datum)
     filtered, local, imu, fix, tf = (
-        parsed(*pair) for pair in messages.wanted(interface.OUTPUTS, estimates.datum)
+        parsed(topic, messages.makers[topic]()) for topic in interface.OUTPUTS
     )
     q = estimates.orientation[-1]
     assert (filtered.header.frame_id, filtered.child_frame_id) == tuple(names.values())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,15 @@ def new_filter(name: str) -> Any:
     return ins
 
 
+def output_buffers(samples: int) -> tuple[Integers, Array, Array]:
+    """Return room for the keys, rows and descriptions that so many samples can give."""
+    return (
+        np.empty((samples + 1, 2), np.int64),
+        np.empty((samples + 1, output.ROW)),
+        np.empty((samples + 2, output.DESCRIPTION)),
+    )
+
+
 class Core:
     """One filter and all that surrounds it. A deep copy is an independent checkpoint."""
 
@@ -70,20 +79,18 @@ class Core:
     ) -> None:
         self.name, self.parameters = name, parameters
         self.settings, self.loop, self.filter = Settings(), Loop(), new_filter(name)
-        self.snapshots = np.zeros((timeline.SNAPSHOTS, self.filter.memory().size))
+        self.snapshots = np.zeros((timeline.SNAPSHOTS, self.filter.memory.size))
         self.pages = np.zeros((0, 1))
         self.past_counts = np.zeros((ROLES, EVENTS), np.int64)  # of filters since restarted
-        self.description = np.zeros(output.DESCRIPTION)  # the latest
+        self.description: Sequence[float] = (0.0,) * output.DESCRIPTION  # the latest
         self.datum: Datum | None = None
         self.lacks_magnetic_model = False
         self.mountings = Mountings(parameters)
         self.apply_parameters()
         self.apply_mountings()
         self.forget_place()
-        stamps, values = np.zeros(0, np.int64), np.zeros((0, WIDTH))
-        example = self._arguments(
-            stamps, stamps, values, np.zeros((0, 2), np.int64), values, values
-        )
+        stamps = np.zeros(0, np.int64)
+        example = self._arguments((stamps, stamps, np.zeros((0, WIDTH)), *output_buffers(0)))
         self._run = compiler.load(loop.run, type(self.filter).__name__, example, announce)
 
     def apply_parameters(self) -> None:
@@ -117,9 +124,9 @@ class Core:
         """Go back to the configured datum, or to none."""
         c = self.settings
         self.datum, c.place = None, (0.0, 0.0, 0.0)
-        c.site.memory()[:] = 0
+        c.site.memory[:] = 0
         c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
-        self.loop.door.screen.memory()[:] = 0
+        self.loop.door.screen.memory[:] = 0
         if given := self.parameters["datum"]:
             latitude, longitude, yaw, altitude = [*given, 0.0, 0.0][:4]
             self.set_datum(Datum(latitude, longitude, altitude, yaw), 0)
@@ -158,55 +165,65 @@ class Core:
         self.past_counts += protocol.health(self.filter).counts
         self.filter = new_filter(self.name)
         state, door = self.loop, Admission()
-        door.health.memory()[:] = state.door.health.memory()
-        door.screen.memory()[:] = state.door.screen.memory()
-        state.door.memory()[:] = door.memory()
+        door.health.memory[:] = state.door.health.memory
+        door.screen.memory[:] = state.door.screen.memory
+        state.door.memory[:] = door.memory
         line = state.line
         line.cursor = line.end = line.now = line.sensed = line.origin = 0
         line.snapshots = line.oldest_snapshot = line.restore = 0
         state.owed = state.odom.stamp = 0
         state.described = state.broken = False
 
-    def _arguments(self, *arrays: Any) -> tuple[Any, ...]:
+    def _arguments(self, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
         f = self.filter
-        return (self.loop, f, self.settings, f.memory(), self.snapshots, self.pages, *arrays)
+        return (self.loop, f, self.settings, f.memory, self.snapshots, self.pages, *arrays)
 
     def run(
         self, stamps: Integers, roles: Integers, values: Array
     ) -> tuple[Integers, Array, Array]:
         """Take in contiguous arrays of samples; return keys, rows and descriptions."""
         state = self.loop
-        room = len(stamps) + timeline.backlog(state.line) + 1
-        keys, rows = np.empty((room, 2), np.int64), np.empty((room, output.ROW))
-        descriptions = np.empty((room + 1, output.DESCRIPTION))
-        state.read = state.rows = state.descriptions = 0
-        if state.described:
-            descriptions[0], state.descriptions = self.description, 1
-        while self._serve(stamps, roles, values, keys, rows, descriptions):
-            pass
+        keys, rows, descriptions = output_buffers(len(stamps) + timeline.backlog(state.line))
+        descriptions[0] = self.description
+        self.fill((stamps, roles, values, keys, rows, descriptions))
         if state.descriptions:
-            self.description = descriptions[state.descriptions - 1].copy()
-        if state.descriptions < room // 2:  # give back the room that was not needed
+            self.description = descriptions[state.descriptions - 1].tolist()
+        if state.descriptions < len(keys) // 2:  # give back the room that was not needed
             descriptions = descriptions[: state.descriptions].copy()
         return keys[: state.rows], rows[: state.rows], descriptions[: state.descriptions]
 
-    def _serve(self, stamps: Integers, roles: Integers, values: Array, *outputs: Any) -> bool:
+    def fill(self, arrays: tuple[Any, ...]) -> None:
+        """Run from the three arrays of samples into the three of output; `loop` counts the latter.
+
+        If `description` still holds, the first row of descriptions is taken to be that one. It is
+        for the caller to bring `description` up to date afterwards.
+        """
+        state = self.loop
+        state.read = state.rows = 0
+        state.descriptions = state.described
+        while self._serve(arrays):
+            pass
+
+    def _serve(self, arrays: tuple[Any, ...]) -> bool:
         """Run until the loop needs something, provide it, and tell whether to run again."""
         state = self.loop
         try:
-            need = self._run(*self._arguments(stamps, roles, values, *outputs))
+            need = self._run(*self._arguments(arrays))
         except (ArithmeticError, ValueError):  # LinAlgError is a ValueError
             need, state.broken = Need.RESTART, True
+        if not need:
+            return False
+        stamps, _, values = arrays[:3]
         if need == Need.SITE:
             self._visit(int(stamps[state.read]), values[state.read])
-        elif need == Need.RESTART:
+        else:
             if state.broken:
                 count(state.door.health, Role.IMU, Event.NUMERICAL)
             elif state.lag:  # the samples that are kept back belong to the old clock
                 lag, state.lag = state.lag, 0
-                self._serve(stamps[: state.read], roles, values, *outputs)
+                self._serve((stamps[: state.read], *arrays[1:]))
                 state.lag = lag
             if not state.broken:
                 state.emitted = 0
             self.restart()
-        return bool(need)
+        return True

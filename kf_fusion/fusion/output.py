@@ -30,6 +30,7 @@ POSITION, ORIENTATION = slice(0, 3), slice(3, 7)
 VELOCITY = slice(7, 10)  # in map
 RATE, FORCE = slice(10, 13), slice(13, 16)  # in base axes
 LOCAL_POSITION, LOCAL_ORIENTATION = slice(16, 19), slice(19, 23)
+LOCAL_POSE = slice(LOCAL_POSITION.start, LOCAL_ORIENTATION.stop)
 ROW = 23
 
 # What the engine adds to a filter's description.

@@ -58,7 +58,7 @@ class Datum(NamedTuple):
         offset = sub(ecef(latitude, longitude, altitude), ecef(*self[:3]))
         return quaternion.rotate(self.map_from_ecef(), offset)
 
-    def to_geodetic(self, position: Array) -> Array:
+    def to_geodetic(self, position: Array | Vec3) -> Array:
         """Return latitude, longitude and altitude, (..., 3), of map coordinates, (..., 3)."""
         R = np.array(quaternion.matrix(self.map_from_ecef()))
         centred = np.asarray(position) @ R + ecef(*self[:3])

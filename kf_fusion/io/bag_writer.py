@@ -64,8 +64,9 @@ def write_samples(write: Write, samples: Samples, frames: Mapping[Role, str] = {
 def write_estimates(write: Write, messages: OutputMessages, estimates: Estimates) -> None:
     """Record what a node would publish."""
     keys, rows, descriptions = parts(estimates)
+    described = descriptions.tolist()
     for (stamp, index), row in zip(keys.tolist(), rows.tolist(), strict=True):
-        messages.describe(descriptions[index])
-        messages.load(stamp, row)
-        for topic, data in messages.wanted(interface.OUTPUTS, estimates.datum):
-            write(topic, stamp, data)
+        messages.load(stamp, row, described[index], estimates.datum)
+        for topic, make in messages.makers.items():
+            if data := make():
+                write(topic, stamp, data)

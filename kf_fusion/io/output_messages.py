@@ -2,28 +2,95 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from kf_fusion import interface
-from kf_fusion.compiled import Array
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import Datum
+from kf_fusion.geometry.vector import Mat3, diagonal, sandwich, sub, thrice
 from kf_fusion.interface import Topic
 from kf_fusion.io import wire
 
 _FLAT_VARIANCE = 1e-6  # of what two_d_mode pins to zero
-_OUT_OF_PLANE = slice(2, 5)  # z, roll and pitch in a 6×6 covariance
+_OUT_OF_PLANE = (2, 3, 4)  # z, roll and pitch in a 6×6 covariance
 _COVARIANCE_KNOWN = 3
 
 
+def _block(matrix: Sequence[float], width: int, corner: int) -> Any:
+    """Return a 3×3 block on the diagonal of a matrix that is stored row after row."""
+    starts = (row * width + corner for row in range(corner, corner + 3))
+    return tuple(matrix[start : start + 3] for start in starts)
+
+
+def _block_diagonal(upper: Mat3, lower: Mat3) -> list[float]:
+    gap = (0.0, 0.0, 0.0)
+    return [*upper[0], *gap, *upper[1], *gap, *upper[2], *gap,
+            *gap, *lower[0], *gap, *lower[1], *gap, *lower[2]]  # fmt: skip
+
+
+def _packed(matrix: Mat3) -> bytes:
+    return wire.doubles((*matrix[0], *matrix[1], *matrix[2]))
+
+
+class _Covariances:
+    """The serialised covariances of one description, each made when it is first wanted."""
+
+    def __init__(self, parameters: Mapping[str, Any], description: Sequence[float]) -> None:
+        self._parameters, self.description = parameters, description
+
+    def _noise(self, sensor: str, bias_variance: slice) -> Mat3:
+        period = max(self.description[output.PERIOD], 1e-6)
+        white = self._parameters[f"imu.{sensor}_noise_density"] ** 2 / period
+        x, y, z = self.description[bias_variance]
+        return diagonal((white + x, white + y, white + z))
+
+    def _six_by_six(self, matrix: Sequence[float]) -> bytes:
+        if self._parameters["two_d_mode"]:
+            matrix = list(matrix)
+            for i, j in itertools.product(_OUT_OF_PLANE, range(6)):
+                matrix[6 * i + j] = matrix[6 * j + i] = _FLAT_VARIANCE if i == j else 0.0
+        return wire.doubles(matrix)
+
+    def pose_block(self, block: slice) -> Mat3:
+        return _block(self.description[protocol.POSE_COVARIANCE], 6, block.start)
+
+    @functools.cached_property
+    def pose(self) -> bytes:
+        return self._six_by_six(self.description[protocol.POSE_COVARIANCE])
+
+    @functools.cached_property
+    def local_pose(self) -> bytes:
+        turning = self.pose_block(protocol.ROTATION)
+        tilt = max(turning[0][0], turning[1][1])
+        drift = self.description[output.LOCAL_POSITION_STDDEV] ** 2 + _FLAT_VARIANCE
+        yaw = self.description[output.LOCAL_YAW_STDDEV] ** 2 + _FLAT_VARIANCE
+        rotation = diagonal((tilt, tilt, min(yaw, output.UNKNOWN_HEADING)))
+        return self._six_by_six(_block_diagonal(diagonal(thrice(drift)), rotation))
+
+    @functools.cached_property
+    def twist(self) -> bytes:
+        velocity = _block(self.description[protocol.VELOCITY_COVARIANCE], 3, 0)
+        rate = self._noise("gyroscope", protocol.GYROSCOPE_BIAS_VARIANCE)
+        return self._six_by_six(_block_diagonal(velocity, rate))
+
+    @functools.cached_property
+    def imu(self) -> tuple[bytes, bytes, bytes]:
+        """Of the orientation, the rate and the force."""
+        return (
+            _packed(self.pose_block(protocol.ROTATION)),
+            _packed(self._noise("gyroscope", protocol.GYROSCOPE_BIAS_VARIANCE)),
+            _packed(self._noise("accelerometer", protocol.ACCELEROMETER_BIAS_VARIANCE)),
+        )
+
+
 class OutputMessages:
-    """Call `load` with an estimate, then ask for the messages that somebody wants."""
+    """Call `load` with an estimate, then the `makers` of the messages that somebody wants."""
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._parameters, self._flat = parameters, parameters["two_d_mode"]
@@ -34,125 +101,79 @@ class OutputMessages:
         self._imu = wire.Stamped(base)
         self._both = wire.Transforms((map_frame, odom), (odom, base))
         self._upper, self._lower = wire.Transforms((map_frame, odom)), wire.Transforms((odom, base))
-        self._description = np.zeros(output.DESCRIPTION)
-        self._key = b""
-        self._covariances: dict[str, bytes] = {}
+        self._covariances = _Covariances(parameters, ())
+        self.map_from_odom: Transform | None = None  # the caller's to set, for `map_to_odom`
+        self.makers: dict[Topic, Callable[[], bytes | None]] = {
+            interface.FILTERED: self.filtered,
+            interface.LOCAL: self.local,
+            interface.IMU_DATA: self.imu,
+            interface.FILTERED_FIX: self.fix,
+            interface.TF: self.transforms,
+        }
 
-    def describe(self, description: Array) -> None:
-        """Take the description that holds from now on."""
-        if (key := description.tobytes()) != self._key:
-            self._key, self._description, self._covariances = key, description, {}
-
-    def load(self, stamp: int, row: list[float]) -> None:
-        values: Any = row
-        self.stamp, self._row, self._twist = stamp, values, b""
-        q = values[output.ORIENTATION]
-        flat = quaternion.about_vertical(quaternion.yaw(q)) if self._flat else q
-        self.pose = Transform(values[output.POSITION], flat)
-
-    def _noise(self, sensor: str, bias_variance: slice) -> Array:
-        period = max(self._description[output.PERIOD], 1e-6)
-        white = self._parameters[f"imu.{sensor}_noise_density"] ** 2 / period
-        return np.diag(white + self._description[bias_variance])
-
-    def _pose_matrix(self) -> Array:
-        return self._description[protocol.POSE_COVARIANCE].reshape(6, 6).copy()
-
-    def _local_matrix(self) -> Array:
-        tilt = self._pose_matrix().diagonal()[3:5].max()
-        drift, yaw = self._description[[output.LOCAL_POSITION_STDDEV, output.LOCAL_YAW_STDDEV]] ** 2
-        least = _FLAT_VARIANCE
-        return np.diag([drift + least] * 3 + [tilt, tilt, min(yaw + least, output.UNKNOWN_HEADING)])
-
-    def _twist_matrix(self) -> Array:
-        matrix = np.zeros((6, 6))
-        matrix[:3, :3] = self._description[protocol.VELOCITY_COVARIANCE].reshape(3, 3)
-        matrix[3:, 3:] = self._noise("gyroscope", protocol.GYROSCOPE_BIAS_VARIANCE)
-        return matrix
-
-    def _covariance(self, make: Any) -> bytes:
-        """Return a 6×6 covariance, made at most once for each description."""
-        if make.__name__ not in self._covariances:
-            matrix = make()
-            if self._flat:
-                matrix[_OUT_OF_PLANE] = matrix[:, _OUT_OF_PLANE] = 0
-                matrix[_OUT_OF_PLANE, _OUT_OF_PLANE] = _FLAT_VARIANCE * np.eye(3)
-            self._covariances[make.__name__] = matrix.astype("<f8").tobytes()
-        return self._covariances[make.__name__]
+    def load(self, stamp: int, row: Any, description: Sequence[float], datum: Datum | None) -> None:
+        if description is not self._covariances.description:
+            self._covariances = _Covariances(self._parameters, description)
+        self._stamp, self._row, self._datum, self._twist = stamp, row, datum, b""
+        q = row[output.ORIENTATION]
+        self.position = row[output.POSITION]
+        self.orientation = quaternion.about_vertical(quaternion.yaw(q)) if self._flat else q
 
     def _twist_with_covariance(self) -> bytes:
         if not self._twist:
             row, rate = self._row, self._row[output.RATE]
             if self._flat:
                 rate = 0.0, 0.0, quaternion.rotate(row[output.ORIENTATION], rate)[2]
-            velocity = quaternion.unrotate(self.pose.rotation, row[output.VELOCITY])
-            self._twist = wire.doubles((*velocity, *rate)) + self._covariance(self._twist_matrix)
+            velocity = quaternion.unrotate(self.orientation, row[output.VELOCITY])
+            self._twist = wire.doubles((*velocity, *rate)) + self._covariances.twist
         return self._twist
 
     def filtered(self) -> bytes:
-        pose = wire.doubles((*self.pose.translation, *self.pose.rotation))
+        pose = wire.doubles((*self.position, *self.orientation))
         return self._filtered(
-            self.stamp, pose, self._covariance(self._pose_matrix), self._twist_with_covariance()
+            self._stamp, pose, self._covariances.pose, self._twist_with_covariance()
         )
 
-    def _local_pose(self) -> Any:
-        return self._row[output.LOCAL_POSITION.start : output.LOCAL_ORIENTATION.stop]
-
     def local(self) -> bytes:
-        pose = wire.doubles(self._local_pose())
+        pose = wire.doubles(self._row[output.LOCAL_POSE])
         return self._local(
-            self.stamp, pose, self._covariance(self._local_matrix), self._twist_with_covariance()
+            self._stamp, pose, self._covariances.local_pose, self._twist_with_covariance()
         )
 
     def imu(self) -> bytes:
-        row = self._row
+        row, (of_orientation, of_rate, of_force) = self._row, self._covariances.imu
         return self._imu(
-            self.stamp,
+            self._stamp,
             wire.doubles(row[output.ORIENTATION]),
-            self._pose_matrix()[3:, 3:].astype("<f8").tobytes(),
+            of_orientation,
             wire.doubles(row[output.RATE]),
-            self._noise("gyroscope", protocol.GYROSCOPE_BIAS_VARIANCE).astype("<f8").tobytes(),
+            of_rate,
             wire.doubles(row[output.FORCE]),
-            self._noise("accelerometer", protocol.ACCELEROMETER_BIAS_VARIANCE)
-            .astype("<f8")
-            .tobytes(),
+            of_force,
         )
 
-    def fix(self, datum: Datum | None) -> bytes | None:
+    def fix(self) -> bytes | None:
         """Return the base frame's place on the Earth, once that is known."""
-        if datum is None or not self._description[protocol.POSITION_KNOWN]:
+        datum = self._datum
+        if datum is None or not self._covariances.description[protocol.POSITION_KNOWN]:
             return None
-        R = np.array(quaternion.matrix(quaternion.about_vertical(datum.yaw)))
-        covariance = (R @ self._pose_matrix()[:3, :3] @ R.T).astype("<f8").tobytes()
-        place = datum.to_geodetic(self._row[output.POSITION]).tolist()
+        R = quaternion.matrix(quaternion.about_vertical(datum.yaw))
+        covariance = _packed(sandwich(R, self._covariances.pose_block(protocol.TRANSLATION)))
+        place = datum.to_geodetic(self.position).tolist()
         frame = self._parameters["base_link_frame"]
-        return wire.encode_fix(self.stamp, frame, 0, place, covariance, _COVARIANCE_KNOWN)
+        return wire.encode_fix(self._stamp, frame, 0, place, covariance, _COVARIANCE_KNOWN)
 
-    def transforms(self, map_from_odom: Transform | None = None) -> bytes | None:
-        """Return what the `tf` parameter asks for. With `map_to_odom`, the caller knows that."""
-        mode, local = self._parameters["tf"], self._local_pose()
+    def transforms(self) -> bytes | None:
+        """Return what the `tf` parameter asks for."""
+        mode, row = self._parameters["tf"], self._row
         if mode == "odom_to_base":
-            return self._lower(self.stamp, local)
+            return self._lower(self._stamp, row[output.LOCAL_POSE])
         if mode == "both":
-            translation, rotation = self.pose.then(Transform(local[:3], local[3:]).inverse())
-            return self._both(self.stamp, (*translation, *rotation), local)
-        if map_from_odom is None:
+            base_from_odom = quaternion.conjugate(row[output.LOCAL_ORIENTATION])
+            rotation = quaternion.multiply(self.orientation, base_from_odom)
+            origin = sub(self.position, quaternion.rotate(rotation, row[output.LOCAL_POSITION]))
+            return self._both(self._stamp, (*origin, *rotation), row[output.LOCAL_POSE])
+        if self.map_from_odom is None:
             return None
-        return self._upper(self.stamp, (*map_from_odom.translation, *map_from_odom.rotation))
-
-    def wanted(
-        self, topics: Iterable[Topic], datum: Datum | None, map_from_odom: Transform | None = None
-    ) -> Iterator[tuple[Topic, bytes]]:
-        """Yield the message for each of these outputs that has one."""
-        data: bytes | None
-        for topic in topics:
-            if topic is interface.FILTERED:
-                data = self.filtered()
-            elif topic is interface.TF:
-                data = self.transforms(map_from_odom)
-            elif topic is interface.LOCAL:
-                data = self.local()
-            else:
-                data = self.imu() if topic is interface.IMU_DATA else self.fix(datum)
-            if data is not None:
-                yield topic, data
+        origin, rotation = self.map_from_odom
+        return self._upper(self._stamp, (*origin, *rotation))

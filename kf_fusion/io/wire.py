@@ -160,8 +160,10 @@ class Transforms:
 
     def __call__(self, stamp: int, *poses: Sequence[float]) -> bytes:
         time, pack = _stamp(stamp), _LITTLE.transform.pack
-        links = (time + names + pack(*pose) for names, pose in zip(self._names, poses, strict=True))
-        return self._start + b"".join(links)
+        data = self._start
+        for i, pose in enumerate(poses):
+            data += time + self._names[i] + pack(*pose)
+        return data
 
 
 def encode(role: Role, stamp: int, frame: str, v: Sequence[float]) -> bytes:

@@ -158,6 +158,8 @@ class Monitor:
         if waiting := self._waiting():
             problems.append(Problem("filter", "waiting", 1, Severity.WARNING, waiting))
         current = self._current(problems, now)
+        if not self.publisher.get_subscription_count():
+            return
 
         values: dict[str, object] = {
             f"{name}_observable": str(known).lower()

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+import math
 import struct
 from typing import Any
 
-import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from kf_fusion import interface
 from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.mounting import Transform
+from kf_fusion.fusion.stream import Stream
 from kf_fusion.inertial.sample import WIDTH, Role
 from kf_fusion.io import wire
 from kf_fusion.io.output_messages import OutputMessages
@@ -21,6 +23,7 @@ from kf_fusion.ros.optional import message_class
 SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _OUTPUT_DEPTH = 100
+_UNREADABLE = (math.nan,) * WIDTH
 
 
 class Pipeline:
@@ -29,7 +32,7 @@ class Pipeline:
         parameters = self._core.parameters
         self.active = False
         self._frames: dict[Role, bytes] = {}
-        self._sample = np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, WIDTH))
+        self._stream = Stream(self._core)
         self._use_receive_time = parameters["use_receive_time"]
         self._messages = OutputMessages(parameters)
         self._interval = (
@@ -50,6 +53,7 @@ class Pipeline:
             for topic in interface.OUTPUTS
             if topic is not interface.TF or (has_tf and parameters["tf"] != "none")
         }
+        self._outputs = [(self._messages.makers[topic], p) for topic, p in self.publishers.items()]
         self.subscriptions = (
             [subscribe(interface.TF_STATIC, self._receive_static, LATCHED_QOS)] if has_tf else []
         )
@@ -76,35 +80,29 @@ class Pipeline:
     def _receive(self, role: Role, data: bytes) -> None:
         if not self.active:
             return
-        stamps, roles, values = self._sample
         try:
-            stamps[0], frame, values[0] = wire.decode(role, data)
+            stamp, frame, values = wire.decode(role, data)
         except struct.error:
-            stamps[0], frame, values[0] = 0, self._frames.get(role, b""), np.nan
+            stamp, frame, values = 0, self._frames.get(role, b""), _UNREADABLE
         if frame != self._frames.get(role):
             self._frames[role] = frame
             self._engine.name_frame(role.label, wire.name(frame))
         if self._use_receive_time:
-            stamps[0] = self._clock.now().nanoseconds
-        roles[0] = role
-        keys, rows, descriptions = self._core.run(stamps, roles, values)
-        for (stamp, index), row in zip(keys.tolist(), rows.tolist(), strict=True):
-            self._messages.describe(descriptions[index])
-            self._publish(stamp, row)
+            stamp = self._clock.now().nanoseconds
+        for estimate in self._stream.push(stamp, role, values):
+            self._messages.load(*estimate, self._core.datum)
+            self._publish(estimate[0])
 
-    def _publish(self, stamp: int, row: list[float]) -> None:
+    def _publish(self, stamp: int) -> None:
         messages = self._messages
-        messages.load(stamp, row)
-        map_from_odom = self.external.update(stamp, messages.pose) if self.external else None
+        if self.external:
+            pose = Transform(messages.position, messages.orientation)
+            messages.map_from_odom = self.external.update(stamp, pose)
         if self._interval:
             early = self._due - stamp
             if 0 < early <= self._interval:
                 return
             self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
-        read = [
-            topic
-            for topic, publisher in self.publishers.items()
-            if publisher.get_subscription_count()
-        ]
-        for topic, data in messages.wanted(read, self._core.datum, map_from_odom):
-            self.publishers[topic].publish(data)
+        for make, publisher in self._outputs:
+            if publisher.get_subscription_count() and (data := make()):
+                publisher.publish(data)
