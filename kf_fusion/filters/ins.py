@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from kf_fusion.aiding import gnss, stillness
 from kf_fusion.aiding.observation import Observation
-from kf_fusion.compiled import Array, Record, array, implements, kernel, record
+from kf_fusion.compiled import Array, Record, array, assign, implements, kernel, record
 from kf_fusion.filters import estimator, journal, protocol, sources
 from kf_fusion.filters.estimator import Estimator
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
@@ -26,7 +28,6 @@ from kf_fusion.geometry.vector import (
     dot,
     product,
     put,
-    sandwich,
     scale,
     skew,
     smoothing,
@@ -54,10 +55,12 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
+from kf_fusion.kalman import steps
 
 _RECENT = 0.1  # s over which `recent_acceleration` is smoothed
 _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
 _UP_TIME = 2.0  # s; a few strides
+_TWIST = slice(6, 9)  # the rows that follow TRANSLATION and ROTATION
 
 
 @record
@@ -165,38 +168,32 @@ def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
 
 
 @kernel
-def _describe_translation(f: Ins, c: Settings, pose: Array, twist: Array) -> None:
-    """Carry P to the base frame's position, p + R arm, and its velocity, Rᵀ v."""
-    P, q = f.nav.P, attitude(f.nav.x)
-    arm = skew(rotate(q, scale(c.imu_to_base, -1.0)))
-    turning, both = take_block(P, ATTITUDE, ATTITUDE), take_block(P, POSITION, ATTITUDE)
-    swing = product(arm, transpose(both))
-    add_block(pose, TRANSLATION, TRANSLATION, take_block(P, POSITION, POSITION), 1.0)
-    add_block(pose, TRANSLATION, TRANSLATION, sandwich(arm, turning), 1.0)
-    add_block(pose, TRANSLATION, TRANSLATION, swing, 1.0)
-    add_block(pose, TRANSLATION, TRANSLATION, transpose(swing), 1.0)
-    add_block(pose, TRANSLATION, TRANSLATION, diagonal(gnss.slow_variance(f.sources.gnss)), 1.0)
-    add_block(pose, TRANSLATION, ROTATION, both, 1.0)
-    add_block(pose, TRANSLATION, ROTATION, product(arm, turning), 1.0)
-    add_block(pose, ROTATION, TRANSLATION, transpose(take_block(pose, TRANSLATION, ROTATION)), 1.0)
-
-    Rt, v = transpose(quaternion.matrix(q)), skew(take(f.nav.x, VELOCITY))
-    mixed = sandwich(Rt, product(v, take_block(P, ATTITUDE, VELOCITY)))
-    add_block(twist, XYZ, XYZ, sandwich(Rt, take_block(P, VELOCITY, VELOCITY)), 1.0)
-    add_block(twist, XYZ, XYZ, sandwich(product(Rt, v), turning), 1.0)
-    add_block(twist, XYZ, XYZ, mixed, 1.0)
-    add_block(twist, XYZ, XYZ, transpose(mixed), 1.0)
+def _describe_motion(f: Ins, c: Settings, pose: Array, twist: Array) -> None:
+    """Carry P to the base frame's pose, with its position p + R arm, and to its velocity, Rᵀ v."""
+    q = attitude(f.nav.x)
+    Rt = transpose(quaternion.matrix(q))
+    J = np.zeros((9, SIZE))
+    add_block(J, TRANSLATION, POSITION, IDENTITY, 1.0)
+    add_block(J, TRANSLATION, ATTITUDE, skew(rotate(q, c.imu_to_base)), -1.0)
+    add_block(J, ROTATION, ATTITUDE, IDENTITY, 1.0)
+    add_block(J, _TWIST, VELOCITY, Rt, 1.0)
+    add_block(J, _TWIST, ATTITUDE, product(Rt, skew(take(f.nav.x, VELOCITY))), 1.0)
+    C = steps.transform(f.nav.P, J)
+    steps.store_symmetric(C, C)
+    add_block(C, TRANSLATION, TRANSLATION, diagonal(gnss.slow_variance(f.sources.gnss)), 1.0)
+    assign(pose, C[:6, :6])
+    assign(twist, C[6:, 6:])
 
 
 @implements(protocol.describe, Ins)
 def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None:
     nav = f.nav
-    add_block(pose, ROTATION, ROTATION, take_block(nav.P, ATTITUDE, ATTITUDE), 1.0)
     if nav.drifting:
+        add_block(pose, ROTATION, ROTATION, take_block(nav.P, ATTITUDE, ATTITUDE), 1.0)
         add_block(pose, TRANSLATION, TRANSLATION, IDENTITY, f.sources.held.stddev**2)
         add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
     else:
-        _describe_translation(f, c, pose, twist)
+        _describe_motion(f, c, pose, twist)
     gyroscope, accelerometer = (
         variances(nav.P, GYROSCOPE_BIAS),
         variances(nav.P, ACCELEROMETER_BIAS),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from kf_fusion.compiled import Array, kernel
-from kf_fusion.geometry.vector import Mat3, Vec3, dot, norm, scale
+from kf_fusion.geometry.vector import Mat3, Vec3, norm, scale
 
 Quat = tuple[float, float, float, float]
 
@@ -37,21 +37,23 @@ def length(q: Quat) -> float:
 
 @kernel
 def normalise(q: Quat) -> Quat:
-    k = 1.0 / length(q)
-    return q[0] * k, q[1] * k, q[2] * k, q[3] * k
+    x, y, z, w = q
+    k = 1.0 / math.sqrt(x * x + y * y + z * z + w * w)
+    return x * k, y * k, z * k, w * k
 
 
 @kernel
 def exp(rotation: Vec3) -> Quat:
     """Return the quaternion of a rotation vector."""
-    square = dot(rotation, rotation)
+    x, y, z = rotation
+    square = x * x + y * y + z * z
     if square < _SERIES_LIMIT:
         k = 0.5 - square * (1 / 48 - square * (1 / 3840))
         w = 1.0 - square * (1 / 8 - square * (1 / 384 - square * (1 / 46080)))
     else:
         angle = math.sqrt(square)
         k, w = math.sin(angle / 2) / angle, math.cos(angle / 2)
-    return rotation[0] * k, rotation[1] * k, rotation[2] * k, w
+    return x * k, y * k, z * k, w
 
 
 @kernel
@@ -73,27 +75,24 @@ def between(start: Quat, end: Quat) -> Vec3:
 def rotate(q: Quat, v: Vec3) -> Vec3:
     """Return R(q) v."""
     x, y, z, w = q
-    a, b, c = 2 * (y * v[2] - z * v[1]), 2 * (z * v[0] - x * v[2]), 2 * (x * v[1] - y * v[0])
-    return (
-        v[0] + w * a + y * c - z * b,
-        v[1] + w * b + z * a - x * c,
-        v[2] + w * c + x * b - y * a,
-    )
+    vx, vy, vz = v
+    a, b, c = 2.0 * (y * vz - z * vy), 2.0 * (z * vx - x * vz), 2.0 * (x * vy - y * vx)
+    return vx + w * a + y * c - z * b, vy + w * b + z * a - x * c, vz + w * c + x * b - y * a
 
 
 @kernel
 def unrotate(q: Quat, v: Vec3) -> Vec3:
     """Return R(q)ᵀ v."""
-    return rotate(conjugate(q), v)
+    return rotate((q[0], q[1], q[2], -q[3]), v)
 
 
 @kernel
 def matrix(q: Quat) -> Mat3:
     x, y, z, w = q
     return (
-        (1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)),
-        (2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)),
-        (2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)),
+        (1.0 - 2.0 * (y * y + z * z), 2.0 * (x * y - z * w), 2.0 * (x * z + y * w)),
+        (2.0 * (x * y + z * w), 1.0 - 2.0 * (x * x + z * z), 2.0 * (y * z - x * w)),
+        (2.0 * (x * z - y * w), 2.0 * (y * z + x * w), 1.0 - 2.0 * (x * x + y * y)),
     )
 
 

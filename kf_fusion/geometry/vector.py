@@ -112,7 +112,9 @@ def transpose(M: Mat3) -> Mat3:
 @kernel
 def apply(M: Mat3, a: Vec3) -> Vec3:
     """Return M a."""
-    return dot(M[0], a), dot(M[1], a), dot(M[2], a)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = M
+    x, y, z = a
+    return xx * x + xy * y + xz * z, yx * x + yy * y + yz * z, zx * x + zy * y + zz * z
 
 
 @kernel
@@ -156,9 +158,13 @@ def add_block(M: Array, rows: slice, columns: slice, B: Mat3, k: float) -> None:
     for row in range(3):
         i = rows.start + row
         a, b, c = B[row]
-        M[i, j] += k * a
-        M[i, j + 1] += k * b
-        M[i, j + 2] += k * c
+        # Most blocks are diagonal or skew, and without Numba an array's element is dear.
+        if a != 0.0:
+            M[i, j] += k * a
+        if b != 0.0:
+            M[i, j + 1] += k * b
+        if c != 0.0:
+            M[i, j + 2] += k * c
 
 
 @kernel
