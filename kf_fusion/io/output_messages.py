@@ -97,8 +97,9 @@ class OutputMessages:
         map_frame, odom, base = (
             parameters[f"{name}_frame"] for name in ("map", "odom", "base_link")
         )
-        self._filtered, self._local = wire.Stamped(map_frame, base), wire.Stamped(odom, base)
-        self._imu = wire.Stamped(base)
+        self._filtered = wire.writer(wire.ODOMETRY, map_frame, base)
+        self._local = wire.writer(wire.ODOMETRY, odom, base)
+        self._imu = wire.writer(wire.IMU, base)
         self._both = wire.Transforms((map_frame, odom), (odom, base))
         self._upper, self._lower = wire.Transforms((map_frame, odom)), wire.Transforms((odom, base))
         self._covariances = _Covariances(parameters, ())
@@ -114,41 +115,37 @@ class OutputMessages:
     def load(self, stamp: int, row: Any, description: Sequence[float], datum: Datum | None) -> None:
         if description is not self._covariances.description:
             self._covariances = _Covariances(self._parameters, description)
-        self._stamp, self._row, self._datum, self._twist = stamp, row, datum, b""
+        self._stamp, self._row, self._datum = stamp, row, datum
         q = row[output.ORIENTATION]
         self.position = row[output.POSITION]
         self.orientation = quaternion.about_vertical(quaternion.yaw(q)) if self._flat else q
 
-    def _twist_with_covariance(self) -> bytes:
-        if not self._twist:
-            row, rate = self._row, self._row[output.RATE]
-            if self._flat:
-                rate = 0.0, 0.0, quaternion.rotate(row[output.ORIENTATION], rate)[2]
-            velocity = quaternion.unrotate(self.orientation, row[output.VELOCITY])
-            self._twist = wire.doubles((*velocity, *rate)) + self._covariances.twist
-        return self._twist
+    def _twist(self) -> tuple[Any, ...]:
+        """Return the velocity and rate in base axes, and their covariance."""
+        row, rate = self._row, self._row[output.RATE]
+        if self._flat:
+            rate = 0.0, 0.0, quaternion.rotate(row[output.ORIENTATION], rate)[2]
+        velocity = quaternion.unrotate(self.orientation, row[output.VELOCITY])
+        return *velocity, *rate, self._covariances.twist
 
     def filtered(self) -> bytes:
-        pose = wire.doubles((*self.position, *self.orientation))
         return self._filtered(
-            self._stamp, pose, self._covariances.pose, self._twist_with_covariance()
+            self._stamp, *self.position, *self.orientation, self._covariances.pose, *self._twist()
         )
 
     def local(self) -> bytes:
-        pose = wire.doubles(self._row[output.LOCAL_POSE])
-        return self._local(
-            self._stamp, pose, self._covariances.local_pose, self._twist_with_covariance()
-        )
+        pose = self._row[output.LOCAL_POSE]
+        return self._local(self._stamp, *pose, self._covariances.local_pose, *self._twist())
 
     def imu(self) -> bytes:
         row, (of_orientation, of_rate, of_force) = self._row, self._covariances.imu
         return self._imu(
             self._stamp,
-            wire.doubles(row[output.ORIENTATION]),
+            *row[output.ORIENTATION],
             of_orientation,
-            wire.doubles(row[output.RATE]),
+            *row[output.RATE],
             of_rate,
-            wire.doubles(row[output.FORCE]),
+            *row[output.FORCE],
             of_force,
         )
 

@@ -6,8 +6,9 @@ It reads CDR of either byte order and ROS 1's format, and writes little-endian C
 
 from __future__ import annotations
 
+import functools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from kf_fusion.inertial.sample import Role
@@ -17,6 +18,8 @@ _LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
 _ENCAPSULATION = len(_LITTLE_ENDIAN_CDR)  # alignment counts from its end
 _BILLION = 10**9
 _COVARIANCE_UNKNOWN = 0
+# Bodies for `writer`, whose covariances are bytes from `doubles`.
+ODOMETRY, IMU = "7d288s6d288s", "4d72s3d72s3d72s"
 
 
 class _Layout:
@@ -105,9 +108,8 @@ def name(frame: bytes) -> str:
 _STAMP = struct.Struct("<iI")
 
 
-def _stamp(stamp: int) -> bytes:
-    seconds, nanoseconds = divmod(stamp, _BILLION)
-    return _STAMP.pack((seconds + 2**31) % 2**32 - 2**31, nanoseconds)
+def _split(stamp: int) -> tuple[int, int]:
+    return (stamp // _BILLION + 2**31) % 2**32 - 2**31, stamp % _BILLION
 
 
 def _names(offset: int, *frames: str, then: bytes = b"") -> bytes:
@@ -132,23 +134,22 @@ def diagonal(values: Sequence[float]) -> bytes:
     return doubles(matrix)
 
 
-class Stamped:
-    """Writes a message that is a header, perhaps a child frame id, and then doubles."""
+@functools.lru_cache
+def writer(body: str, *frames: str, then: bytes = b"") -> Callable[..., bytes]:
+    """Return a function from a stamp and the fields of `body`, a struct format, to a message.
 
-    def __init__(self, *frames: str) -> None:
-        self._names = _names(_STAMP.size, *frames)
-
-    def __call__(self, stamp: int, *body: bytes) -> bytes:
-        return b"".join((_LITTLE_ENDIAN_CDR, _stamp(stamp), self._names, *body))
+    The message is a header, perhaps a child frame id, and the body, which starts with a double.
+    """
+    names = _names(_STAMP.size, *frames, then=then)
+    pack = struct.Struct(f"<4siI{len(names)}s{body}").pack
+    return lambda stamp, *fields: pack(_LITTLE_ENDIAN_CDR, *_split(stamp), names, *fields)
 
 
 def encode_fix(
     stamp: int, frame: str, status: int, geodetic: Sequence[float], covariance: bytes, kind: int
 ) -> bytes:
-    names = _names(_STAMP.size, frame, then=struct.pack("<bH", status, 1))
-    return b"".join(
-        (_LITTLE_ENDIAN_CDR, _stamp(stamp), names, doubles(geodetic), covariance, bytes([kind]))
-    )
+    write = writer("3d72sB", frame, then=struct.pack("<bH", status, 1))
+    return write(stamp, *geodetic, covariance, kind)
 
 
 class Transforms:
@@ -156,31 +157,30 @@ class Transforms:
 
     def __init__(self, *links: tuple[str, str]) -> None:
         self._start = _LITTLE_ENDIAN_CDR + struct.pack("<I", len(links))
-        self._names = [_names(_STAMP.size + (0 if i else 4), *link) for i, link in enumerate(links)]
+        names = [_names(_STAMP.size + (0 if i else 4), *link) for i, link in enumerate(links)]
+        self._links = [(struct.Struct(f"<iI{len(text)}s7d").pack, text) for text in names]
 
     def __call__(self, stamp: int, *poses: Sequence[float]) -> bytes:
-        time, pack = _stamp(stamp), _LITTLE.transform.pack
+        seconds, nanoseconds = _split(stamp)
         data = self._start
-        for i, pose in enumerate(poses):
-            data += time + self._names[i] + pack(*pose)
+        for i, (pack, names) in enumerate(self._links):
+            data += pack(seconds, nanoseconds, names, *poses[i])
         return data
 
 
 def encode(role: Role, stamp: int, frame: str, v: Sequence[float]) -> bytes:
     """Write the input message that `decode` would turn into this sample."""
-    zeros = bytes(72)
     if role is Role.GNSS:
         kind = 2 if v[3] else _COVARIANCE_UNKNOWN
         return encode_fix(stamp, frame, int(v[6]), v[:3], diagonal(v[3:6]), kind)
     if role is Role.WHEEL:
         twist, variance = (v[0], v[1], 0, 0, 0, v[2]), (v[3], v[4], 0, 0, 0, v[5])
-        pose = doubles((0, 0, 0, 0, 0, 0, 1)) + 4 * zeros
-        return Stamped("odom", frame)(stamp, pose, doubles(twist), diagonal(variance))
+        return writer("48xd288x6d288s", "odom", frame)(stamp, 1, *twist, diagonal(variance))
     if role is Role.IMU:
-        known = diagonal((0 if any(v[6:10]) else -1, 0, 0))
-        body = doubles(v[6:10]) + known + doubles(v[:3]) + zeros + doubles(v[3:6]) + zeros
-    elif role is Role.GNSS_VELOCITY:
-        body = doubles((*v[:3], 0, 0, 0)) + diagonal((*v[3:6], 0, 0, 0))
-    else:
-        body = doubles(v[:3]) + zeros if role is Role.MAG else doubles(v[:4])
-    return Stamped(frame)(stamp, body)
+        known = 0 if any(v[6:10]) else -1
+        return writer("4dd64x3d72x3d72x", frame)(stamp, *v[6:10], known, *v[:6])
+    if role is Role.GNSS_VELOCITY:
+        return writer("3d24x288s", frame)(stamp, *v[:3], diagonal((*v[3:6], 0, 0, 0)))
+    if role is Role.MAG:
+        return writer("3d72x", frame)(stamp, *v[:3])
+    return writer("4d", frame)(stamp, *v[:4])

@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import struct
+import time
+from collections.abc import Callable
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -23,6 +25,7 @@ from kf_fusion.ros.optional import message_class
 SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _OUTPUT_DEPTH = 100
+_CENSUS_PERIOD = 0.05  # s; how soon a new subscriber is noticed, about what discovery takes
 _UNREADABLE = (math.nan,) * WIDTH
 
 
@@ -53,7 +56,8 @@ class Pipeline:
             for topic in interface.OUTPUTS
             if topic is not interface.TF or (has_tf and parameters["tf"] != "none")
         }
-        self._outputs = [(self._messages.makers[topic], p) for topic, p in self.publishers.items()]
+        self._wanted: list[tuple[Callable[[], bytes | None], Callable[[bytes], None]]] = []
+        self._census_due = 0.0
         self.subscriptions = (
             [subscribe(interface.TF_STATIC, self._receive_static, LATCHED_QOS)] if has_tf else []
         )
@@ -103,6 +107,20 @@ class Pipeline:
             if 0 < early <= self._interval:
                 return
             self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
-        for make, publisher in self._outputs:
-            if publisher.get_subscription_count() and (data := make()):
-                publisher.publish(data)
+        if (now := time.monotonic()) >= self._census_due:
+            self._census_due = now + _CENSUS_PERIOD
+            self._take_census()
+        for make, publish in self._wanted:
+            if data := make():
+                publish(data)
+
+    def _take_census(self) -> None:
+        """Find the outputs that have a subscriber, which costs too much to ask at every sample.
+
+        `active` gates them already, so they skip the lifecycle publisher's wrappers.
+        """
+        self._wanted = [
+            (self._messages.makers[topic], publisher.handle.publish_raw)
+            for topic, publisher in self.publishers.items()
+            if publisher.get_subscription_count()
+        ]
