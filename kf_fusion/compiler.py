@@ -101,7 +101,11 @@ def _from_cache(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., An
             pass
 
     with contextlib.suppress(_NotCachedError), event.install_listener("numba:compile", Refusal()):
-        return _compile(dispatcher, signature)
+        try:
+            return _compile(dispatcher, signature)
+        except (EOFError, pickle.UnpicklingError):  # a power cut has left a file short
+            for file in Path(dispatcher.stats.cache_path).glob("*.nb[ic]"):
+                file.unlink(missing_ok=True)
     return None
 
 
