@@ -95,6 +95,33 @@ def test_a_node_and_replay_give_the_same_estimates(name, probe, start, tmp_path)
     )
 
 
+def test_an_output_is_made_only_while_it_has_a_subscriber(probe, start):
+    node = start(namespace=f"{probe.namespace}/unheard")  # where the probe has no subscriptions
+    pipeline, made, heard = node._configured.pipeline, [], []
+    make = pipeline._messages.makers[interface.LOCAL]
+    pipeline._messages.makers[interface.LOCAL] = lambda: made.append(1) or make()
+    output = pipeline.publishers[interface.LOCAL]
+    imu = probe.node.create_publisher(Imu, pipeline.inputs[Role.IMU].topic_name, 100)
+
+    def send(samples, subscribers):
+        probe.until(lambda: imu.get_subscription_count())
+        probe.until(lambda: output.get_subscription_count() == subscribers)
+        probe.spin(0.5)
+        for stamp, values in zip(samples.stamps.tolist(), samples.values, strict=True):
+            imu.publish(wire.encode(Role.IMU, stamp, "base_link", values))
+        probe.until(lambda: core_of(node._configured.engine).loop.emitted == stamp, 60)
+
+    send(IMU_ONLY[:10], 0)
+    assert not made
+    reader = probe.node.create_subscription(output.msg_type, output.topic_name, heard.append, 100)
+    send(IMU_ONLY[10:20], 1)
+    probe.until(lambda: len(heard) == 10, 60)
+    assert [stamp_of(message) for message in heard] == IMU_ONLY.stamps[10:20].tolist()
+    probe.node.destroy_subscription(reader)
+    send(IMU_ONLY[20:30], 0)
+    assert len(made) == 10
+
+
 def test_cleanup_and_configure_give_a_fresh_filter(probe, start):
     start()
     runs = []
@@ -104,6 +131,18 @@ def test_cleanup_and_configure_give_a_fresh_filter(probe, start):
         assert probe.change("eskf_node", "deactivate", "cleanup", "configure", "activate")
         probe.heard[interface.FILTERED].clear()
     assert runs[0] == runs[1]
+
+
+def test_a_deactivated_node_publishes_nothing(probe, start):
+    start()
+    probe.send(IMU_ONLY[:20])
+    probe.odometry(IMU_ONLY.stamps[19])
+    assert probe.change("eskf_node", "deactivate")
+    probe.spin(0.3)
+    before = [len(probe.heard[topic]) for topic in interface.OUTPUTS]
+    probe.send(IMU_ONLY[20:40])
+    probe.spin(0.3)
+    assert [len(probe.heard[topic]) for topic in interface.OUTPUTS] == before
 
 
 def test_a_bad_parameter_fails_configure_until_it_is_mended(probe, tmp_path):
