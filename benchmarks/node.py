@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from kf_fusion.inertial.sample import Role
 from kf_fusion.io import wire
 
 _WARM_UP = 2.0  # s
+_ROUNDS = 5
 
 
 class Result(NamedTuple):
@@ -114,22 +116,36 @@ def measure(command: list[Any], samples: Samples, **environment: str) -> Result:
     return Result(cpu / len(sent), len(sent) - len(latencies), latencies, megabytes)
 
 
+def _cpu_table(relay: list[Any]) -> None:
+    """Take the nodes in turn, several times over, since a machine's speed drifts."""
+    car = drive(10).samples
+    spacecraft = simulate_spacecraft(duration=10, gyroscope_rate=200).samples
+    runs = {
+        "typed relay": partial(measure, relay, car),
+        "eskf": partial(measure, [BIN / "eskf_node"], car),
+        "eskf without Numba": partial(measure, [BIN / "eskf_node"], car, NUMBA_DISABLE_JIT="1"),
+        "bare relay": partial(measure, [sys.executable, "-m", "benchmarks.bare_relay"], car),
+    }
+    for name in interface.FILTERS:
+        samples = spacecraft if name == "mekf" else car
+        runs.setdefault(name, partial(measure, [BIN / f"{name}_node"], samples))
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(_ROUNDS)]
+    for name in runs:
+        cpu = np.array([results[name].cpu for results in rounds])
+        ratios = cpu / [results["typed relay"].cpu for results in rounds]
+        print(
+            f"  200 Hz, {name:19}{np.median(cpu) * 1e6:6.0f} µs{np.median(ratios):6.2f} "
+            f"({ratios.min():.2f} to {ratios.max():.2f}){rounds[-1][name].megabytes:6.0f} MB"
+        )
+
+
 def main() -> None:
     isolate()
     import rclpy
 
     rclpy.init()
-    relay, samples = [sys.executable, "-m", "benchmarks.relay"], drive(17).samples
-    spacecraft = simulate_spacecraft(duration=17, gyroscope_rate=200).samples
-    results = {"typed relay": measure(relay, samples)}
-    results["eskf without Numba"] = measure([BIN / "eskf_node"], samples, NUMBA_DISABLE_JIT="1")
-    for name in interface.FILTERS:
-        results[name] = measure([BIN / f"{name}_node"], spacecraft if name == "mekf" else samples)
-    for name, r in results.items():
-        print(
-            f"  200 Hz, {name:19}{r.cpu * 1e6:6.0f} "
-            f"µs{r.cpu / results['typed relay'].cpu:6.2f}{r.megabytes:6.0f} MB"
-        )
+    relay = [sys.executable, "-m", "benchmarks.relay"]
+    _cpu_table(relay)
     samples = drive(62, imu_rate=1000).samples
     for name, command in (("typed relay", relay), ("eskf", [BIN / "eskf_node"])):
         r = measure(command, samples)
