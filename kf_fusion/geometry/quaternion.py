@@ -37,9 +37,8 @@ def length(q: Quat) -> float:
 
 @kernel
 def normalise(q: Quat) -> Quat:
-    x, y, z, w = q
-    k = 1.0 / math.sqrt(x * x + y * y + z * z + w * w)
-    return x * k, y * k, z * k, w * k
+    k = 1.0 / length(q)
+    return q[0] * k, q[1] * k, q[2] * k, q[3] * k
 
 
 @kernel
@@ -83,7 +82,7 @@ def rotate(q: Quat, v: Vec3) -> Vec3:
 @kernel
 def unrotate(q: Quat, v: Vec3) -> Vec3:
     """Return R(q)ᵀ v."""
-    return rotate((q[0], q[1], q[2], -q[3]), v)
+    return rotate(conjugate(q), v)
 
 
 @kernel

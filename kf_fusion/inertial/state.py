@@ -35,8 +35,8 @@ TILT = slice(ATTITUDE.start, YAW)
 @kernel
 def attitude(x: Array) -> Quat:
     """Return map_from_base."""
-    i = ATTITUDE.start
-    return float(x[i]), float(x[i + 1]), float(x[i + 2]), float(x[QUATERNION_W])
+    qx, qy, qz = take(x, ATTITUDE)
+    return qx, qy, qz, float(x[QUATERNION_W])
 
 
 @kernel

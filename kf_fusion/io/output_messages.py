@@ -165,7 +165,7 @@ class OutputMessages:
         mode, row = self._parameters["tf"], self._row
         if mode == "odom_to_base":
             return self._lower(self._stamp, row[output.LOCAL_POSE])
-        if mode == "both":
+        if mode == "both":  # `Transform.then` and `inverse`, without their objects at every sample
             base_from_odom = quaternion.conjugate(row[output.LOCAL_ORIENTATION])
             rotation = quaternion.multiply(self.orientation, base_from_odom)
             origin = sub(self.position, quaternion.rotate(rotation, row[output.LOCAL_POSITION]))

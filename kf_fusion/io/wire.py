@@ -18,7 +18,7 @@ _LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
 _ENCAPSULATION = len(_LITTLE_ENDIAN_CDR)  # alignment counts from its end
 _BILLION = 10**9
 _COVARIANCE_UNKNOWN = 0
-# Bodies for `writer`, whose covariances are bytes from `doubles`.
+# Bodies for `writer`, whose covariances are bytes from `doubles`, or empty for zeros.
 ODOMETRY, IMU = "7d288s6d288s", "4d72s3d72s3d72s"
 
 
@@ -163,8 +163,8 @@ class Transforms:
     def __call__(self, stamp: int, *poses: Sequence[float]) -> bytes:
         seconds, nanoseconds = _split(stamp)
         data = self._start
-        for i, (pack, names) in enumerate(self._links):
-            data += pack(seconds, nanoseconds, names, *poses[i])
+        for (pack, names), pose in zip(self._links, poses, strict=True):
+            data += pack(seconds, nanoseconds, names, *pose)
         return data
 
 
@@ -175,10 +175,11 @@ def encode(role: Role, stamp: int, frame: str, v: Sequence[float]) -> bytes:
         return encode_fix(stamp, frame, int(v[6]), v[:3], diagonal(v[3:6]), kind)
     if role is Role.WHEEL:
         twist, variance = (v[0], v[1], 0, 0, 0, v[2]), (v[3], v[4], 0, 0, 0, v[5])
-        return writer("48xd288x6d288s", "odom", frame)(stamp, 1, *twist, diagonal(variance))
+        pose = (0, 0, 0, 0, 0, 0, 1)
+        return writer(ODOMETRY, "odom", frame)(stamp, *pose, b"", *twist, diagonal(variance))
     if role is Role.IMU:
-        known = 0 if any(v[6:10]) else -1
-        return writer("4dd64x3d72x3d72x", frame)(stamp, *v[6:10], known, *v[:6])
+        known = diagonal((0 if any(v[6:10]) else -1, 0, 0))
+        return writer(IMU, frame)(stamp, *v[6:10], known, *v[:3], b"", *v[3:6], b"")
     if role is Role.GNSS_VELOCITY:
         return writer("3d24x288s", frame)(stamp, *v[:3], diagonal((*v[3:6], 0, 0, 0)))
     if role is Role.MAG:
