@@ -1,6 +1,8 @@
 """Simulated runs, ways to spoil them, and errors against their truth."""
 
 import functools
+import os
+import sys
 
 import numpy as np
 import pytest
@@ -17,6 +19,11 @@ KALMAN = ("ekf", "eskf", "ukf")
 TERRESTRIAL = ("complementary", *KALMAN)
 ALL = (*TERRESTRIAL, "mekf")
 SECOND = 10**9
+
+
+def child_environment(**variables):
+    """Return an environment in which a child process imports what this one does."""
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **variables}
 
 
 def vehicle(path, duration, seed=0, **sensors):

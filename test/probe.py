@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import os
 import signal
 import subprocess
 import sys
@@ -11,6 +10,7 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from helpers import child_environment
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from rclpy.executors import SingleThreadedExecutor
@@ -162,7 +162,7 @@ class Probe:
 def process(code, words, log):
     """Run Python code with its output in a file, and require that Ctrl-C ends it with status 0."""
     with open(log, "w") as file:
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+        environment = child_environment()
         child = subprocess.Popen(
             [sys.executable, "-c", code, *map(str, words)],
             stdout=file,

@@ -1,10 +1,10 @@
 """The cache of machine code, with a kernel that is quick to compile."""
 
-import os
 import subprocess
 import sys
 
 import pytest
+from helpers import child_environment
 
 from kf_fusion import compiled
 
@@ -20,8 +20,7 @@ assert function is not unit and function((0.0, 0.0, -4.0)) == (0.0, 0.0, -1.0)
 
 def announcements(*roots):
     names = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME")
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-    environment.update(zip(names, map(str, roots), strict=True))
+    environment = child_environment(**dict(zip(names, map(str, roots), strict=True)))
     return subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment, text=True)
 
 

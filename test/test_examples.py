@@ -1,10 +1,10 @@
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from helpers import child_environment
 
 pytest.importorskip("matplotlib")
 FOLDER = Path(__file__).resolve().parents[1] / "examples"
@@ -27,7 +27,7 @@ def test_every_example_is_tested():
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_example(name, tmp_path):
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = child_environment()
     text = subprocess.check_output(
         [sys.executable, FOLDER / f"{name}.py"], cwd=tmp_path, env=environment, text=True
     )

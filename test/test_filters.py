@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -12,6 +11,7 @@ from helpers import (
     as_attitudes,
     assert_accurate,
     attitude_error,
+    child_environment,
     clean,
     counts,
     delayed,
@@ -109,7 +109,7 @@ def test_compiled_and_interpreted_kernels_agree(name, tmp_path):
         f"e = k.fuse(k.Samples(**np.load('in.npz')), '{name}');"
         "np.save('out.npy', np.hstack([e.position, e.orientation, e.pose_stddev]))"
     )
-    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = child_environment(NUMBA_DISABLE_JIT="1")
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     e = fuse(samples, name)
     assert np.allclose(
