@@ -3,13 +3,16 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 export OPENBLAS_NUM_THREADS := 1
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs setup
+.PHONY: demo test accuracy lint bench docs setup
 
 demo: setup
 	$(BIN)/python tools/demo.py $(if $(BAG),"$(BAG)")
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+accuracy: setup
+	$(BIN)/python tools/accuracy.py $(ONLY)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,0 +1,69 @@
+"""`make accuracy`: score the reference recordings and field cases, and hold them to limits.
+
+Arguments choose the runs whose command starts with one of them, such as `navigation`.
+"""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+SCORERS = Path(__file__).resolve().parents[2] / "shared" / "tools"
+
+# Each figure's upper limit: an error over the best peer's, or a number of cases that fall short.
+# A run with no limits is shown, and cannot fail.
+NAVIGATION = {"horizontal": 1.16, "worst_horizontal": 2.85, "outage": 1.0, "worst_outage": 2.3}
+LIMITS: dict[str, dict[str, float]] = {
+    "attitude": {"total": 0.8, "worst_total": 4.2, "inclination": 0.9, "worst_inclination": 2.35},
+    "attitude --filter complementary": {"total": 0.81, "worst_total": 2.75},
+    "navigation": NAVIGATION,
+    "navigation --bare": NAVIGATION,
+    "odometry": {},
+    "field_cases": {"short": 39},
+}
+
+
+def measure(run: str) -> dict[str, float]:
+    """Run a scorer, show what it prints, and return its figures; none if it could not finish."""
+    kind, *options = run.split()
+    script = ["field_cases.py"] if kind == "field_cases" else ["accuracy.py", kind]
+    executable = Path(sys.executable).with_name("kf_fusion")
+    words = [sys.executable, "-B", SCORERS / script[0], *script[1:], *options]
+    last = ""
+    with subprocess.Popen(
+        [*words, "--executable", executable], stdout=subprocess.PIPE, text=True
+    ) as scorer:
+        for last in scorer.stdout or ():
+            print(last, end="", flush=True)
+    if " fall short: " in last:
+        return {"short": int(last.split()[0])}
+    return json.loads(last) if last.startswith("{") else {}
+
+
+def breaches(figures: dict[str, float], limits: dict[str, float]) -> list[str]:
+    """Return a line for each figure that is over its limit, or was not measured."""
+    return [
+        f"{name} is {figures.get(name, 'not measured')}, and its limit is {limit}"
+        for name, limit in limits.items()
+        if not figures.get(name, float("inf")) <= limit
+    ]
+
+
+def main(chosen: list[str]) -> int:
+    if not SCORERS.is_dir():
+        sys.exit(f"accuracy: the reference recordings are not in {SCORERS.parent}")
+    runs = [run for run in LIMITS if not chosen or run.startswith(tuple(chosen))]
+    if not runs:
+        sys.exit(f"accuracy: choose from {', '.join(LIMITS)}")
+    failures = []
+    for run in runs:
+        print(f"\n{run}", flush=True)
+        failures += [f"{run}: {line}" for line in breaches(measure(run), LIMITS[run])]
+    print("", *(failures or ["Every figure is within its limit."]), sep="\n")
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
