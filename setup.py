@@ -25,7 +25,6 @@ setup(
         "pyyaml",
         "transforms3d",
         # Nodes run without the rest.
-        "allantools",
         "lz4",
         "matplotlib",
         "numba>=0.58",
@@ -35,7 +34,7 @@ setup(
         "tqdm",
         "zstandard",
     ],
-    extras_require={"test": ["pytest<9", "hypothesis", "filterpy"]},
+    extras_require={"test": ["pytest<9", "hypothesis", "filterpy", "allantools"]},
     entry_points={
         "console_scripts": [
             "kf_fusion = kf_fusion.cli.main:main",

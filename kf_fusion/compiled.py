@@ -15,11 +15,14 @@ import ctypes
 import functools
 import os
 import struct
+import sys
 import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+
+from kf_fusion import packages
 
 if typing.TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -36,18 +39,32 @@ _OLDEST_NUMBA = (0, 58)
 
 
 def _import_numba() -> Any:
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return None
+    """Return Numba, or raise `UnavailableError`."""
+    # Numba's import fails beside a `coverage` older than 7.6.1, which colcon brings, but works
+    # with none. It uses that package only to report the coverage of compiled lines.
+    coverage = sys.modules.pop("coverage", None)
+    sys.modules["coverage"] = None  # type: ignore[assignment]
     try:
-        import numba
-        import numba.extending
-        import scipy  # noqa: F401  (Numba takes its BLAS from SciPy)
-    except (ImportError, SystemError):  # the second: built for another NumPy
-        return None
-    return numba if numba.version_info.short >= _OLDEST_NUMBA else None
+        numba = packages.load("numba")
+        packages.load("numba.extending")
+    finally:
+        del sys.modules["coverage"]
+        if coverage is not None:
+            sys.modules["coverage"] = coverage
+    if numba.version_info.short < _OLDEST_NUMBA:
+        oldest = ".".join(map(str, _OLDEST_NUMBA))
+        raise packages.UnavailableError(f"numba {numba.__version__} is older than {oldest}")
+    packages.load("scipy")  # Numba takes its BLAS from SciPy
+    return numba
 
 
-_numba = _import_numba()
+_numba: Any = None
+ABSENCE: packages.UnavailableError | None = None  # why there is no Numba, if it is wanted
+if os.environ.get("NUMBA_DISABLE_JIT", "0") == "0":
+    try:
+        _numba = _import_numba()
+    except packages.UnavailableError as error:
+        ABSENCE = error
 AVAILABLE = _numba is not None
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

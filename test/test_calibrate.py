@@ -5,7 +5,7 @@ from helpers import command, write_bag
 from kf_fusion import Samples, load_parameters, rotations
 from kf_fusion.simulation.result import corrupt, stamps_of
 
-pytest.importorskip("allantools")
+pytest.importorskip("matplotlib")
 NOISE = {"gyroscope": (1.7e-4, 2e-5), "accelerometer": (2e-3, 4e-4)}
 SOFT = np.array([[1.2, 0.1, -0.05], [0.1, 0.85, 0.03], [-0.05, 0.03, 1.0]])
 HARD = np.array([30e-6, -80e-6, 12e-6])
@@ -41,6 +41,18 @@ def test_two_hours_at_rest_give_the_four_figures(seed, tmp_path):
         assert found[f"imu.{name}_noise_density"] == pytest.approx(density, rel=0.05)
         assert found[f"imu.{name}_random_walk"] == pytest.approx(walk, rel=0.3)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_allan_deviation_is_that_of_allantools():
+    allantools = pytest.importorskip("allantools")
+    from kf_fusion.analysis import allan
+
+    readings = at_rest(600).values[:, 3:6]
+    noise = allan.analyse("accelerometer", readings, 10.0)
+    for axis, ours in zip(readings.T, noise.deviations, strict=True):
+        taus, theirs, *_ = allantools.oadev(axis, rate=10.0, data_type="freq", taus=noise.taus)
+        assert np.allclose(taus, noise.taus)
+        assert np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
 
 def test_hard_and_soft_iron(tmp_path):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import allantools
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import nnls
@@ -69,15 +68,22 @@ def _fit(terms: Array, variance: Array, freedom: Array) -> tuple[Array, float]:
     return coefficients, misfit**2
 
 
+def overlapping_deviation(readings: Array, sizes: Array) -> Array:
+    """Return the overlapping Allan deviation, (axes, sizes), for clusters of so many readings."""
+    sums = np.cumsum(np.vstack([np.zeros_like(readings[0]), readings - readings.mean(axis=0)]), 0)
+    variances = [
+        np.mean((sums[2 * m :] - 2 * sums[m:-m] + sums[: -2 * m]) ** 2, axis=0) / (2 * m**2)
+        for m in sizes.tolist()
+    ]
+    return np.sqrt(variances).T
+
+
 def analyse(name: str, readings: Array, rate: float) -> Noise:
     """Fit σ²(τ) = N²/τ + K² τ/3, and a floor if there is one, to the mean of the three axes."""
     duration = len(readings) / rate
     wanted = np.geomspace(max(_SHORTEST_TAU, 1 / rate), duration / _CLUSTERS, 40)
-    results = [
-        allantools.oadev(axis - axis.mean(), rate=rate, data_type="freq", taus=wanted)
-        for axis in readings.T
-    ]
-    taus, deviations = results[0][0], np.array([result[1] for result in results])
+    sizes = np.unique(np.round(wanted * rate).astype(np.int64))
+    taus, deviations = sizes / rate, overlapping_deviation(readings, sizes)
     variance, freedom = np.mean(deviations**2, axis=0), duration / taus
     if not (variance > 0).all():
         raise InputError(f"the {name} shows no noise at all; is it simulated, or stuck?")

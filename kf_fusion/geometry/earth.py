@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import logging
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymap3d
 
+from kf_fusion import packages
 from kf_fusion.compiled import Array, Record, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
@@ -95,10 +97,13 @@ def normal_gravity(latitude: float, altitude: float) -> float:
 @functools.cache
 def _magnetic_model(edition: int) -> Any:
     try:
-        from pygeomag import GeoMag
-    except ImportError:
+        model = packages.load("pygeomag").GeoMag(base_year=edition)
+        model.calculate(0.0, 0.0, 0.0, edition)  # it reads its coefficients on first use
+    except Exception as error:
+        if not isinstance(error, packages.UnavailableError) or error.installed:
+            logging.getLogger("kf_fusion").warning("pygeomag gives no declination: %s", error)
         return None
-    return GeoMag(base_year=edition)
+    return model
 
 
 def magnetic_declination(latitude: float, longitude: float, stamp: int) -> float | None:

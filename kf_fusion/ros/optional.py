@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Iterator
 from typing import Any
+
+from kf_fusion import packages
 
 PURPOSES = {
     "tf2_msgs.msg": "TF is neither read nor published",
-    "robot_localization.srv": "there are no fromLL, toLL and datum services",
+    "robot_localization.srv": "there are no fromLL, toLL, datum and set_pose services",
     "bondpy.bondpy": "there is no bond; give Nav2's lifecycle manager bond_timeout: 0.0",
 }
 
@@ -15,17 +17,18 @@ PURPOSES = {
 def find(name: str) -> Any:
     """Return one of those modules, or None."""
     try:
-        return importlib.import_module(name)
-    except ImportError:
+        return packages.load(name)
+    except packages.UnavailableError:
         return None
 
 
-def absences() -> list[str]:
-    return [
-        f"{n.split('.')[0]} is not installed, so {loss}"
-        for n, loss in PURPOSES.items()
-        if not find(n)
-    ]
+def absences() -> Iterator[str]:
+    """Yield a line for each that is missing or broken: why, and what is lost."""
+    for name, loss in PURPOSES.items():
+        try:
+            packages.load(name)
+        except packages.UnavailableError as error:
+            yield f"{error}, so {loss}"
 
 
 def message_class(type_name: str) -> Any:

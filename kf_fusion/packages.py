@@ -1,0 +1,64 @@
+"""Other packages, which may be missing or broken, and what to tell the user when they are."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from kf_fusion.errors import InputError
+
+ENGINE = ("numpy", "pymap3d", "transforms3d", "yaml")  # what every node and command needs
+_PIP_NAMES = {"yaml": "pyyaml", "rosbags": '"rosbags>=0.11,<0.12"'}
+
+
+class UnavailableError(Exception):
+    """A package cannot be used. The text says why, in one line."""
+
+    def __init__(self, text: str, installed: bool = True) -> None:
+        super().__init__(" ".join(text.split()))
+        self.installed = installed
+
+
+def load(module: str) -> Any:
+    """Import a module, or raise `UnavailableError`, however its import fails."""
+    # The scripts that setuptools writes set this. A package that imports pkg_resources would
+    # then insist on every requirement in setup.py, the optional ones too.
+    vars(sys.modules["__main__"]).pop("__requires__", None)
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            raise UnavailableError(f"{package} is not installed", installed=False) from None
+        reason = f"{type(error).__name__}: {error!s:.200}"
+        raise UnavailableError(f"{package} cannot be imported ({reason})") from None
+
+
+def _pip_line(packages: list[str]) -> str:
+    words = [sys.executable, "-m pip install --upgrade"]
+    if sys.prefix == sys.base_prefix:  # the system's Python, which Ubuntu 24.04 guards
+        words = ["PIP_BREAK_SYSTEM_PACKAGES=1", *words, "--user"]
+    words += [_PIP_NAMES.get(package, package) for package in packages]
+    if numpy := sys.modules.get("numpy"):
+        # What apt has installed suits this NumPy. Numba needs 1.22, and Ubuntu 22.04's
+        # transforms3d fails from 1.24 on.
+        too_old = "numba" in packages and numpy.__version__.startswith("1.21.")
+        words.append('"numpy<1.24"' if too_old else f"numpy=={numpy.__version__}")
+    return " ".join(words)
+
+
+def require(user: str, modules: Iterable[str]) -> None:
+    """Raise one `InputError` that names every unusable package, and the line that installs them."""
+    faults = {}
+    for module in modules:
+        try:
+            load(module)
+        except UnavailableError as error:
+            faults[module.partition(".")[0]] = str(error)
+    if faults:
+        cures = ["source a ROS 2 installation"] if "rclpy" in faults else []
+        if from_pip := [package for package in faults if package != "rclpy"]:
+            cures.append(f"run: {_pip_line(from_pip)}")
+        raise InputError(f"{user} cannot run: {', '.join(faults.values())}; {', and '.join(cures)}")
