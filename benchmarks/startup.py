@@ -27,5 +27,13 @@ def main() -> None:
     isolate()
     print(f"  kf_fusion --help: {whole_process(BIN / 'kf_fusion', '--help')[0]:.2f} s")
     with tempfile.TemporaryDirectory() as cache:
-        for state in ("first compile", "warm cache"):
+        for state in ("no cache", "warm cache"):
+            if state == "warm cache":
+                words = [BIN / "kf_fusion", "compile", "--filter", "eskf"]
+                subprocess.run(
+                    words,
+                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
+                    capture_output=True,
+                    check=True,
+                )
             print(f"  eskf_node, {state}: {_until_active(NUMBA_CACHE_DIR=cache):.1f} s")

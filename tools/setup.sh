@@ -21,16 +21,17 @@ if [ -n "${ROS_DISTRO:-}" ] && "$python" -c 'import rclpy' 2> /dev/null; then so
 : > $log
 
 echo "Installing into .venv; the first time takes a few minutes."
-# A sourced ROS has messages that were compiled against the system's NumPy.
-numpy=${sourced:+$("$python" -c 'import numpy; print(f"numpy<{int(numpy.__version__[0]) + 1}")')}
+# A sourced ROS has messages that were compiled against the system's NumPy. Ubuntu 22.04's
+# transforms3d fails from NumPy 1.24 on.
+limit='import numpy; v = numpy.__version__; print("1.24" if v < "1.24" else int(v[0]) + 1)'
+numpy=${sourced:+numpy<$("$python" -c "$limit")}
 install --upgrade pip
 install --use-pep517 -e '.[test]' -r tools/requirements-dev.txt $numpy || { tail -20 $log; exit 1; }
 
 echo "Compiling the filters."
 compilers=()
-for filters in eskf "complementary mekf"; do
-  .venv/bin/python -c 'import sys, kf_fusion; [kf_fusion.Engine(f) for f in sys.argv[1:]]' \
-    $filters >> $log 2>&1 &
+for filters in "--filter eskf" "--filter complementary --filter mekf"; do
+  .venv/bin/kf_fusion compile $filters >> $log 2>&1 &
   compilers+=($!)
 done
 if [ -n "$sourced" ]; then

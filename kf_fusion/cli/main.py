@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from kf_fusion import __version__
+from kf_fusion import __version__, packages
 from kf_fusion.errors import InputError
 from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
 
@@ -140,7 +140,25 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--output", type=Path, required=True, metavar="PARAMS.yaml", help="the plot goes beside it"
     )
+    command("compile", "fill the cache of machine code, as an installer would").add_argument(
+        "--filter", choices=FILTERS, action="append", help="all by default; may be repeated"
+    )
     return parser
+
+
+def _needs(arguments: argparse.Namespace) -> list[str]:
+    """Return the modules that a command will import, so that all that lack are named at once."""
+    reading, plotting = ["rosbags.rosbag2", "lz4.frame", "zstandard", "tqdm"], ["matplotlib.figure"]
+    if arguments.command == "replay":
+        reports = any(path.suffix.lower() == ".html" for path in arguments.output)
+        return reading + (plotting if reports else [])
+    return {
+        "calibrate": [*reading, *plotting, "scipy.optimize"],
+        "check": reading,
+        "compile": [],
+        "play": [*reading, "rclpy"],
+        "simulate": ["rosbags.rosbag2"],
+    }[arguments.command]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -153,19 +171,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow matrices this small
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to tidy up
     try:
+        packages.require(arguments.command, [*packages.ENGINE, *_needs(arguments)])
         return int(importlib.import_module(f"kf_fusion.cli.{arguments.command}").run(arguments))
-    except (InputError, OSError) as error:
-        print(f"kf_fusion: {' '.join(str(error).splitlines())}", file=sys.stderr)
-    except ModuleNotFoundError as error:
-        cure = (
-            "source a ROS 2 installation"
-            if error.name == "rclpy"
-            else "install the package with pip"
-        )
-        print(
-            f"kf_fusion: {arguments.command} needs {error.name}, which is missing; {cure}",
-            file=sys.stderr,
-        )
+    except (InputError, OSError, ModuleNotFoundError) as error:
+        line = "".join(c if c.isprintable() else " " for c in str(error))  # it may quote a bag
+        print(f"kf_fusion: {line}", file=sys.stderr)
     except KeyboardInterrupt:
         print("kf_fusion: interrupted; no output was replaced", file=sys.stderr)
         return _INTERRUPTED

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import gc
 import os
@@ -11,7 +10,11 @@ import sys
 import threading
 from typing import Any
 
+from kf_fusion import packages, ros
+from kf_fusion.errors import InputError
+
 _WAKE = 0.2  # s; how soon a signal is noticed
+_PAUSE = 0.01  # s after a failure, so that a lasting one does not take a whole core
 
 
 def make_executor(**options: Any) -> Any:
@@ -31,31 +34,29 @@ def _run(class_name: str) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     try:
-        import rclpy
-    except ImportError as error:
-        print(
-            f"kf_fusion: nodes need ROS 2 ({error}); source it, or use `kf_fusion replay`",
-            file=sys.stderr,
-        )
+        packages.require("a node", [*packages.ENGINE, "rclpy"])
+    except InputError as error:
+        print(f"kf_fusion: {error}", file=sys.stderr)
         return 1
+    import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from kf_fusion import compiler, ros
-
-    compiler.abandon = stop.is_set
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except Exception as error:  # such as a parameter file that ROS cannot parse
         print(f"kf_fusion: ROS cannot start: {error}", file=sys.stderr)
         return 1
-    with contextlib.suppress(KeyboardInterrupt):
-        node, executor = getattr(ros, class_name)(), make_executor()
-        executor.add_node(node)
-        gc.freeze()  # spares every later collection a walk through all the libraries
-        while not stop.is_set() and rclpy.ok():
+    node, executor = getattr(ros, class_name)(), make_executor()
+    executor.add_node(node)
+    gc.freeze()  # spares every later collection a walk through all the libraries
+    while not stop.is_set() and rclpy.ok():
+        try:
             executor.spin_once(timeout_sec=_WAKE)
-        executor.remove_node(node)
-        node.destroy_node()
+        except Exception:  # rclpy's own, such as a reply to a client that has gone
+            node.log_failure("the executor")
+            stop.wait(_PAUSE)
+    executor.remove_node(node)
+    node.destroy_node()
     rclpy.try_shutdown()
     return 0
 

@@ -1,0 +1,25 @@
+"""`kf_fusion compile`."""
+
+from __future__ import annotations
+
+import argparse
+
+from kf_fusion import compiled, compiler, packages
+from kf_fusion.errors import InputError
+from kf_fusion.fusion.engine import Engine
+from kf_fusion.interface import FILTERS
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not compiled.AVAILABLE:
+        if compiled.ABSENCE and not compiled.ABSENCE.installed:
+            packages.require("compile", ["numba", "scipy"])
+        reason = compiled.ABSENCE or "NUMBA_DISABLE_JIT is set"
+        raise InputError(f"nothing can be compiled: {reason}")
+    for name in arguments.filter or FILTERS:
+        print(f"{name}:", flush=True)
+        Engine(name, announce=lambda text: print(f"  {text}", flush=True))
+        if faults := compiler.faults():
+            raise InputError(faults[0])
+        print("  in the cache", flush=True)
+    return 0

@@ -1,0 +1,124 @@
+"""The child process that turns a kernel into machine code.
+
+Numba optimises each function, and generates its code, again inside every function that calls it,
+which for a deep call tree takes minutes. Only the outermost one is ever run, so the child
+compiles with that work switched off for all the others. This leans on Numba's internals, so if it
+fails a second child compiles the ordinary way.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import gc
+import os
+import pickle
+import subprocess
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from kf_fusion import compiled
+
+# Beside a busy process this leaves a tenth of a core. The lowest priority would leave a seventieth,
+# and a loaded robot would run interpreted for an hour.
+_NICENESS = 10
+
+
+class CompileError(Exception):
+    """There is no machine code. The text says why, in one line."""
+
+
+def _run_child(job: bytes, low_priority: bool) -> tuple[int, bytes]:
+    with subprocess.Popen(
+        [sys.executable, "-m", __name__],
+        cwd=Path(__file__).parents[1],  # not ours, where another copy of the package might lie
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=None if os.environ.get("NUMBA_FULL_TRACEBACKS") else subprocess.DEVNULL,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+    ) as child:
+        atexit.register(child.kill)  # a thread that waits here does not outlive the program
+        try:
+            if low_priority and sys.platform != "win32":
+                with contextlib.suppress(OSError):
+                    os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICENESS)
+            output = child.communicate(job)[0]
+        finally:
+            child.kill()
+            atexit.unregister(child.kill)
+    return child.returncode, output
+
+
+def generate(function: Callable[..., Any], signature: tuple[Any, ...], low_priority: bool) -> bytes:
+    """Return a kernel's machine code as Numba serialises it, or raise `CompileError`."""
+    for quick in (True, False):
+        status, output = _run_child(pickle.dumps((function, signature, quick)), low_priority)
+        if status == 0:
+            return output
+        if -status in (2, 9, 15):  # SIGINT, SIGKILL and SIGTERM, as from Ctrl-C or lack of memory
+            break
+    reason = " ".join(output.decode(errors="replace").split())[:300] if status == 1 else ""
+    raise CompileError(reason or f"the compiler ended with status {status}")
+
+
+def _generate_code_only_for(outermost: str) -> None:
+    """Make Numba link every function into this one, and optimise and generate that alone."""
+    from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+
+    library: Any = JITCodeLibrary
+    codegen: Any = JITCPUCodegen
+    finalize, set_env = library.finalize, codegen.set_env
+
+    def finalize_outermost(self: Any) -> None:
+        if self.name != outermost:
+            self._finalized = True
+            return
+        needed = list(dict.fromkeys(self._linking_libraries))
+        for callee in needed:
+            needed.extend(x for x in dict.fromkeys(callee._linking_libraries) if x not in needed)
+        self._linking_libraries = needed
+        finalize(self)
+
+    def set_env_if_defined(self: Any, name: str, environment: Any) -> None:
+        if self._engine.get_global_value_address(name):
+            set_env(self, name, environment)
+
+    library.finalize, codegen.set_env = finalize_outermost, set_env_if_defined
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...], quick: bool) -> bytes:
+    import numba
+    from numba.core import registry, serialize
+
+    warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+    registry.cpu_target.target_context.refresh()  # builds Numba's runtime, which needs its code
+    if quick:
+        gc.disable()  # the compiler makes millions of objects, and the process is short
+        _generate_code_only_for(function.__qualname__)
+    dispatcher = numba.njit(nogil=True, **compiled.OPTIONS)(function)
+    dispatcher.compile(signature)
+    result = dispatcher.overloads[signature]
+    if result.library.has_dynamic_globals:
+        raise CompileError("a kernel uses a large global array, whose address cannot be cached")
+    return serialize.dumps(result._reduce())
+
+
+def _main() -> None:
+    """Read a job from standard input; write the code, or else the error, to standard output."""
+    with os.fdopen(os.dup(1), "wb") as answer:
+        os.dup2(2, 1)  # so that nothing that is printed gets into the code
+        try:
+            status, output = 0, _compile(*pickle.load(sys.stdin.buffer))
+        except Exception as error:
+            traceback.print_exc()
+            status, output = 1, f"{type(error).__name__}: {error}".encode()
+        answer.write(output)
+    os._exit(status)
+
+
+if __name__ == "__main__":
+    _main()
