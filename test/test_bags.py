@@ -1,10 +1,14 @@
 """Bags as users have them."""
 
+import bz2
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import command, drive
+from helpers import child_environment, command, drive, write_bag
 
 from kf_fusion import InputError, interface
 from kf_fusion.inertial.sample import Role
@@ -12,7 +16,7 @@ from kf_fusion.inertial.sample import Role
 rosbag1, rosbag2, typesys = (
     pytest.importorskip(f"rosbags.{m}") for m in ("rosbag1", "rosbag2", "typesys")
 )
-from kf_fusion.io import recording, wire
+from kf_fusion.io import recording, salvage, wire
 from kf_fusion.io.bag import Bag
 
 SAMPLES = drive().samples
@@ -145,3 +149,32 @@ def test_commands_take_a_damaged_bag(words, tmp_path, monkeypatch, capsys):
     storage.write_bytes(storage.read_bytes()[: storage.stat().st_size * 7 // 10])
     assert command(words[0], storage, *words[1:]) == 0
     assert "warning: a.mcap is damaged" in capsys.readouterr().out
+
+
+def test_a_space_in_a_name_is_no_missing_file_but_a_missing_file_is(tmp_path):
+    path, storage = record(tmp_path / "field day 2", "sqlite", SAMPLES[:50])
+    assert read(path)[1] == []
+    storage.rename(path / "other.db3")
+    assert read(path)[1] == ["field day 2.db3 is listed in metadata.yaml, but is missing"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+def test_a_mutated_bag_gives_a_result_or_one_line(tmp_path):
+    samples, rounds = SAMPLES[:60], 20
+    files = [record(tmp_path / f"a{i}", form, samples)[1] for i, form in enumerate(FORMS)]
+    link = (0.1, "base_link", "imu", (0, 0, 0, 0, 0, 0, 1))
+    files.append(write_bag(tmp_path / "tf", samples, {Role.IMU: "imu"}, [link], True) / "tf.mcap")
+    words = [sys.executable, Path(__file__).with_name("fuzz.py"), str(rounds), *files]
+    *faults, last = subprocess.check_output(words, env=child_environment(), text=True).splitlines()
+    assert not faults, "\n".join(faults)
+    results, refusals = map(int, last.split())
+    assert results + refusals == rounds * len(files)
+    assert min(results, refusals) > rounds
+
+
+def test_a_chunk_that_expands_without_end_is_cut_short(monkeypatch):
+    import zstandard
+
+    monkeypatch.setattr(salvage, "_LARGEST", 2**20)
+    for kind, pack in (("zstd", zstandard.compress), ("bz2", bz2.compress)):
+        assert len(salvage.decompress(kind, pack(bytes(2**23)))) == 2**20

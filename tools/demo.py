@@ -49,9 +49,7 @@ def run_live(bag: Path) -> Track:
     node = subprocess.Popen([BIN / "eskf_node", "--ros-args", "-p", "publish_rate:=20"])
     while node.poll() is None and not listener.count_publishers("gps/filtered"):
         rclpy.spin_once(listener, timeout_sec=0.1)  # so that the first estimates are heard too
-    player = subprocess.Popen(
-        [BIN / "kf_fusion", "play", bag, "--rate", str(RATE), "--wait", "180"]
-    )
+    player = subprocess.Popen([BIN / "kf_fusion", "play", bag, "--rate", str(RATE), "--wait", "60"])
     try:
         while player.poll() is None and node.poll() is None:
             rclpy.spin_once(listener, timeout_sec=0.1)
@@ -125,7 +123,8 @@ def main() -> int:
     if len(sys.argv) > 1:
         path = Path(sys.argv[1]).expanduser()
     else:
-        command(["simulate", "drive", "--output", str(FOLDER)])
+        if command(["simulate", "drive", "--output", str(FOLDER)]):
+            return 1
         path, truth = FOLDER / "bag", Truth(FOLDER / "truth.csv")
         options = ["--truth", str(FOLDER / "truth.csv")]
     with Bag(path) as bag:

@@ -87,6 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     for path in (target, picture):
         atomic.refuse_to_overwrite(path, [arguments.bag, *arguments.params])
+        atomic.require_replaceable(path)
     given = common.given_parameters(arguments)
     with Bag(arguments.bag) as bag:
         topics = recording.find_topics(bag, dict(arguments.topic), [role])
@@ -99,7 +100,8 @@ def run(arguments: argparse.Namespace) -> int:
         values, "\n".join([f"From `kf_fusion calibrate {arguments.sensor}`.", *remarks])
     )
     with atomic.replacing(target) as draft, atomic.replacing(picture) as picture_draft:
-        draft.write_text(text, encoding="utf-8")
+        with atomic.writing(target):
+            draft.write_text(text, encoding="utf-8")
         figure.savefig(picture_draft, dpi=100)
     lines = [f"{name}: {value}" for name, value in values.items()]
     print(

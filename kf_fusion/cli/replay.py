@@ -34,6 +34,7 @@ def _check_outputs(arguments: argparse.Namespace, filters: list[str]) -> None:
             raise InputError(
                 f"{path} must end in .csv, .tum or .html, or have no ending, for a bag"
             )
+        atomic.require_replaceable(path, folder=not path.suffix)
         if len(filters) > 1 and path.suffix.lower() != _REPORT:
             raise InputError(
                 f"{path} holds one filter's result; several filters can go to a .html report only"
@@ -46,7 +47,7 @@ def _open_sink(stack: contextlib.ExitStack, path: Path, parameters: Mapping[str,
         from kf_fusion.io import bag_writer
         from kf_fusion.io.output_messages import OutputMessages
 
-        write = stack.enter_context(bag_writer.open_bag(draft))
+        write = stack.enter_context(bag_writer.open_bag(draft, replaceable=True))
         return functools.partial(bag_writer.write_estimates, write, OutputMessages(parameters))
     file = stack.enter_context(draft.open("w", encoding="ascii", newline=""))
     if path.suffix.lower() == ".tum":
@@ -122,24 +123,25 @@ def run(arguments: argparse.Namespace) -> int:
             for role in interface.inputs_of(name) if name == "mekf" else [Role.IMU]:
                 recording.require(bag, topics, role)
             engine = Engine(name, parameters, announce=common.announce)
-            sinks = [_open_sink(stack, path, parameters) for path in outputs if path not in reports]
+            sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
             trace = Trace(engine, topics, truth) if reports or truth else None
             for estimates in _estimates(engine, bag, topics, arguments.smooth, trace):
-                for sink in sinks + ([trace.add_estimates] if trace else []):
-                    sink(estimates)
+                for path, sink in sinks.items():
+                    with atomic.writing(path):
+                        sink(estimates)
+                if trace is not None:
+                    trace.add_estimates(estimates)
             _require_estimates(engine)
             lines.append(summary(engine, topics))
             if trace is not None:
                 traces.append(trace)
                 lines += [f"  {line}" for line in trace.error_lines()]
-        for draft in drafts:
+        for path, draft in zip(reports, drafts, strict=True):
             from kf_fusion.analysis.report import render
 
-            draft.write_text(
-                render(bag.path.resolve().name, bag.notes, traces, arguments.smooth),
-                "utf-8",
-                "replace",
-            )
+            page = render(bag.path.resolve().name, bag.notes, traces, arguments.smooth)
+            with atomic.writing(path):
+                draft.write_text(page, "utf-8", "replace")
         lines += [f"warning: {note}" for note in bag.notes]
     print(common.printable("\n".join([*lines, f"wrote {', '.join(map(str, outputs))}"])))
     return 0

@@ -5,25 +5,29 @@ from __future__ import annotations
 import argparse
 import contextlib
 
-from kf_fusion.io import atomic, bag_writer, tables
+from kf_fusion.errors import InputError
+from kf_fusion.io import atomic, bag_metadata, bag_writer, tables
 from kf_fusion.io.parameter_file import format_parameters
 from kf_fusion.simulation.drive import simulate_drive
 from kf_fusion.simulation.spacecraft import simulate_spacecraft
 
 
 def run(arguments: argparse.Namespace) -> int:
+    folder = arguments.output
+    bag, truth, parameters = (folder / name for name in ("bag", "truth.csv", "parameters.yaml"))
+    atomic.require_replaceable(bag, folder=True)
+    for path in (truth, parameters):
+        if path.exists() and not bag_metadata.is_simulated(path):
+            raise InputError(f"{path} exists and is not from a simulation, so it is not replaced")
     options = {"duration": arguments.duration} if arguments.duration else {}
     scenario = simulate_drive if arguments.scenario == "drive" else simulate_spacecraft
-    simulation, folder = scenario(seed=arguments.seed, **options), arguments.output
+    simulation = scenario(seed=arguments.seed, **options)
     with contextlib.ExitStack() as stack:
-        bag = stack.enter_context(atomic.replacing(folder / "bag", folder=True))
-        truth, parameters = (
-            stack.enter_context(atomic.replacing(folder / name))
-            for name in ("truth.csv", "parameters.yaml")
-        )
-        with bag_writer.open_bag(bag) as write:
+        draft = stack.enter_context(atomic.replacing(bag, folder=True))
+        with bag_writer.open_bag(draft, replaceable=True) as write:
             bag_writer.write_samples(write, simulation.samples)
-        tables.write_truth(truth, simulation)
-        parameters.write_text(format_parameters(simulation.parameters, "The simulated sensors."))
+        tables.write_truth(stack.enter_context(atomic.replacing(truth)), simulation)
+        text = format_parameters(simulation.parameters, bag_metadata.SIMULATION_COMMENT)
+        stack.enter_context(atomic.replacing(parameters)).write_text(text)
     print(f"wrote bag, truth.csv and parameters.yaml in {folder}")
     return 0

@@ -13,10 +13,10 @@ import re
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from kf_fusion.errors import InputError
-from kf_fusion.io import salvage
+from kf_fusion.io import bag_metadata, salvage
 from kf_fusion.io.salvage import Message
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -41,6 +41,25 @@ def _tally(topics: dict[str, TopicInfo], topic: str, kind: str, count: int) -> N
 def _magic(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(5)
+
+
+def is_part_of_a_bag(file: Path) -> bool:
+    """Tell whether a file holds recorded messages or their metadata, by its name or its start."""
+    with file.open("rb") as stream:
+        start = stream.read(len(bag_metadata.ROOT))
+    return bool(
+        _STORAGE.search(file.name.removesuffix("-wal"))
+        or start.startswith((*_KINDS, _ZSTD, bag_metadata.ROOT.encode()))
+    )
+
+
+def _checked(topic: Any, kind: Any, time: Any, data: Any) -> Message:
+    """Return a message, or raise if damage has changed the type or range of a field."""
+    if not (isinstance(topic, str) and isinstance(kind, str) and isinstance(time, int)):
+        raise ValueError("a message has no topic or no time")
+    if not isinstance(data, bytes | memoryview):
+        raise ValueError("a message has no data")
+    return topic, kind, time if 0 <= time < 2**63 else 0, cast(bytes, data)
 
 
 def _natural(path: Path) -> list[Any]:
@@ -68,7 +87,9 @@ class _File:
         self.topics: dict[str, TopicInfo] = {}
         try:
             with contextlib.closing(_open_indexed(self.kind, path)) as reader:
-                found = [(c.topic, c.msgtype, c.msgcount) for c in reader.connections]
+                found = [
+                    _checked(c.topic, c.msgtype, c.msgcount, b"")[:3] for c in reader.connections
+                ]
             self._indexed = any(count for *_, count in found) and not Path(f"{path}-wal").exists()
         except Exception:  # damage surfaces as almost any error
             self._indexed = False
@@ -85,7 +106,7 @@ class _File:
 
     def _salvage(self) -> Iterator[Message]:
         try:
-            yield from self._scan(self.path)
+            yield from itertools.starmap(_checked, self._scan(self.path))
         except Exception as error:
             self._note(f"is damaged ({error}); all that comes before the damage is used")
 
@@ -96,7 +117,7 @@ class _File:
                 with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
                     if wanted := [c for c in reader.connections if c.topic in topics]:
                         for connection, time, data in reader.messages(wanted):
-                            yield connection.topic, connection.msgtype, time, data
+                            yield _checked(connection.topic, connection.msgtype, time, data)
                             done += 1
                 return
             except Exception as error:
@@ -113,7 +134,7 @@ class Bag:
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         if not self.path.exists():
             raise InputError(f"{path} does not exist")
-        if self.path.name == "metadata.yaml":
+        if self.path.name == bag_metadata.NAME:
             self.path = self.path.parent
         self._files = [file for path in self._storage() if (file := self._open(path))]
         if not self._files:
@@ -131,13 +152,10 @@ class Bag:
             path for path in self.path.iterdir() if path.is_file() and _STORAGE.search(path.name)
         ]
         names = {path.name for path in files}
-        with contextlib.suppress(OSError):
-            listed = (self.path / "metadata.yaml").read_text(errors="replace")
-            expected = set(re.findall(r"[^\s/'\"]+\.(?:mcap|db3)(?:\.zstd)?", listed))
-            self.notes += [
-                f"{name} is listed in metadata.yaml, but is missing"
-                for name in sorted(expected - names)
-            ]
+        self.notes += [
+            f"{name} is listed in metadata.yaml, but is missing"
+            for name in sorted(bag_metadata.listed_files(self.path) - names)
+        ]
         return sorted((path for path in files if f"{path.name}.zstd" not in names), key=_natural)
 
     def _unpack(self, path: Path) -> Path:
@@ -145,12 +163,15 @@ class Bag:
 
         self._scratch = self._scratch or tempfile.TemporaryDirectory()
         plain = Path(self._scratch.name, path.stem)
-        with (
-            path.open("rb") as source,
-            plain.open("wb") as target,
-            contextlib.suppress(zstandard.ZstdError),
-        ):
-            zstandard.ZstdDecompressor().copy_stream(source, target)
+        try:
+            with (
+                path.open("rb") as source,
+                plain.open("wb") as target,
+                contextlib.suppress(zstandard.ZstdError),
+            ):
+                zstandard.ZstdDecompressor().copy_stream(source, target)
+        except OSError as error:
+            raise InputError(f"cannot unpack {path} to {plain}: {error.strerror}") from None
         return plain
 
     def _open(self, path: Path) -> _File | None:

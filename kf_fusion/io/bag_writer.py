@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from kf_fusion import interface
+from kf_fusion.errors import InputError
 from kf_fusion.fusion.estimates import Estimates, parts
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.inertial.sample import Role
 from kf_fusion.interface import Topic
-from kf_fusion.io import wire
+from kf_fusion.io import bag_metadata, wire
 from kf_fusion.io.output_messages import OutputMessages
 
 Write = Callable[[Topic, int, bytes], None]
@@ -30,11 +32,18 @@ _LATCHED = interfaces.Qos(
 
 
 @contextlib.contextmanager
-def open_bag(path: Path, mcap: bool = False) -> Iterator[Write]:
-    """Yield a function that records a message. The default, sqlite3, is what Humble reads."""
+def open_bag(path: Path, mcap: bool = False, replaceable: bool = False) -> Iterator[Write]:
+    """Yield a function that records a message. The default, sqlite3, is what Humble reads.
+
+    A `replaceable` bag is marked as ours, so that a later run may take its place.
+    """
+    if not mcap and re.search(r"[?#]|%[0-9a-fA-F]{2}", str(path)):  # rosbags opens it as a URI
+        raise InputError(f"the bag {path.name} cannot be written to a path with ?, # or % in it")
     types = get_typestore(Stores.ROS2_JAZZY)
     storage = StoragePlugin.MCAP if mcap else StoragePlugin.SQLITE3
     with Writer(path, version=8, storage_plugin=storage) as writer:
+        if replaceable:
+            writer.set_custom_data(*bag_metadata.MARK)
         connections: dict[Topic, Any] = {}
 
         def write(topic: Topic, time: int, data: bytes) -> None:

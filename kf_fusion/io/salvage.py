@@ -10,16 +10,27 @@ import contextlib
 import io
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 Message = tuple[str, str, int, bytes]  # topic, type, log time, data
 
 _MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_END = 3, 4, 5, 6, 15
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
-_PIECE = 4096  # bytes fed to a decompressor at once, so that damage loses little
-_LARGEST = 2**31  # bytes; a longer record is garbage
+_PIECE = 2**16  # bytes read at once, so that a damaged length reserves no memory
+_LARGEST = 2**28  # bytes; a longer record or chunk is taken for damage
+
+
+def _pieces(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
+    size = min(size, _LARGEST)
+    while size and (piece := read(min(size, _PIECE))):
+        size -= len(piece)
+        yield piece
+
+
+def _up_to(stream: IO[bytes], size: int) -> bytes:
+    return stream.read(size) if size <= _PIECE else b"".join(_pieces(stream.read, size))
 
 
 def decompress(kind: str, data: bytes) -> bytes:
@@ -29,23 +40,33 @@ def decompress(kind: str, data: bytes) -> bytes:
     import lz4.frame
     import zstandard
 
-    engine = {
-        "bz2": bz2.BZ2Decompressor,
-        "lz4": lz4.frame.LZ4FrameDecompressor,
-        "zstd": zstandard.ZstdDecompressor().decompressobj,
-    }[kind]()
-    pieces = []
-    with contextlib.suppress(OSError, RuntimeError, EOFError, zstandard.ZstdError):
-        for start in range(0, len(data), _PIECE):
-            pieces.append(engine.decompress(data[start : start + _PIECE]))
-    return b"".join(pieces)
+    openers: dict[str, Callable[..., Any]] = {
+        "bz2": bz2.open,
+        "lz4": lz4.frame.open,
+        "zstd": zstandard.ZstdDecompressor().stream_reader,
+    }
+    if kind not in openers:
+        raise ValueError("a chunk has an unknown compression")
+    plain = io.BytesIO()
+    with (
+        contextlib.suppress(OSError, RuntimeError, EOFError, zstandard.ZstdError),
+        openers[kind](io.BytesIO(data)) as stream,
+    ):
+        plain.writelines(_pieces(stream.read1, _LARGEST))
+    return plain.getvalue()
 
 
 def _exactly(stream: IO[bytes], size: int) -> bytes:
-    data = stream.read(min(size, _LARGEST))
+    data = _up_to(stream, size)
     if len(data) < size:
         raise EOFError("the file ends within a record")
     return data
+
+
+def _chunk(compression: bytes, stream: IO[bytes], size: int) -> IO[bytes]:
+    if isinstance(stream, io.BytesIO):  # each level could multiply the size
+        raise ValueError("a chunk lies within a chunk")
+    return io.BytesIO(decompress(compression.decode(), _up_to(stream, size)))
 
 
 def _sized(stream: IO[bytes]) -> bytes:
@@ -59,11 +80,9 @@ def _mcap_records(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
             return
         if kind == _MCAP_CHUNK:
             _exactly(stream, 28)
-            compression = _sized(stream).decode()
+            compression = _sized(stream)
             (size,) = struct.unpack("<Q", _exactly(stream, 8))
-            yield from _mcap_records(
-                io.BytesIO(decompress(compression, stream.read(min(size, _LARGEST))))
-            )
+            yield from _mcap_records(_chunk(compression, stream, size))
         else:
             yield kind, io.BytesIO(_exactly(stream, size))
 
@@ -97,8 +116,8 @@ def _ros1_records(stream: IO[bytes]) -> Iterator[tuple[dict[bytes, bytes], bytes
         header = _fields(_exactly(stream, struct.unpack("<I", head)[0]))
         if header[b"op"] == _ROS1_CHUNK:
             (size,) = struct.unpack("<I", _exactly(stream, 4))
-            data = stream.read(size or -1)  # the size is filled in when the chunk is finished
-            yield from _ros1_records(io.BytesIO(decompress(header[b"compression"].decode(), data)))
+            # The size is zero until the chunk is finished.
+            yield from _ros1_records(_chunk(header[b"compression"], stream, size or _LARGEST))
         else:
             yield header, _sized(stream)
 
@@ -106,7 +125,7 @@ def _ros1_records(stream: IO[bytes]) -> Iterator[tuple[dict[bytes, bytes], bytes
 def ros1(path: Path) -> Iterator[Message]:
     connections: dict[bytes, tuple[str, str]] = {}
     with path.open("rb") as file:
-        file.readline()
+        file.readline(_PIECE)
         for header, data in _ros1_records(file):
             if header[b"op"] == _ROS1_CONNECTION:
                 kind = _fields(data)[b"type"].decode().replace("/", "/msg/")
