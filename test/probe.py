@@ -20,7 +20,7 @@ from kf_fusion.inertial.sample import Role
 from kf_fusion.io import wire
 from kf_fusion.ros.optional import message_class
 
-PATIENCE = 300.0  # s; a node may have to compile first
+PATIENCE = 120.0  # s, enough for a loaded machine
 GOALS = {
     "configure": "inactive",
     "activate": "active",
@@ -134,20 +134,22 @@ class Probe:
         self.until(lambda: self.heard[topic] and stamp_of(self.heard[topic][-1]) >= stamp, 60)
         return self.heard[topic]
 
-    def diagnosis(self, part, text):
-        """Wait for a status whose message holds a text; return its level, message and values."""
+    def diagnosis(self, part, text, **values):
+        """Wait for a status with a text and some values; return its level, message and values.
+
+        Earlier ones count too: an event is in the message for a few seconds only.
+        """
 
         def find():
-            statuses = [s for array in self.heard["diagnostics"] for s in array.status]
-            ours = [
+            return [
                 s
-                for s in statuses
+                for array in self.heard["diagnostics"]
+                for s in array.status
                 if s.name.startswith(f"/{self.namespace}/") and s.name.endswith(f": {part}")
+                if text in s.message and values.items() <= {(v.key, v.value) for v in s.values}
             ]
-            return [s for s in ours[-1:] if text in s.message]
 
-        self.heard["diagnostics"].clear()
-        (status,) = self.until(find, 30)
+        status = self.until(find)[-1]
         return ord(status.level), status.message, {pair.key: pair.value for pair in status.values}
 
     def links(self):

@@ -1,12 +1,15 @@
 """Real nodes over real DDS."""
 
 import itertools
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
+import yaml
 from helpers import ALL, SECOND, clean, command, copied, drive, write_bag
 
-from kf_fusion import fuse, interface, rotations
+from kf_fusion import compiled, fuse, interface, rotations
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.inertial.health import Event
 from kf_fusion.inertial.sample import Role
@@ -17,9 +20,11 @@ pytest.importorskip("tf2_msgs")
 
 import scenario
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
 from probe import Probe, node_process, stamp_of, xyz, xyzw
-from rcl_interfaces.srv import SetParameters
-from rclpy.parameter import Parameter
+from rcl_interfaces.srv import GetParameters, ListParameters, SetParameters
+from rclpy.parameter import Parameter, parameter_value_to_python
 from sensor_msgs.msg import Imu
 from std_srvs.srv import Empty
 
@@ -44,11 +49,14 @@ def start(probe):
     """Add one of our nodes to the probe's own executor."""
     nodes = []
 
-    def add(kind="EskfNode", namespace=probe.namespace, **values):
+    def add(kind="EskfNode", namespace=probe.namespace, remap=None, **values):
         overrides = [Parameter(name, value=value) for name, value in values.items()]
         nodes.append(
             getattr(ros, kind)(
-                namespace=namespace, context=probe.context, parameter_overrides=overrides
+                namespace=namespace,
+                context=probe.context,
+                parameter_overrides=overrides,
+                cli_args=remap and ["--ros-args", "-r", remap],
             )
         )
         probe.executor.add_node(nodes[-1])
@@ -183,16 +191,18 @@ def test_diagnostics_say_what_it_waits_for_and_what_is_wrong(probe, tmp_path):
     with node_process("eskf", probe.namespace, tmp_path / "log", "use_sim_time:=true"):
         elsewhere = probe.node.create_publisher(Imu, "camera/imu", 1)
         assert probe.diagnosis("filter", "waiting for usable imu samples")[0] == 1
-        assert elsewhere.topic_name in probe.diagnosis("imu", "nothing publishes")[1]
+        level, message, _ = probe.diagnosis("imu", elsewhere.topic_name)
+        assert "nothing publishes" in message
+        assert level > 0
         samples = copied(SAMPLES)
         samples.values[np.flatnonzero(samples.roles == Role.MAG)[:7], 0] = np.nan
         probe.send(samples)
-        _, _, values = probe.diagnosis("filter", "running")
-        assert (values["position_observable"], values["resets"]) == ("true", "0")
-        _, _, values = probe.diagnosis("mag", "invalid")
-        assert values["rejected_invalid"] == "7"
+        _, _, values = probe.diagnosis("filter", "running", position_observable="true")
+        assert values["resets"] == "0"
+        _, _, values = probe.diagnosis("mag", "invalid", rejected_invalid="7")
         assert {"rate_hz", "delay_s", "fused", "innovation_level"} < set(values)
-        assert probe.diagnosis("imu", "has gone quiet")[0] == 2
+        received = str(len(IMU_ONLY))
+        assert probe.diagnosis("imu", "has gone quiet", received=received)[0] == 2
         probe.node.create_publisher(message_class(interface.INPUTS[Role.GNSS].type), "gps/fix", 1)
         probe.diagnosis("gnss", "2 publishers")
     log = (tmp_path / "log").read_text()
@@ -292,7 +302,9 @@ def test_robot_localizations_services(probe, start):
 
     start()
     north = GeoPoint(latitude=47.401, longitude=8.5, altitude=450.0)
-    assert np.isnan(probe.call(types.FromLL, "fromLL", ll_point=north).map_point.x)
+    early = probe.node.create_client(types.FromLL, "fromLL")
+    assert np.isnan(probe.call(types.ToLL, "toLL").ll_point.latitude)
+    assert not early.service_is_ready()
     probe.call(
         types.SetDatum,
         "datum",
@@ -303,6 +315,137 @@ def test_robot_localizations_services(probe, start):
     assert probe.call(types.ToLL, "toLL", map_point=point).ll_point.latitude == pytest.approx(
         47.401, abs=1e-9
     )
+
+
+def test_nav2_never_gets_a_goal_that_is_not_a_number(probe, start):
+    types = pytest.importorskip("robot_localization.srv", reason="it is not on PyPI")
+    from geographic_msgs.msg import GeoPoint
+
+    start()
+    probe.send(IMU_ONLY[:20])
+    probe.odometry(IMU_ONLY.stamps[19])
+    pose = PoseWithCovarianceStamped()
+    pose.pose.pose.position.x = 7.0
+    probe.call(types.SetPose, "set_pose", pose=pose)
+    probe.send(IMU_ONLY[20:40])
+    assert probe.odometry(IMU_ONLY.stamps[39])[-1].pose.pose.position.x == 7.0
+
+    probe.send(SAMPLES[SAMPLES.stamps > IMU_ONLY.stamps[39]])
+    here = xyz(probe.odometry(LAST)[-1].pose.pose.position)
+    north = GeoPoint(latitude=47.401, longitude=8.5, altitude=float("nan"))
+    goal = xyz(probe.call(types.FromLL, "/fromLL", ll_point=north).map_point)
+    assert np.allclose(goal, (0, 111.19, 0), atol=5)  # the datum is the first fix
+    if hasattr(types, "FromLLArray"):
+        places = [north, GeoPoint(latitude=float("nan")), GeoPoint(longitude=float("inf"))]
+        points = probe.call(types.FromLLArray, "fromLLArray", ll_points=places).map_points
+        assert np.array_equal([xyz(point) for point in points], [goal, here, here])
+    client = probe.node.create_client(types.FromLL, "/fromLL")
+    probe.until(client.service_is_ready)
+    probe.call(Empty, "reset")
+    probe.until(lambda: not client.service_is_ready())
+
+
+def test_an_invalid_transition_is_refused(probe, tmp_path):
+    with node_process("eskf", probe.namespace, tmp_path / "log"):
+        for number in (Transition.TRANSITION_CONFIGURE, Transition.TRANSITION_ACTIVATE, 200):
+            asked = Transition(id=number)
+            assert not probe.call(ChangeState, "eskf_node/change_state", transition=asked).success
+        assert probe.state("eskf_node") == "active"
+        probe.send(IMU_ONLY[:10])
+        assert len(probe.odometry(IMU_ONLY.stamps[9])) == 10
+    assert "transition 1 is refused, since the node is active" in (tmp_path / "log").read_text()
+
+
+def test_a_failing_callback_is_logged_once_and_the_node_carries_on(probe, start, capfd):
+    node = start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(node._configured.engine, "name_frame", lambda *_: 1 / 0)
+        patch.setattr(node._configured.engine, "reset", lambda: [][0])
+        probe.send(IMU_ONLY[:1])
+        for _ in range(2):
+            probe.call(Empty, "reset")
+    probe.send(IMU_ONLY[1:10])
+    assert len(probe.odometry(IMU_ONLY.stamps[9])) == 9
+    node._bond.dissolve = lambda: {}["bond"]
+    assert not probe.change("eskf_node", "deactivate")
+    del node._bond.dissolve
+    log = capfd.readouterr().err
+    assert log.count("the callback of imu/data_raw has failed") == 1
+    assert log.count("ZeroDivisionError") == log.count("IndexError") == 1
+    assert "cannot deactivate: Traceback" in log
+
+
+def test_a_node_does_not_fuse_its_own_output(probe, start):
+    node = start(remap="imu/data_raw:=imu/data")
+    driver = probe.node.create_publisher(Imu, "imu/data", 100)
+    probe.until(lambda: driver.get_subscription_count() == 2)  # the node's and the probe's
+    assert "also this node's own output" in probe.diagnosis("imu", "own_output")[1]
+    for stamp, values in zip(IMU_ONLY.stamps[:20].tolist(), IMU_ONLY.values, strict=False):
+        driver.publish(wire.encode(Role.IMU, stamp, "base_link", values))
+    assert len(probe.odometry(IMU_ONLY.stamps[19])) == 20
+    probe.spin(0.2)
+    assert core_of(node._configured.engine).counts()[Role.IMU, Event.RECEIVED] == 20
+
+
+def test_a_dump_starts_a_node_and_loads_into_it(probe, start, tmp_path):
+    start(**{"mag.hard_iron": [1e-5, 0.0, 2.0], "publish_rate": 10.0})
+
+    def values():
+        names = probe.call(ListParameters, "eskf_node/list_parameters").result.names
+        found = probe.call(GetParameters, "eskf_node/get_parameters", names=names).values
+        return dict(zip(names, map(parameter_value_to_python, found), strict=True))
+
+    dumped = values()
+    assert dumped["datum"] is None
+    # `ros2 param load` sends what it cannot type as text, made with `str`.
+    for name in ("datum", "mag.declination", "mag.hard_iron", "imu.gyroscope_random_walk"):
+        assert set_parameter(probe, "eskf_node", name, str(dumped[name])).successful
+    assert probe.change("eskf_node", "deactivate", "cleanup", "configure")
+
+    namespace, file = f"{probe.namespace}/copy", tmp_path / "dump.yaml"
+    file.write_text(yaml.dump({f"/{namespace}/eskf_node": {"ros__parameters": dumped}}))
+    with node_process("eskf", namespace, tmp_path / "log", words=["--params-file", file]):
+        assert probe.state("copy/eskf_node") == "active"
+
+
+def test_dump_and_load_with_ros2_param(probe, tmp_path):
+    pytest.importorskip("ros2param", reason="ros2param comes with ROS, not from PyPI")
+
+    def ros2(verb, *words):
+        node = ["--no-daemon", "--spin-time", "3", f"/{probe.namespace}/eskf_node"]
+        words = [shutil.which("ros2"), "param", verb, *node, *words]
+        return subprocess.run(words, capture_output=True, text=True, check=True, timeout=60)
+
+    with node_process("eskf", probe.namespace, tmp_path / "log", "mag.hard_iron:=[1e-5,0.0,2.0]"):
+        assert probe.state("eskf_node") == "active"
+        (file := tmp_path / "dump.yaml").write_text(ros2("dump").stdout)
+    with node_process("eskf", probe.namespace, tmp_path / "log", words=["--params-file", file]):
+        assert probe.state("eskf_node") == "active"
+        loaded = ros2("load", file)
+    assert "Set parameter datum successful" in loaded.stdout
+    assert [line for line in loaded.stderr.splitlines() if "read-only" not in line] == []
+
+
+@pytest.mark.parametrize(("name", "state"), [("imu_frame", "active"), ("datun", "unconfigured")])
+def test_a_shared_block_may_hold_other_nodes_parameters(name, state, probe, tmp_path):
+    (file := tmp_path / "p.yaml").write_text(f"/**:\n  ros__parameters:\n    {name}: x\n")
+    with node_process("eskf", probe.namespace, tmp_path / "log", words=["--params-file", file]):
+        assert probe.state("eskf_node") == state
+    said = "taken to be for other nodes" if state == "active" else "nearest known name is datum"
+    assert said in (tmp_path / "log").read_text()
+
+
+@pytest.mark.skipif(not compiled.AVAILABLE, reason="nothing is compiled without Numba")
+def test_a_first_start_gives_estimates_while_it_compiles(probe, tmp_path, monkeypatch):
+    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    with node_process("eskf", probe.namespace, tmp_path / "log"):
+        probe.send(IMU_ONLY[:20])
+        last = probe.odometry(IMU_ONLY.stamps[19])[-1].pose.pose.orientation
+    log = (tmp_path / "log").read_text()
+    assert "in the background" in log
+    assert "now runs compiled" not in log
+    assert np.allclose(xyzw(last), fuse(IMU_ONLY[:20]).orientation[-1], atol=1e-12, rtol=0)
 
 
 def test_the_bond_survives_deactivate_and_activate(probe, tmp_path):

@@ -1,3 +1,4 @@
+import logging
 import re
 from pathlib import Path
 
@@ -129,3 +130,28 @@ def test_only_noise_changes_while_running():
     engine.set_parameters({"attitude.stddev": 1e-3})
     with pytest.raises(ParameterError, match="platform cannot change while"):
         engine.set_parameters({"platform": "wheeled"})
+
+
+@pytest.mark.parametrize(
+    "name", ["odom_frame_id", "imu_frame", "publish_tf", "map_name", "dt", "imu.port", "frequency"]
+)
+def test_another_nodes_parameter_in_a_shared_block_is_a_warning(
+    name, tmp_path, caplog, monkeypatch
+):
+    monkeypatch.setattr(logging.getLogger("kf_fusion"), "propagate", True)  # launch turns it off
+    body = f"\n  ros__parameters:\n    {name}: 1\n    platform: wheeled\n"
+    (path := tmp_path / "p.yaml").write_text(f"/**:{body}")
+    assert load_parameters(path) == {"platform": "wheeled"}
+    assert f"has {name} under /**" in caplog.text
+    path.write_text(f"eskf_node:{body}")
+    with pytest.raises(InputError, match="is unknown"):
+        load_parameters(path)
+
+
+@pytest.mark.parametrize(
+    "name", ["platfrom", "TF", "gnss_stddev", "imu.gyro_noise_density", "gyroscope_noise_density"]
+)
+def test_a_near_miss_in_a_shared_block_fails(name, tmp_path):
+    (path := tmp_path / "p.yaml").write_text(f"/**:\n  ros__parameters:\n    {name}: 1\n")
+    with pytest.raises(InputError, match="is unknown"):
+        load_parameters(path)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import difflib
 import itertools
+import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,14 @@ import yaml
 
 from kf_fusion import parameters
 from kf_fusion.errors import InputError, ParameterError
+from kf_fusion.interface import FILTERS
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 16
 MAX_ENTRIES = 20_000  # with aliases expanded
 _MARKER = "ros__parameters"
+_BOND_SWITCH = "bond_disable_heartbeat_timeout"  # bondpy declares it on the node
+_UNSET = ("null", "None")  # what ROS's parser and `ros2 param load` make of a dumped null
 _MERGE = "tag:yaml.org,2002:merge"
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -118,10 +123,58 @@ def _scalar(node: yaml.Node) -> Any:
     return None if node.tag.endswith(":null") else node.value
 
 
+def from_ros(name: str, value: Any) -> Any:
+    """Return the value that was meant, where ROS's tools have turned it into text."""
+    definition = parameters.DEFINITIONS.get(name)
+    if definition is None or not isinstance(value, str):
+        return value
+    if definition.default is None and value in _UNSET:
+        return None
+    if definition.kind is list and value.startswith("["):  # it held a number such as 1e-05
+        return value.strip("[]").split(",")
+    return value
+
+
+def belongs_to_ros(name: str) -> bool:
+    """Tell whether ROS or a library declares a parameter, so that a node's dump holds it."""
+    return parameters.is_ros_own(name) or name.lstrip("/") == _BOND_SWITCH
+
+
+def _shortened(name: str) -> set[str]:
+    """Return a name and all that lack one letter of it. Names one slip apart share one."""
+    name = name.lower().replace(".", "_")
+    return {name, *(name[:i] + name[i + 1 :] for i in range(len(name)) if len(name) > 3)}
+
+
+def _is_near_ours(name: str) -> bool:
+    """Tell whether a name is ours, or was meant to be. `odom_frame_id` and `imu_frame` are not."""
+    group, slips = name.rpartition(".")[0], _shortened(name[:100])
+    for ours in parameters.DEFINITIONS:
+        likeness = 0.75 if group and ours.startswith(f"{group}.") else 0.88
+        if slips & _shortened(ours) or difflib.get_close_matches(name, [ours], cutoff=likeness):
+            return True
+    return False
+
+
+def _foreign(text: str) -> list[str]:
+    """Return the names that only a block shared by all nodes has, and that are unlike ours."""
+    if _MARKER not in text:  # a bare list of parameters, which no other node can read
+        return []
+    names: dict[bool, set[str]] = {True: set(), False: set()}
+    for owner, block in _blocks(text).items():
+        names[_is_wildcard(owner)].update(block if _is_wildcard(owner) or _is_ours(block) else ())
+    shared = names[True] - names[False]
+    return sorted(name for name in shared if not (belongs_to_ros(name) or _is_near_ours(name)))
+
+
+def foreign_warning(path: object, names: list[str]) -> str:
+    return f"{path} has {', '.join(names)} under /**; they are taken to be for other nodes"
+
+
 def _value(name: str, node: yaml.Node) -> Any:
     value = list(map(_scalar, node.value)) if isinstance(node, yaml.SequenceNode) else _scalar(node)
     try:
-        return parameters.check(name, value)
+        return parameters.check(name, from_ros(name, value))
     except ParameterError as error:
         raise _LineError(node.start_mark.line, error) from None
 
@@ -131,7 +184,7 @@ def _is_wildcard(owner: str) -> bool:
 
 
 def _is_ours(block: Block) -> bool:
-    names = [name for name in block if not parameters.is_ros_own(name)]
+    names = [name for name in block if not belongs_to_ros(name)]
     return 2 * sum(name in parameters.DEFINITIONS for name in names) > len(names)
 
 
@@ -169,23 +222,44 @@ def load_parameters(path: str | Path, filter: str = "eskf") -> dict[str, Any]:  
     parameters in it. Raises `InputError`, which names the line.
     """
     try:
-        chosen = _select(_blocks(_read(Path(path))), f"{filter}_node")
+        text = _read(Path(path))
+        chosen, foreign = _select(_blocks(text), f"{filter}_node"), _foreign(text)
+        if foreign:
+            logging.getLogger("kf_fusion").warning(foreign_warning(path, foreign))
         return {
             n: _value(n, v)
             for block in chosen
             for n, v in block.items()
-            if not parameters.is_ros_own(n)
+            if not (belongs_to_ros(n) or n in foreign)
         }
     except _LineError as error:
         raise InputError(f"{path}, {error}") from None
 
 
+def _readable_blocks(path: Path) -> dict[str, Block]:
+    try:
+        return _blocks(_read(path))
+    except (_LineError, InputError, OSError):
+        return {}
+
+
 def owners_of_our_parameters(path: Path) -> list[str]:
     """Return the node names under which a file has our parameters; none if it is unreadable."""
-    try:
-        return [owner for owner, block in _blocks(_read(path)).items() if _is_ours(block)]
-    except (_LineError, InputError, OSError):
-        return []
+    return [owner for owner, block in _readable_blocks(path).items() if _is_ours(block)]
+
+
+def foreign_parameters(path: Path) -> list[str]:
+    """Return the parameters of other nodes in a file's `/**` block; none if it is unreadable."""
+    return _foreign(_read(path)) if _readable_blocks(path) else []
+
+
+def is_for_other_nodes(path: Path) -> bool:
+    """Tell whether a file has parameters, as Nav2's does, but no block for any of our nodes."""
+    blocks, nodes = _readable_blocks(path), tuple(f"/{name}_node" for name in FILTERS)
+    return bool(blocks) and not any(
+        owner.endswith(nodes) or (_is_wildcard(owner) and any(map(_is_near_ours, block)))
+        for owner, block in blocks.items()
+    )
 
 
 def parse_assignment(text: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -18,12 +18,20 @@ from kf_fusion.ros.pipeline import Pipeline
 
 _PERIOD = 1.0  # s
 _SILENCE = 2.5  # s without a sample, after which an input is silent
+_START_UP = 30.0  # s that drivers may take to start before their absence is an error
 _RECENT = 10.0  # s for which an event sets the level; it stays listed for good
 _LEVELS = (DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR)
+_OWN_OUTPUT = (
+    "{topic} is also this node's own output {output}, which is not published, so that it cannot "
+    "be fused; remap one of them"
+)
 
 
 class Monitor:
-    def __init__(self, node: Any, engine: Engine, pipeline: Pipeline) -> None:
+    def __init__(
+        self, node: Any, engine: Engine, pipeline: Pipeline, on_tick: Callable[[], None]
+    ) -> None:
+        self._on_tick = on_tick
         self._node, self._core, self._pipeline = node, core_of(engine), pipeline
         self.publisher = node.create_lifecycle_publisher(DiagnosticArray, "/diagnostics", 10)
         # A steady clock, so that a node that waits for /clock can still say so.
@@ -48,13 +56,18 @@ class Monitor:
                 role.label, name, 1, severity, messages.WIRING[name].format(topic=topic, **facts)
             )
 
+        for output, looped in self._pipeline.withheld.items():
+            if looped == role:
+                text = _OWN_OUTPUT.format(topic=topic, output=output.name)
+                yield Problem(role.label, "own_output", 1, Severity.WARNING, text)
         if wrong := set(types) - {wanted}:
             yield problem("wrong_type", Severity.WARNING, found=min(wrong), wanted=wanted)
         elif len(types) > 1:
             yield problem("doubled", Severity.WARNING, count=len(types))
         if now - self._heard[role] < _SILENCE:
             return
-        severity = Severity.ERROR if needed else Severity.WARNING
+        starting = not self._received[role] and now - self._started < _START_UP
+        severity = Severity.ERROR if needed and not starting else Severity.WARNING
         if types or self._received[role]:
             yield problem("silent", severity)
         elif needed:
@@ -145,6 +158,7 @@ class Monitor:
         )
 
     def _tick(self) -> None:
+        self._on_tick()
         now, core = time.monotonic(), self._core
         if not self._pipeline.active or now - self._started < _PERIOD / 2:
             return

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import traceback
 from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
-from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.lifecycle import TransitionCallbackReturn
 
-from kf_fusion import parameters
+from kf_fusion import compiler, parameters
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine
 from kf_fusion.ros import node_parameters, optional
 from kf_fusion.ros.bond import ManagerBond
+from kf_fusion.ros.guard import GuardedNode, transition
 from kf_fusion.ros.monitor import Monitor
 from kf_fusion.ros.pipeline import Pipeline
 from kf_fusion.ros.services import Services
@@ -24,21 +24,20 @@ class _Configured:
     def __init__(self, node: Any, engine: Engine) -> None:
         self.engine = engine
         self.pipeline = Pipeline(node, engine)
-        self.services = Services(node, engine, lambda: self.pipeline.active)
-        self.monitor = Monitor(node, engine, self.pipeline)
+        self.services = Services(node, engine, self.pipeline)
+        self.monitor = Monitor(node, engine, self.pipeline, self.services.follow_datum)
 
     def destroy(self, node: Any) -> None:
         self.pipeline.active = False
         node.destroy_timer(self.monitor.timer)
-        for subscription in (*self.pipeline.subscriptions, self.services.subscription):
+        for subscription in self.pipeline.subscriptions:
             node.destroy_subscription(subscription)
-        for service in self.services.services:
-            node.destroy_service(service)
+        self.services.destroy()
         for publisher in (*self.pipeline.publishers.values(), self.monitor.publisher):
             node.destroy_lifecycle_publisher(publisher)
 
 
-class _FusionNode(LifecycleNode):
+class _FusionNode(GuardedNode):
     _FILTER: str
 
     def __init__(self, node_name: str | None = None, **options: Any) -> None:
@@ -47,7 +46,8 @@ class _FusionNode(LifecycleNode):
         self._bond = ManagerBond(self)
         node_parameters.declare(self)
         self.add_on_set_parameters_callback(self._change_parameters)
-        for warning in node_parameters.misplaced_blocks(self, options.get("cli_args") or ()):
+        self._files = node_parameters.parameter_files(options.get("cli_args") or ())
+        for warning in node_parameters.misplaced_blocks(self, self._files):
             self.get_logger().warning(warning)
         for absence in optional.absences():
             self.get_logger().info(absence)
@@ -57,9 +57,7 @@ class _FusionNode(LifecycleNode):
             self.trigger_activate()
 
     def _change_parameters(self, changes: list[Any]) -> Any:
-        values = {
-            change.name: change.value for change in changes if change.name in parameters.DEFINITIONS
-        }
+        values = node_parameters.ours(changes)
         try:
             if self._configured is None:
                 for name, value in values.items():
@@ -70,23 +68,18 @@ class _FusionNode(LifecycleNode):
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
 
+    @transition
     def on_configure(self, state: Any) -> Any:
         log = self.get_logger()
-        try:
-            engine = Engine(
-                self._FILTER, node_parameters.read(self), announce=lambda text: log.info(text)
-            )
-            self._configured = _Configured(self, engine)
-        except Exception as error:  # rclpy would swallow it
-            log.error(
-                "cannot configure: "
-                f"{error if isinstance(error, InputError) else traceback.format_exc()}"
-            )
-            return TransitionCallbackReturn.FAILURE
+        values = node_parameters.read(self, self._files)
+        with compiler.in_background():
+            engine = Engine(self._FILTER, values, announce=lambda text: log.info(text))
+        self._configured = _Configured(self, engine)
         inputs = sorted(self._configured.pipeline.inputs.items())
         log.info("inputs: " + ", ".join(f"{role.label} on {s.topic_name}" for role, s in inputs))
         return super().on_configure(state)
 
+    @transition
     def on_activate(self, state: Any) -> Any:
         assert self._configured is not None
         self._configured.pipeline.active = True
@@ -95,6 +88,7 @@ class _FusionNode(LifecycleNode):
         self.get_logger().info("active")
         return super().on_activate(state)
 
+    @transition
     def on_deactivate(self, state: Any) -> Any:
         assert self._configured is not None
         self._configured.pipeline.active = False
@@ -107,14 +101,17 @@ class _FusionNode(LifecycleNode):
             self._configured.destroy(self)
             self._configured = None
 
+    @transition
     def on_cleanup(self, state: Any) -> Any:
         self._release()
         return super().on_cleanup(state)
 
+    @transition
     def on_shutdown(self, state: Any) -> Any:
         self._release()
         return super().on_shutdown(state)
 
+    @transition
     def on_error(self, state: Any) -> Any:
         self._release()
         return super().on_error(state)

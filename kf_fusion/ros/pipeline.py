@@ -6,7 +6,7 @@ import functools
 import math
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -42,6 +42,7 @@ class Pipeline:
             round(1e9 / parameters["publish_rate"]) if parameters["publish_rate"] else 0
         )
         self._due = 0
+        self._has_estimate = False
 
         def subscribe(topic: interface.Topic, callback: Any, qos: Any) -> Any:
             return node.create_subscription(
@@ -49,11 +50,22 @@ class Pipeline:
             )
 
         has_tf = message_class(interface.TF.type) is not None
+        # An output on an input's topic would be fused as a measurement, so it is left out.
+        roles = {
+            node.resolve_topic_name(interface.INPUTS[role].name): role
+            for role in interface.inputs_of(self._core.name)
+        }
+        self.withheld = {
+            topic: roles[name]
+            for topic in interface.OUTPUTS
+            if (name := node.resolve_topic_name(topic.name)) in roles
+        }
         self.publishers = {
             topic: node.create_lifecycle_publisher(
                 message_class(topic.type), topic.name, _OUTPUT_DEPTH
             )
             for topic in interface.OUTPUTS
+            if topic not in self.withheld
             if topic is not interface.TF or (has_tf and parameters["tf"] != "none")
         }
         self._wanted: list[tuple[Callable[[], bytes | None], Callable[[bytes], None]]] = []
@@ -73,6 +85,11 @@ class Pipeline:
             for role in reversed(interface.inputs_of(self._core.name))
         }
         self.subscriptions += self.inputs.values()
+
+    @property
+    def position(self) -> Sequence[float]:
+        """Where the newest estimate puts the base frame in map; the origin until there is one."""
+        return self._messages.position if self._has_estimate else (0.0, 0.0, 0.0)
 
     def _receive_static(self, data: bytes) -> None:
         try:
@@ -95,6 +112,7 @@ class Pipeline:
             stamp = self._clock.now().nanoseconds
         for estimate in self._stream.push(stamp, role, values):
             self._messages.load(*estimate, self._core.datum)
+            self._has_estimate = True
             self._publish(estimate[0])
 
     def _publish(self, stamp: int) -> None:

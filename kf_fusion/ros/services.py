@@ -1,21 +1,23 @@
-"""What users and Nav2 can ask of a node: reset, set_pose, fromLL, toLL and datum."""
+"""What users and Nav2 can ask of a node: reset, set_pose, datum, and conversions of places."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from geometry_msgs.msg import Point, PoseWithCovarianceStamped
 from std_srvs.srv import Empty
 
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.geometry import quaternion
 from kf_fusion.ros import optional
+from kf_fusion.ros.pipeline import Pipeline
 
-_NOWHERE = (math.nan,) * 3  # zeros would send a robot to the origin
+_NOWHERE = (math.nan,) * 3
+_HIGHEST = 1e8  # m; an altitude beyond it, or NaN, is taken to be the datum's
+_FOLLOWERS_NAME = "/fromLL"  # what Nav2's waypoint follower calls, whatever its namespace
 
 
 def _yaw(q: Any) -> float:
@@ -23,29 +25,69 @@ def _yaw(q: Any) -> float:
 
 
 class Services:
-    def __init__(self, node: Any, engine: Engine, is_active: Callable[[], bool]) -> None:
+    def __init__(self, node: Any, engine: Engine, pipeline: Pipeline) -> None:
         self._log, self._engine, self._core = node.get_logger(), engine, core_of(engine)
-        self._is_active = is_active
-        self.subscription = node.create_subscription(
+        self._node, self._pipeline = node, pipeline
+        self._subscription = node.create_subscription(
             PoseWithCovarianceStamped, "set_pose", self._set_pose, 1
         )
-        self.services = [node.create_service(Empty, "reset", self._reset)]
-        if types := optional.find("robot_localization.srv"):
-            self.services += [
-                node.create_service(types.FromLL, "fromLL", self._from_ll),
+        self._services = [node.create_service(Empty, "reset", self._reset)]
+        self._conversions: list[Any] = []  # the services that need a datum
+        self._types = types = optional.find("robot_localization.srv")
+        if types:
+            self._services += [
                 node.create_service(types.ToLL, "toLL", self._to_ll),
                 node.create_service(types.SetDatum, "datum", self._set_datum),
+                node.create_service(types.SetPose, "set_pose", self._request_pose),
             ]
+            if self._core.datum is None:
+                self._log.info("fromLL is offered once a fix has come, or a datum is set")
+        self.follow_datum()
+
+    def follow_datum(self) -> None:
+        """Offer fromLL only while there is a datum.
+
+        Its answer cannot say that it has failed, and Nav2 would drive to whatever it held.
+        Nav2 does wait for a service that is not there yet.
+        """
+        node, types = self._node, self._types
+        if self._core.datum is None:
+            while self._conversions:
+                node.destroy_service(self._conversions.pop())
+        elif types and not self._conversions:
+            names = {node.resolve_service_name(n): n for n in (_FOLLOWERS_NAME, "fromLL")}
+            self._conversions = [
+                node.create_service(types.FromLL, name, self._from_ll) for name in names.values()
+            ]
+            if hasattr(types, "FromLLArray"):  # older releases of robot_localization lack it
+                self._conversions.append(
+                    node.create_service(types.FromLLArray, "fromLLArray", self._from_ll_array)
+                )
+            if len(names) > 1:
+                self._log.info(
+                    f"fromLL also answers as {_FOLLOWERS_NAME}, for Nav2; robots that share a "
+                    "network need the same datum, or that name remapped"
+                )
+
+    def destroy(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+        for service in (*self._services, *self._conversions):
+            self._node.destroy_service(service)
 
     def _reset(self, request: Any, response: Any) -> Any:
         self._engine.reset()
+        self.follow_datum()
         self._log.info("reset: the filter starts again")
+        return response
+
+    def _request_pose(self, request: Any, response: Any) -> Any:
+        self._set_pose(request.pose)
         return response
 
     def _set_pose(self, message: Any) -> None:
         frame, pose = self._core.parameters["map_frame"], message.pose.pose
         try:
-            if not self._is_active():
+            if not self._pipeline.active:
                 raise InputError("the node is not active")
             if message.header.frame_id.lstrip("/") not in ("", frame):
                 raise InputError(f"the pose is in {message.header.frame_id}, not {frame}")
@@ -56,26 +98,34 @@ class Services:
         except InputError as error:
             self._log.warning(f"set_pose is ignored: {error}")
 
-    def _has_datum(self, service: str) -> bool:
-        if self._core.datum is None:
-            self._log.warning(
-                f"{service} answers NaN: there is no datum until a fix comes or one is set"
+    def _to_map(self, place: Any) -> Any:
+        """Return a place in map. For no place on Earth it is the robot's, so that it stays put."""
+        datum = self._core.datum
+        if datum and abs(place.latitude) <= 90 and abs(place.longitude) <= 360:
+            altitude = place.altitude if abs(place.altitude) < _HIGHEST else datum.altitude
+            x, y, z = datum.to_map(place.latitude, place.longitude, altitude)
+        else:
+            self._log.error(
+                f"fromLL cannot convert latitude {place.latitude} and longitude "
+                f"{place.longitude}, so it answers with the robot's own position"
             )
-        return self._core.datum is not None
+            x, y, z = map(float, self._pipeline.position)
+        return Point(x=x, y=y, z=0.0 if self._core.parameters["two_d_mode"] else z)
 
     def _from_ll(self, request: Any, response: Any) -> Any:
-        place, point, datum = request.ll_point, response.map_point, self._core.datum
-        altitude = place.altitude if math.isfinite(place.altitude) or not datum else datum.altitude
-        x, y, z = _NOWHERE
-        if self._has_datum("fromLL") and datum and math.isfinite(place.latitude + place.longitude):
-            x, y, z = datum.to_map(place.latitude, place.longitude, altitude)
-        point.x, point.y, point.z = x, y, 0.0 if self._core.parameters["two_d_mode"] else z
+        response.map_point = self._to_map(request.ll_point)
+        return response
+
+    def _from_ll_array(self, request: Any, response: Any) -> Any:
+        response.map_points = [self._to_map(place) for place in request.ll_points]
         return response
 
     def _to_ll(self, request: Any, response: Any) -> Any:
         point, place, datum = request.map_point, response.ll_point, self._core.datum
         values = _NOWHERE
-        if self._has_datum("toLL") and datum:
+        if datum is None:
+            self._log.warning("toLL answers NaN: there is no datum until a fix comes or one is set")
+        else:
             values = datum.to_geodetic(np.array([point.x, point.y, point.z])).tolist()
         place.latitude, place.longitude, place.altitude = values
         return response
@@ -86,4 +136,5 @@ class Services:
             self._engine.reset(datum=[place.latitude, place.longitude, yaw, place.altitude])
         except InputError as error:
             self._log.warning(f"the datum is not set: {error}")
+        self.follow_datum()
         return response
