@@ -4,17 +4,18 @@ Start it beside nav2_bringup's navigation_launch.py, with no AMCL, robot_localiz
 navsat_transform. Like Nav2, it keeps TF inside the namespace.
 """
 
-from importlib.util import find_spec
-
 from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
+from kf_fusion.ros import optional
+from kf_fusion.ros.launch_scope import scoped
 from kf_fusion.ros.launching import arguments, filter_node
 
 
 def start(context: LaunchContext) -> list[Action]:
     given = context.launch_configurations
+    given["autostart"] = "false"  # the manager starts the node, and fails on one that is active
     remappings = [("/tf", "tf"), ("/tf_static", "tf_static"), ("odometry/local", "odom")]
     manager = Node(
         package="nav2_lifecycle_manager",
@@ -25,7 +26,7 @@ def start(context: LaunchContext) -> list[Action]:
             {
                 "autostart": True,
                 "node_names": ["eskf_node"],
-                "bond_timeout": 4.0 if find_spec("bondpy") else 0.0,
+                "bond_timeout": 4.0 if optional.find("bondpy.bondpy") else 0.0,
                 "use_sim_time": given["use_sim_time"].lower() == "true",
             }
         ],
@@ -36,4 +37,4 @@ def start(context: LaunchContext) -> list[Action]:
 
 def generate_launch_description() -> LaunchDescription:
     declared = arguments(params_file="wheeled_outdoor", autostart="false")
-    return LaunchDescription([*declared, OpaqueFunction(function=start)])
+    return scoped(*declared, OpaqueFunction(function=start))

@@ -5,9 +5,10 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
 from kf_fusion.interface import FILTERS
+from kf_fusion.ros.launch_scope import scoped
 from kf_fusion.ros.launching import arguments, filter_node
 
-FIRST_COMPILE = "180"  # s that the player waits for the node, at most
+PATIENCE = "60"  # s that the player waits for the node, at most
 
 
 def start(context: LaunchContext) -> list[Action]:
@@ -16,15 +17,7 @@ def start(context: LaunchContext) -> list[Action]:
         package="kf_fusion",
         executable="kf_fusion",
         namespace=given["namespace"] or None,
-        arguments=[
-            "play",
-            given["bag"],
-            "--clock",
-            "--rate",
-            given["rate"],
-            "--wait",
-            FIRST_COMPILE,
-        ],
+        arguments=["play", given["bag"], "--clock", "--rate", given["rate"], "--wait", PATIENCE],
         output="screen",
         on_exit=Shutdown() if given["keep_running"].lower() != "true" else None,
     )
@@ -32,15 +25,11 @@ def start(context: LaunchContext) -> list[Action]:
 
 
 def generate_launch_description() -> LaunchDescription:
-    return LaunchDescription(
-        [
-            DeclareLaunchArgument("bag", description="a ROS 2 or ROS 1 bag"),
-            DeclareLaunchArgument("filter", default_value="eskf", choices=list(FILTERS)),
-            DeclareLaunchArgument("rate", default_value="1.0", description="times real time"),
-            DeclareLaunchArgument(
-                "keep_running", default_value="false", description="after the bag"
-            ),
-            *arguments(params_file="", use_sim_time="true"),
-            OpaqueFunction(function=start),
-        ]
+    return scoped(
+        DeclareLaunchArgument("bag", description="a ROS 2 or ROS 1 bag"),
+        DeclareLaunchArgument("filter", default_value="eskf", choices=list(FILTERS)),
+        DeclareLaunchArgument("rate", default_value="1.0", description="times real time"),
+        DeclareLaunchArgument("keep_running", default_value="false", description="after the bag"),
+        *arguments(params_file="", use_sim_time="true"),
+        OpaqueFunction(function=start),
     )

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
-from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import LifecycleNode
+
+from kf_fusion.ros.launch_scope import scoped
 
 
 def config_file(name: str) -> str:
@@ -58,4 +59,4 @@ def filter_node(context: Any, name: str, **options: Any) -> Any:
 def describe(name: str) -> Any:
     """Return the launch description of one filter's node."""
     start = OpaqueFunction(function=lambda context: [filter_node(context, name)])
-    return LaunchDescription([*arguments(name), start])
+    return scoped(*arguments(name), start)
