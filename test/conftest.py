@@ -30,6 +30,28 @@ def pytest_configure():
                 raise pytest.UsageError(f"{name} is missing, and the ROS tests may not skip here")
 
 
+def _skip_alone(outcome, parent, **path):
+    """Let a module that skips itself skip alone.
+
+    launch_testing's plugin imports each module in this hook, where a skip drops the whole folder.
+    """
+    if outcome.excinfo and issubclass(outcome.excinfo[0], pytest.skip.Exception):
+        outcome.force_result(pytest.Module.from_parent(parent, **path))
+
+
+if pytest.__version__.startswith("6."):  # Ubuntu 22.04's, whose hook has other names
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_pycollect_makemodule(path, parent):
+        _skip_alone((yield), parent, fspath=path)
+
+else:
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_pycollect_makemodule(module_path, parent):
+        _skip_alone((yield), parent, path=module_path)
+
+
 @pytest.fixture
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"
