@@ -11,7 +11,7 @@ from kf_fusion import Samples, Simulation, fuse, geodesy, simulate_spacecraft
 from kf_fusion.fusion.samples import of_role
 from kf_fusion.geometry.quaternion import exp, matrix
 from kf_fusion.geometry.vector import skew
-from kf_fusion.inertial.sample import Role
+from kf_fusion.sources.registry import Role
 
 DT = 1 / 200
 

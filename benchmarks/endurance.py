@@ -11,8 +11,9 @@ import numpy as np
 from kf_fusion import Engine, Samples, geodesy, rotations
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import core_of
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.navigation import covariance
 from kf_fusion.simulation.vehicle import Sensors, simulate_vehicle
+from kf_fusion.sources.registry import Role
 
 _LAP = 600  # s; each lap ends at rest where it began, with noise of its own
 
@@ -48,7 +49,7 @@ def main() -> None:
         )
         squares.append(np.mean(np.sum(error[:, :2] ** 2, axis=1)))
         if (hours := (lap + 1) * _LAP / 3600) in (1, 6, 12, 24):
-            P = core_of(engine).filter.nav.P
+            P = covariance(core_of(engine).filter.aiding.nav)
             least = np.linalg.eigvalsh(P / np.sqrt(np.outer(P.diagonal(), P.diagonal())))[0]
             print(
                 f"  {hours:2.0f} h: {_megabytes():.0f} MB, "

@@ -17,8 +17,9 @@ import numpy as np
 
 from benchmarks.common import BIN, drive
 from kf_fusion import Samples, interface, simulate_spacecraft
-from kf_fusion.inertial.sample import Role
+from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.io import wire
+from kf_fusion.sources.registry import Role
 
 _WARM_UP = 2.0  # s
 _ROUNDS = 5
@@ -52,7 +53,9 @@ def _send(
 ) -> tuple[dict[int, float], float]:
     """Publish in real time; return when each counted IMU sample left, and the CPU they cost."""
     rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
-    messages = [(stamp, role, wire.encode(role, stamp, "base_link", v)) for stamp, role, v in rows]
+    messages = [
+        (stamp, role, wire.encode(role.source, stamp, "base_link", v)) for stamp, role, v in rows
+    ]
     sent: dict[int, float] = {}
     start, cpu = time.perf_counter(), None
     for stamp, role, data in messages:
@@ -80,7 +83,7 @@ def measure(command: list[Any], samples: Samples, **environment: str) -> Result:
     executor.add_node(node)
 
     def note(data: bytes) -> None:
-        arrived[wire.decode(Role.WHEEL, data)[0]] = time.perf_counter()
+        arrived[wire.decoder(interface.FILTERED.type, ())(data)[0]] = time.perf_counter()
 
     def spin() -> None:
         while not done.is_set():
@@ -90,7 +93,7 @@ def measure(command: list[Any], samples: Samples, **environment: str) -> Result:
         node.create_subscription(message_class(topic.type), topic.name, callback, 1000, raw=True)
     publishers = {
         r: node.create_publisher(message_class(t.type), t.name, 1000)
-        for r, t in interface.INPUTS.items()
+        for r, t in ((r, usual_topic(r)) for r in Role if r.source.topic)
     }
     spinner = threading.Thread(target=spin)
     spinner.start()

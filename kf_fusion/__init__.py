@@ -18,7 +18,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Engine": "fusion.engine",
-    "fuse": "fusion.batch",
+    "fuse": "fusion.offline",
     "Samples": "fusion.samples",
     "Estimates": "fusion.estimates",
     "Problem": "fusion.messages",

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion import compiled, compiler_cache, packages
+from kf_fusion import compiler_cache, kernels, packages
 
 Announce = Callable[[str], object]
 
@@ -111,10 +111,10 @@ def load(
     """Return a kernel compiled for arguments of exactly the example's types, or as it is."""
     if name not in _kernels:
         kernel = _Kernel(function)
-        if compiled.AVAILABLE:
+        if kernels.AVAILABLE:
             kernel.start(name, example, announce)
-        elif compiled.ABSENCE and (compiled.ABSENCE.installed or _background.get()):
-            announce(f"{compiled.ABSENCE}, so the filter runs interpreted, which is slower")
+        elif kernels.ABSENCE and (kernels.ABSENCE.installed or _background.get()):
+            announce(f"{kernels.ABSENCE}, so the filter runs interpreted, which is slower")
         _kernels[name] = kernel
     kernel = _kernels[name]
     if kernel.thread is not None and kernel.thread.is_alive():

@@ -15,14 +15,28 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-_KERNEL_LAYERS = ("geometry", "kalman", "inertial", "sources", "aiding", "filters", "fusion")
+_KERNEL_LAYERS = (
+    "geometry",
+    "kalman",
+    "inertial",
+    "estimators",
+    "aiding",
+    "sources",
+    "filters",
+    "fusion",
+)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
 def _source_digest() -> bytes:
     package, digest = Path(__file__).parent, hashlib.sha256()
-    for pattern in ("compile*.py", *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS)):
+    for pattern in (
+        "compiler*.py",
+        "kernels.py",
+        "dispatch.py",
+        *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS),
+    ):
         for source in sorted(package.glob(pattern)):
             digest.update(source.read_bytes())
     return digest.digest()

@@ -21,7 +21,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from kf_fusion import compiled
+from kf_fusion import kernels
 
 # Beside a busy process this leaves a tenth of a core. The lowest priority would leave a seventieth,
 # and a loaded robot would run interpreted for an hour.
@@ -99,7 +99,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], quick: bo
     if quick:
         gc.disable()  # the compiler makes millions of objects, and the process is short
         _generate_code_only_for(function.__qualname__)
-    dispatcher = numba.njit(nogil=True, **compiled.OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **kernels.OPTIONS)(function)
     dispatcher.compile(signature)
     result = dispatcher.overloads[signature]
     if result.library.has_dynamic_globals:

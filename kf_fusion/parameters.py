@@ -2,46 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from kf_fusion.errors import ParameterError
-
-
-@dataclass(frozen=True)
-class Parameter:
-    name: str
-    kind: type  # bool, float, str, or list for a list of floats
-    default: Any  # None if it is unset by default
-    unit: str
-    effect: str
-    low: float = -math.inf
-    high: float = math.inf
-    choices: tuple[str, ...] = ()
-    lengths: tuple[int, ...] = ()  # of a list; with 1, a bare number will do
-    live: bool = False  # may be changed while the filter runs
-
-
-def _noise(name: str, default: float, unit: str, effect: str, high: float = 10.0) -> Parameter:
-    low = 0.0 if name.endswith("random_walk") else 1e-12
-    return Parameter(name, float, default, unit, effect, low, high, live=True)
+from kf_fusion.sources.registry import SENSORS
+from kf_fusion.sources.source import Parameter, Source
 
 
 def _vector(name: str, unit: str, effect: str, limit: float) -> Parameter:
     return Parameter(name, list, None, unit, effect, -limit, limit, lengths=(3,))
 
 
-def _mounting(role: str, sensor: str) -> Parameter:
-    effect = f"Roll, pitch and yaw of the {sensor} in the base frame. Unset: from `/tf_static`."
-    return _vector(f"{role}.mounting_rpy", "rad", effect, 2 * math.pi)
-
-
-def _time_offset(role: str) -> Parameter:
-    effect = f"Added to each `{role}` stamp; negative for a sensor that is stamped late."
-    return Parameter(f"{role}.time_offset", float, 0.0, "s", effect, -4e9, 4e9)
+def of_input(name: str, source: Source) -> Iterator[Parameter]:
+    """Yield the parameters of one input: those that all have, and those of its role."""
+    effect = "Roll, pitch and yaw of the sensor in the base frame. Unset: from TF."
+    yield _vector(f"{name}.mounting_rpy", "rad", effect, 2 * math.pi)
+    effect = "Position of the sensor in the base frame. Unset: from TF."
+    yield _vector(f"{name}.lever_arm", "m", effect, 1e3)
+    effect = "Added to each stamp; negative for a sensor that is stamped late."
+    yield Parameter(f"{name}.time_offset", float, 0.0, "s", effect, -4e9, 4e9)
+    for parameter in source.parameters:
+        yield dataclasses.replace(parameter, name=f"{name}.{parameter.name}")
 
 
 def _time_constant(name: str, default: float, effect: str) -> Parameter:
@@ -63,27 +48,8 @@ _ALL = (
     Parameter("max_delay", float, 1.0, "s", "How far a stamp may be from the IMU's and still be fused.", 0.0, 10.0),
     Parameter("use_receive_time", bool, False, "", "Stamp every sample on arrival, for drivers whose stamps are unusable."),
     Parameter("adaptive_noise", bool, True, "", "Add noise for measured vibration, motion and innovations. False uses the configured and reported noise exactly.", live=True),
-    _noise("imu.gyroscope_noise_density", 2e-4, "rad/s/√Hz", "White noise of the gyroscope. Larger trusts the other sensors more."),
-    _noise("imu.gyroscope_random_walk", 2e-5, "rad/s²/√Hz", "Drift of its bias. Larger follows a changing bias faster."),
-    _noise("imu.accelerometer_noise_density", 2e-3, "m/s²/√Hz", "White noise of the accelerometer. Larger follows GNSS more closely."),
-    _noise("imu.accelerometer_random_walk", 5e-4, "m/s³/√Hz", "Drift of its bias."),
-    Parameter("imu.gyroscope_scale", float, 1.0, "", "Factor to rad/s: 0.0174533 for a driver that publishes deg/s.", -1e6, 1e6),
-    Parameter("imu.accelerometer_scale", float, 1.0, "", "Factor to m/s²: 9.80665 for a driver that publishes g.", -1e6, 1e6),
-    Parameter("imu.gravity_removed", bool, False, "", "The driver has subtracted gravity; put it back, using the message's orientation."),
-    _mounting("imu", "IMU"),
-    _vector("imu.lever_arm", "m", "Position of the IMU in the base frame. Unset: from `/tf_static`.", 1e3),
-    _mounting("mag", "magnetometer"),
-    Parameter("mag.hard_iron", list, [0.0, 0.0, 0.0], "the field's", "Subtracted from each reading.", -1e12, 1e12, lengths=(3,)),
-    Parameter("mag.soft_iron", list, [1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0], "", "Matrix, row by row, that then multiplies it.", -1e9, 1e9, lengths=(9,)),
+    *(parameter for role in SENSORS for parameter in of_input(role.label, role.source)),
     Parameter("mag.declination", float, None, "rad", "Magnetic north, east of true north. Unset: the World Magnetic Model's once the place is known, and zero until then.", -math.pi, math.pi),
-    _vector("gnss.lever_arm", "m", "Position of the antenna in the base frame. Unset: from `/tf_static`.", 1e3),
-    _noise("gnss.stddev", 1.5, "m", "Horizontal error of a fix that reports none; the vertical is twice it.", 300.0),
-    Parameter("gnss.accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
-    _noise("gnss_velocity.stddev", 0.15, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),
-    _noise("wheel.stddev", 0.05, "m/s", "Error of a wheel speed that reports none.", 100.0),
-    Parameter("attitude.stddev", list, [1e-4, 1e-4, 1e-4], "rad", "Noise of the star tracker about its own three axes; one number stands for all.", 1e-12, 1.0, lengths=(1, 3), live=True),
-    _mounting("attitude", "star tracker"),
-    *map(_time_offset, ("imu", "mag", "gnss", "gnss_velocity", "wheel", "attitude")),
     _time_constant("tilt", 3.0, "Complementary filter: larger rides out longer accelerations, and more gyroscope drift shows."),
     _time_constant("heading", 12.0, "Complementary filter: larger rides out longer magnetic disturbances."),
     _time_constant("position", 1.5, "Complementary filter: larger smooths the fixes more."),

@@ -10,10 +10,10 @@ import pytest
 from kf_fusion import Engine, Samples, geodesy, rotations, simulate_spacecraft
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import core_of
-from kf_fusion.inertial.sample import Role
 from kf_fusion.simulation.drive import road
 from kf_fusion.simulation.result import START
 from kf_fusion.simulation.vehicle import Sensors, simulate_vehicle
+from kf_fusion.sources.registry import Role
 
 KALMAN = ("ekf", "eskf", "ukf")
 TERRESTRIAL = ("complementary", *KALMAN)

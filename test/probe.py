@@ -16,9 +16,10 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from rclpy.executors import SingleThreadedExecutor
 
 from kf_fusion import interface
-from kf_fusion.inertial.sample import Role
+from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.io import wire
 from kf_fusion.ros.optional import message_class
+from kf_fusion.sources.registry import Role
 
 PATIENCE = 120.0  # s, enough for a loaded machine
 GOALS = {
@@ -117,14 +118,12 @@ class Probe:
 
     def send(self, samples, frames=None, taken=None):
         """Publish samples in order. `taken` counts those received, so that none overtakes."""
-        publishers = {
-            Role(r): self.publisher(interface.INPUTS[Role(r)]) for r in set(samples.roles)
-        }
+        publishers = {Role(r): self.publisher(usual_topic(Role(r))) for r in set(samples.roles)}
         self.spin(0.5)
         rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
         for sent, (stamp, role, values) in enumerate(rows, 1):
             publishers[role].publish(
-                wire.encode(role, stamp, (frames or {}).get(role, "base_link"), values)
+                wire.encode(role.source, stamp, (frames or {}).get(role, "base_link"), values)
             )
             self.spin(0.002)
             self.until(lambda sent=sent: taken is None or taken() == sent)

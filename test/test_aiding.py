@@ -21,12 +21,13 @@ from helpers import (
 )
 
 from kf_fusion import rotations
+from kf_fusion.dispatch import viewer
 from kf_fusion.filters import protocol
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import described
-from kf_fusion.inertial import state
-from kf_fusion.inertial.sample import Role
 from kf_fusion.simulation.drive import road
+from kf_fusion.sources.registry import Role
+from kf_fusion.sources.wheel import Wheel
 
 BOTH = ("complementary", "eskf")
 RAW_BIAS = (0.05, -0.04, 0.06)  # rad/s; 5°/s in all
@@ -185,9 +186,10 @@ def test_the_mounting_error_and_wheel_scale_are_learnt_and_carry_an_outage():
             rotations.inverse(rotations.from_euler(error)), samples.values[imu, block]
         )
     engine, estimates = run("eskf", simulation, samples, platform="wheeled")
-    x = core_of(engine).filter.nav.x
-    assert np.allclose(x[[state.MOUNT_PITCH, state.MOUNT_YAW]], error[1:], atol=np.radians(0.4))
-    assert x[state.WHEEL_SCALE] == pytest.approx(0.04, abs=0.006)
+    f = core_of(engine).filter
+    x, chassis = f.aiding.nav.x, f.aiding.chassis.first
+    assert np.allclose(x[chassis : chassis + 2], error[1:], atol=np.radians(0.4))
+    assert x[viewer(Wheel)(f.states, Role.WHEEL).scale] == pytest.approx(0.04, abs=0.006)
     assert position_error(simulation, estimates)[-1] < 3  # after 300 m
 
 

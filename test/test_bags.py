@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 from helpers import child_environment, command, drive, write_bag
 
-from kf_fusion import InputError, interface
-from kf_fusion.inertial.sample import Role
+from kf_fusion import InputError
+from kf_fusion.fusion.inputs import usual_topic
+from kf_fusion.parameters import resolve
+from kf_fusion.sources.registry import Role
 
 rosbag1, rosbag2, typesys = (
     pytest.importorskip(f"rosbags.{m}") for m in ("rosbag1", "rosbag2", "typesys")
@@ -61,12 +63,12 @@ def record(folder, form, samples=SAMPLES, names=None):
                 writer.add_connection(name, topic.type, typestore=types)
                 for name in (names or {}).get(role, [f"/{topic.name}"])
             ]
-            for role, topic in interface.INPUTS.items()
+            for role, topic in ((role, usual_topic(role)) for role in map(Role, set(SAMPLES.roles)))
         }
         for stamp, role, values in zip(
             samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True
         ):
-            data = wire.encode(role, stamp, "base_link", values)
+            data = wire.encode(role.source, stamp, "base_link", values)
             for connection in connections[role]:
                 writer.write(
                     connection,
@@ -78,7 +80,7 @@ def record(folder, form, samples=SAMPLES, names=None):
 
 def read(path):
     with Bag(path) as bag:
-        samples = recording.read_all(bag, recording.find_topics(bag, {}))
+        samples = recording.read_all(bag, recording.find_topics(bag, {}, resolve()))
         return samples.merge(samples), bag.notes
 
 
@@ -120,7 +122,8 @@ def test_a_split_bag_is_read_in_numerical_order(tmp_path):
     (tmp_path / "split/run_12.mcap").touch()
     with Bag(tmp_path / "split") as bag:
         assert np.array_equal(
-            recording.read_all(bag, recording.find_topics(bag, {})).stamps, SAMPLES.stamps
+            recording.read_all(bag, recording.find_topics(bag, {}, resolve())).stamps,
+            SAMPLES.stamps,
         )
         assert "run_12.mcap is empty" in bag.notes[0]
 
@@ -135,11 +138,11 @@ def test_topics_are_found_by_name_then_type_and_ambiguity_is_listed(tmp_path):
     with pytest.raises(
         InputError, match="could be gnss: /a/fix, /b/fix; choose with --topic gnss="
     ):
-        recording.find_topics(bag, {})
-    found = recording.find_topics(bag, {Role.GNSS: "b/fix", Role.GNSS_VELOCITY: ""})
+        recording.find_topics(bag, {}, resolve())
+    found = recording.find_topics(bag, {"gnss": "b/fix", "gnss_velocity": ""}, resolve())
     assert found == {Role.IMU: "/robot/imu/data_raw", Role.MAG: "/compass", Role.GNSS: "/b/fix"}
     with pytest.raises(InputError, match="is a sensor_msgs/msg/MagneticField"):
-        recording.find_topics(bag, {Role.IMU: "/compass"})
+        recording.find_topics(bag, {"imu": "/compass"}, resolve())
 
 
 @pytest.mark.parametrize("words", [["check"], ["replay", "--smooth", "--output", "out.csv"]])

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import SECOND, clean, command, copied, drive, posed, vehicle, write_bag
 
-from kf_fusion.inertial.sample import FIX_STATUS, Role
+from kf_fusion.inertial.sample import FIX_STATUS
+from kf_fusion.sources.registry import Role
 
 
 def check(tmp_path, capsys, samples, *words):

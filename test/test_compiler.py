@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from helpers import ALL, child_environment, clean
 
-from kf_fusion import Engine, compiled, fuse
+from kf_fusion import Engine, fuse, kernels
 from kf_fusion.cli.main import main
-from kf_fusion.fusion import loop
+from kf_fusion.fusion import sequencer
 from kf_fusion.fusion.engine import core_of
 
-pytestmark = pytest.mark.skipif(not compiled.AVAILABLE, reason="nothing is compiled without Numba")
+pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="nothing is compiled without Numba")
 
 START = """
 from kf_fusion import compiler
@@ -134,8 +134,8 @@ def test_changing_over_makes_no_step_in_the_estimate(name):
     samples = clean(name).samples[:400]
     engine, expected = Engine(name), fuse(samples, name)
     core = core_of(engine)
-    machine_code, core._run = core._run, loop.run
-    assert machine_code is not loop.run
+    machine_code, core._run = core._run, sequencer.run
+    assert machine_code is not sequencer.run
     before = engine.feed(samples[:200])
     core._run = machine_code
     after = engine.feed(samples[200:])

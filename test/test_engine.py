@@ -10,8 +10,8 @@ from helpers import ALL, aiding_role, clean, delayed
 from kf_fusion import Engine
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import parts
+from kf_fusion.fusion.realtime import RealTimeFeed
 from kf_fusion.fusion.samples import concatenate
-from kf_fusion.fusion.stream import Stream
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -23,7 +23,7 @@ def test_a_stream_gives_what_feed_gives(name):
     keys, rows, descriptions = parts(engine.feed(samples))
     assert "clock_jump" in {problem.name for problem in engine.problems()}
 
-    stream = Stream(core_of(Engine(name)))
+    stream = RealTimeFeed(core_of(Engine(name)))
     columns = samples.stamps.tolist(), samples.roles.tolist(), samples.values.tolist()
     pushed = [found for sample in zip(*columns, strict=True) for found in stream.push(*sample)]
     expected = keys[:, 0], rows, descriptions[keys[:, 1]]

@@ -33,8 +33,9 @@ from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import join
 from kf_fusion.fusion.samples import concatenate
-from kf_fusion.inertial.sample import FIX_STATUS, Role
 from kf_fusion.simulation.drive import road
+from kf_fusion.sources.gnss import STATUS
+from kf_fusion.sources.registry import Role
 
 every_filter = pytest.mark.parametrize("name", ALL)
 with_gnss = pytest.mark.parametrize("name", TERRESTRIAL)
@@ -222,7 +223,7 @@ def test_a_far_too_optimistic_covariance(name):
 def test_no_fix_never_becomes_the_datum(name):
     simulation, samples = fresh(name)
     samples.values[during(samples, Role.GNSS, 0, 1), :3] = 0
-    samples.values[during(samples, Role.GNSS, 1, 2), : FIX_STATUS + 1] = (48, 9, 0, 1, 1, 1, -1)
+    samples.values[during(samples, Role.GNSS, 1, 2), : STATUS + 1] = (48, 9, 0, 1, 1, 1, -1)
     engine, estimates = run(name, simulation, samples[:600])
     assert problem(engine, Role.GNSS, "no_fix").count == 10
     assert np.allclose(estimates.datum[:2], simulation.origin[:2], atol=1e-4)
@@ -231,7 +232,7 @@ def test_no_fix_never_becomes_the_datum(name):
 @with_gnss
 def test_a_status_left_at_unknown(name):
     simulation, samples = fresh(name)
-    samples.values[samples.roles == Role.GNSS, FIX_STATUS] = -2
+    samples.values[samples.roles == Role.GNSS, STATUS] = -2
     engine, estimates = run(name, simulation, samples[:300])
     assert estimates.datum is None
     assert "gnss.accept_unknown_status" in problem(engine, Role.GNSS, "unknown_status").message

@@ -29,8 +29,8 @@ from helpers import (
 from benchmarks import consistency
 from kf_fusion import Engine, Samples, fuse, rotations
 from kf_fusion.fusion.estimates import join
-from kf_fusion.inertial.sample import Role
 from kf_fusion.simulation.drive import road
+from kf_fusion.sources.registry import Role
 
 ATTITUDES = [(0, 0, 0.5), (np.pi, 0, -2), (0.2, np.pi / 2, 0), (-1.6, -0.7, 3.1)]
 

@@ -1,19 +1,24 @@
 """Every analytic derivative against central differences, and the models against oracles."""
 
+import typing
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from kf_fusion.aiding import models
-from kf_fusion.aiding.observation import Model, Observation
-from kf_fusion.filters import ekf, eskf, mekf, ukf
+import kf_fusion.sources.registry  # noqa: F401  (for its models)
+from kf_fusion.estimators import ekf, eskf
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import Method, linearise
+from kf_fusion.filters import mekf
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.vector import skew
+from kf_fusion.geometry.vector import Vec3, skew
 from kf_fusion.inertial import motion, state
-from kf_fusion.inertial.state import SIZE
+from kf_fusion.inertial.navigation import Navigation, covariance
 
+SIZE = state.CORE + 12
 RATE, FORCE, EARTH = (0.7, -1.1, 0.9), (2.0, -3.0, 9.0), (0.0, 5e-5, 5e-5)
 pytestmark = pytest.mark.parametrize("seed", range(3))
 
@@ -57,56 +62,64 @@ def differentiate(function, size, h=1e-6):
     return np.column_stack([(function(h * e) - function(-h * e)) / (2 * h) for e in np.eye(size)])
 
 
-def observation(model, x):
-    obs = Observation()
-    obs.model, obs.value, obs.north = model, (0.3, 0.2, -0.5), 1.4
-    obs.arm, obs.rate, obs.acceleration, obs.earth_rate = (
-        (0.5, -1.0, 1.5),
-        RATE,
-        FORCE,
-        (0, 0.1, 0.2),
-    )
-    obs.attitude, obs.mounting = state.attitude(x), quaternion.exp((0.3, 1.0, -0.4))
-    return obs
+def some_model(kind, x, seed):
+    """Fill a model's fields by their types. An index points to an added state."""
+    rng, indices = np.random.default_rng([seed, 1]), iter(range(state.CORE, SIZE, 3))
+
+    def value(name, hint):
+        if hint is int:
+            return next(indices)
+        if hint == tuple[int, int, int]:
+            return next(indices), next(indices), next(indices)
+        if hint is float or hint == Vec3:
+            return rng.normal() if hint is float else tuple(rng.normal(size=3))
+        # A measured rotation is linearised where it agrees with the estimate.
+        return quaternion.exp((0.3, 1.0, -0.4)) if name == "mounting" else state.attitude(x)
+
+    return kind(*(value(*each) for each in typing.get_type_hints(kind).items()))
 
 
 def test_error_state_transition(seed):
     x = random_state(seed)
     step = increment(x)
     numeric = differentiate(lambda e: minus(advanced(plus(x, e), step), advanced(x, step)), SIZE)
-    assert np.allclose(eskf.transition(x, step), numeric, atol=1e-8)
+    assert np.allclose(np.eye(SIZE)[state.MOVING :], numeric[state.MOVING :], atol=1e-8)
+    assert np.allclose(eskf.transition(x, step, SIZE), numeric[: state.MOVING], atol=1e-8)
 
 
 def test_total_state_transition_on_the_unit_sphere(seed):
     x = random_state(seed)
     step = increment(x)
     numeric = differentiate(lambda e: advanced(plus(x, e), step), SIZE)
-    assert np.allclose(ekf.transition(x, step) @ ekf.lift(x), numeric, atol=1e-8)
+    assert np.allclose(ekf.transition(x, step, SIZE) @ ekf.lift(x, SIZE), numeric, atol=1e-8)
 
 
 def test_lift_and_lower(seed):
     x = random_state(seed)
-    assert np.allclose(ekf.lift(x), differentiate(lambda e: plus(x, e), SIZE), atol=1e-8)
-    assert np.allclose(ekf.lower(x), differentiate(lambda d: minus(x + d, x), SIZE + 1), atol=1e-8)
+    assert np.allclose(ekf.lift(x, SIZE), differentiate(lambda e: plus(x, e), SIZE), atol=1e-8)
+    assert np.allclose(
+        ekf.lower(x, SIZE), differentiate(lambda d: minus(x + d, x), SIZE + 1), atol=1e-8
+    )
 
 
 def test_reset_jacobian(seed):
     x, error = random_state(seed), np.random.default_rng(seed).normal(size=SIZE) * 1e-3
     numeric = differentiate(lambda e: minus(plus(x, error + e), plus(x, error)), SIZE)
-    assert np.allclose(eskf.reset_jacobian(error), numeric, atol=3e-6)
+    assert np.allclose(eskf.reset_jacobian(error), numeric[state.ATTITUDE], atol=3e-6)
     assert not np.allclose(np.eye(SIZE), numeric, atol=3e-6)
 
 
-@pytest.mark.parametrize("model", Model)
-def test_measurement_jacobian_and_the_sigma_points_agree(model, seed):
+@pytest.mark.parametrize("kind", residual.implementations, ids=lambda kind: kind.__name__)
+def test_measurement_jacobian_and_the_sigma_points_agree(kind, seed):
     x = random_state(seed)
-    obs, analytic, unscented = observation(model, x), np.zeros((3, SIZE)), np.zeros((3, SIZE))
-    numeric = -differentiate(lambda e: np.array(models.residual(plus(x, e), obs)), SIZE)
-    models.jacobian(x, obs, analytic)
+    model, analytic = some_model(kind, x, seed), np.zeros((3, SIZE))
+    numeric = -differentiate(lambda e: np.array(residual(model, plus(x, e))), SIZE)
+    jacobian(model, x, analytic)
     assert np.allclose(analytic, numeric, atol=1e-7)
-    root = np.random.default_rng(seed).normal(size=(SIZE, 2 * SIZE)) * 1e-5
-    ukf.linearise(x, root @ root.T, obs, unscented, np.zeros((3, 3)))
-    assert np.allclose(unscented, numeric, atol=1e-5)
+    nav, root = Navigation(), np.random.default_rng(seed).normal(size=(SIZE, 2 * SIZE)) * 1e-5
+    nav.method, nav.size, nav.x[:SIZE], nav.x[-1] = Method.UKF, SIZE, x[:-1], x[-1]
+    covariance(nav)[:] = root @ root.T
+    assert np.allclose(linearise(model, nav)[1], numeric, atol=1e-5)
 
 
 def test_a_bias_change_acts_as_integrating_again_would(seed):

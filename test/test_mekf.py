@@ -15,7 +15,7 @@ from helpers import (
 )
 
 from kf_fusion import fuse, rotations, simulate_spacecraft
-from kf_fusion.inertial.sample import Role
+from kf_fusion.sources.registry import Role
 
 SIGMA_V, SIGMA_U, SIGMA_N = np.sqrt(10) * 1e-7, np.sqrt(10) * 1e-10, 17e-6
 

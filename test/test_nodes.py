@@ -9,11 +9,12 @@ import pytest
 import yaml
 from helpers import ALL, SECOND, clean, command, copied, drive, write_bag
 
-from kf_fusion import compiled, fuse, interface, rotations
+from kf_fusion import fuse, interface, kernels, rotations
 from kf_fusion.fusion.engine import core_of
+from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.inertial.health import Event
-from kf_fusion.inertial.sample import Role
 from kf_fusion.io import wire
+from kf_fusion.sources.registry import Role
 
 pytest.importorskip("rclpy")
 pytest.importorskip("tf2_msgs")
@@ -116,8 +117,8 @@ def test_an_output_is_made_only_while_it_has_a_subscriber(probe, start):
         probe.until(lambda: output.get_subscription_count() == subscribers)
         probe.spin(0.5)
         for stamp, values in zip(samples.stamps.tolist(), samples.values, strict=True):
-            imu.publish(wire.encode(Role.IMU, stamp, "base_link", values))
-        probe.until(lambda: core_of(node._configured.engine).loop.emitted == stamp, 60)
+            imu.publish(wire.encode(Role.IMU.source, stamp, "base_link", values))
+        probe.until(lambda: core_of(node._configured.engine).sequencer.emitted == stamp, 60)
 
     send(IMU_ONLY[:10], 0)
     assert not made
@@ -203,7 +204,7 @@ def test_diagnostics_say_what_it_waits_for_and_what_is_wrong(probe, tmp_path):
         assert {"rate_hz", "delay_s", "fused", "innovation_level"} < set(values)
         received = str(len(IMU_ONLY))
         assert probe.diagnosis("imu", "has gone quiet", received=received)[0] == 2
-        probe.node.create_publisher(message_class(interface.INPUTS[Role.GNSS].type), "gps/fix", 1)
+        probe.node.create_publisher(message_class(usual_topic(Role.GNSS).type), "gps/fix", 1)
         probe.diagnosis("gnss", "2 publishers")
     log = (tmp_path / "log").read_text()
     assert log.count("mag: invalid") == 1
@@ -381,7 +382,7 @@ def test_a_node_does_not_fuse_its_own_output(probe, start):
     probe.until(lambda: driver.get_subscription_count() == 2)  # the node's and the probe's
     assert "also this node's own output" in probe.diagnosis("imu", "own_output")[1]
     for stamp, values in zip(IMU_ONLY.stamps[:20].tolist(), IMU_ONLY.values, strict=False):
-        driver.publish(wire.encode(Role.IMU, stamp, "base_link", values))
+        driver.publish(wire.encode(Role.IMU.source, stamp, "base_link", values))
     assert len(probe.odometry(IMU_ONLY.stamps[19])) == 20
     probe.spin(0.2)
     assert core_of(node._configured.engine).counts()[Role.IMU, Event.RECEIVED] == 20
@@ -435,7 +436,7 @@ def test_a_shared_block_may_hold_other_nodes_parameters(name, state, probe, tmp_
     assert said in (tmp_path / "log").read_text()
 
 
-@pytest.mark.skipif(not compiled.AVAILABLE, reason="nothing is compiled without Numba")
+@pytest.mark.skipif(not kernels.AVAILABLE, reason="nothing is compiled without Numba")
 def test_a_first_start_gives_estimates_while_it_compiles(probe, tmp_path, monkeypatch):
     for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))

@@ -8,8 +8,10 @@ from kf_fusion import Engine, Samples
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import parts
 from kf_fusion.fusion.samples import concatenate
-from kf_fusion.inertial.sample import SENSORS, WIDTH
+from kf_fusion.inertial.navigation import covariance
+from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.simulation.result import START
+from kf_fusion.sources.registry import SENSORS
 
 values = st.one_of(st.floats(), st.floats(-100, 100), st.sampled_from([0.0, 1.0, 9.8, 1e-300, 1e5]))
 stamps = st.one_of(st.integers(-(2**63), 2**63 - 1), st.integers(START - 10**9, START + 8 * 10**9))
@@ -26,7 +28,7 @@ def assert_sound(engine, estimates):
     f = core_of(engine).filter
     covariances = [
         *estimates.pose_covariance,
-        *([f.nav.P] if hasattr(f, "nav") and f.nav.time else []),
+        *([covariance(f.aiding.nav)] if hasattr(f, "aiding") and f.aiding.nav.time else []),
     ]
     for P in covariances:
         correlation = P / np.sqrt(np.outer(P.diagonal(), P.diagonal()))

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from helpers import TERRESTRIAL, command, read_csv, rms
 
-from kf_fusion import compiled, geodesy
-from kf_fusion.inertial.sample import Role
+from kf_fusion import geodesy, kernels
+from kf_fusion.parameters import resolve
+from kf_fusion.sources.registry import Role
 
 pytest.importorskip("rosbags")
-pytestmark = pytest.mark.skipif(not compiled.AVAILABLE, reason="takes too long without Numba")
+pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="takes too long without Numba")
 
 
 @pytest.mark.parametrize("name", TERRESTRIAL)
@@ -19,7 +20,7 @@ def test_raw_bags_need_no_options(name, shared, tmp_path):
     for path in (shared / "recordings/raw_bags").glob("*/*.bag"):
         assert command("replay", path, "--filter", name, "--output", tmp_path / "a.csv") == 0
         table, bag = read_csv(tmp_path / "a.csv"), Bag(path)
-        samples = recording.read_all(bag, recording.find_topics(bag, {}))
+        samples = recording.read_all(bag, recording.find_topics(bag, {}, resolve()))
         assert len(table) >= 0.99 * np.sum(samples.roles == Role.IMU)
         if len(fixes := samples[samples.roles == Role.GNSS]):
             rows = table[np.searchsorted(table["stamp"], fixes.stamps[5:-5] / 1e9)]

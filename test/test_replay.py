@@ -8,7 +8,8 @@ import pytest
 from helpers import command, copied, drive, during, read_csv, write_bag
 
 from kf_fusion import fuse, rotations
-from kf_fusion.inertial.sample import Role
+from kf_fusion.fusion.inputs import usual_topic
+from kf_fusion.sources.registry import Role
 
 pytest.importorskip("rosbags")
 from kf_fusion.io import tables
@@ -78,13 +79,14 @@ def test_mountings_come_from_the_bag_even_late(tmp_path):
 
 
 def test_receive_time_replaces_stamps_of_zero(tmp_path):
-    from kf_fusion import interface
     from kf_fusion.io import bag_writer, wire
 
     imu = drive().samples[drive().samples.roles == Role.IMU][:100]
     with bag_writer.open_bag(tmp_path / "bag") as write:
         for stamp, values in zip(imu.stamps.tolist(), imu.values, strict=True):
-            write(interface.INPUTS[Role.IMU], stamp, wire.encode(Role.IMU, 0, "base_link", values))
+            write(
+                usual_topic(Role.IMU), stamp, wire.encode(Role.IMU.source, 0, "base_link", values)
+            )
     words = ["replay", tmp_path / "bag", "--output", tmp_path / "a.csv"]
     assert command(*words) == 1
     assert command(*words, "-p", "use_receive_time:=true") == 0

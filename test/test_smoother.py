@@ -15,8 +15,8 @@ from helpers import (
 from kf_fusion import InputError, fuse, simulate_spacecraft
 from kf_fusion.fusion import smoother
 from kf_fusion.fusion.samples import concatenate
-from kf_fusion.inertial.sample import Role
 from kf_fusion.simulation.drive import road
+from kf_fusion.sources.registry import Role
 
 
 def test_it_closes_an_outage_from_both_ends_and_knows_how_well():

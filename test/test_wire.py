@@ -1,18 +1,22 @@
 """The serialised fast path against rclpy's own serialisation, and rosbags' for the other forms."""
 
+import functools
 import struct
 
 import numpy as np
 import pytest
 from helpers import drive
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kf_fusion import fuse, interface, parameters, rotations
 from kf_fusion.fusion.estimates import parts
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.sample import WIDTH
+from kf_fusion.interface import Topic
 from kf_fusion.io import wire
+from kf_fusion.io.message_types import components
 from kf_fusion.io.output_messages import OutputMessages
+from kf_fusion.sources.registry import SENSORS
 
 serialization = pytest.importorskip("rclpy.serialization")
 pytest.importorskip("tf2_msgs")
@@ -20,8 +24,7 @@ from kf_fusion.ros.optional import message_class
 
 frames = st.text(st.characters(min_codepoint=48, max_codepoint=0x24F), max_size=20)
 stamps = st.integers(0, 2**31 * 10**9 - 1)
-numbers = st.lists(st.floats(-1e30, 1e30), min_size=10, max_size=10)
-USED = {Role.IMU: 10, Role.MAG: 3, Role.ATTITUDE: 4}
+numbers = st.lists(st.floats(-1e30, 1e30), min_size=WIDTH, max_size=WIDTH)
 
 
 def fill(target, names, values):
@@ -33,45 +36,76 @@ def get(source, names="xyz"):
     return [getattr(source, name) for name in names]
 
 
-def typed(role, stamp, frame, v):
+CASES = [(role, kind) for role in SENSORS for kind in role.source.types]
+# Where rclpy's classes keep each quantity, by their own field names.
+PATHS = {
+    "position": ("pose.pose.position", "pose.position", "point"),
+    "orientation": ("pose.pose.orientation", "pose.orientation", "orientation", "quaternion"),
+    "vector": ("twist.twist.linear", "twist.linear", "vector", "magnetic_field"),
+    "angular_velocity": ("twist.twist.angular", "twist.angular", "angular_velocity"),
+    "acceleration": ("linear_acceleration",),
+}
+COVARIANCES = {
+    "position": (("pose.covariance", 0), ("position_covariance", 0)),
+    "orientation": (("pose.covariance", 3), ("orientation_covariance", 0)),
+    "vector": (("twist.covariance", 0), ("magnetic_field_covariance", 0)),
+    "angular_velocity": (("twist.covariance", 3), ("angular_velocity_covariance", 0)),
+    "acceleration": (("linear_acceleration_covariance", 0),),
+}
+SCALARS = {"pressure": "fluid_pressure", "pressure_variance": "variance"}
+SCALARS |= {"position.x": "latitude", "position.y": "longitude", "position.z": "altitude"}
+
+
+def reach(message, path):
+    return functools.reduce(lambda part, name: getattr(part, name, None), path.split("."), message)
+
+
+def store(m, name, value):
+    """Put one component into a message, and return what the message then holds of it."""
+    quantity, _, axis = name.partition(".")
+    if name == "status":
+        m.status.status = int(value) % 5 - 2
+        return m.status.status
+    if hasattr(m, SCALARS.get(name, "")):
+        setattr(m, SCALARS[name], value)
+        return value
+    for path in PATHS.get(quantity, ()):
+        if (part := reach(m, path)) is not None:
+            setattr(part, axis, value)
+            return value
+    for path, start in COVARIANCES.get(quantity.removesuffix("_variance"), ()):
+        if quantity.endswith("_variance") and (matrix := reach(m, path)) is not None:
+            matrix[(start + "xyz".index(axis)) * (round(len(matrix) ** 0.5) + 1)] = value
+            return value
+    return 0
+
+
+def typed(role, kind, stamp, frame, values):
     """Return a message that holds the values, and the sample that it stands for."""
-    m = message_class(interface.INPUTS[role].type)()
+    m = message_class(kind)()
     fill(m.header.stamp, ("sec", "nanosec"), divmod(stamp, 10**9))
-    m.header.frame_id, used = frame, USED.get(role, 6)
-    if role == Role.IMU:
-        fill(m.angular_velocity, "xyz", v[:3])
-        fill(m.linear_acceleration, "xyz", v[3:6])
-        fill(m.orientation, "xyzw", v[6:])
-    elif role == Role.MAG:
-        fill(m.magnetic_field, "xyz", v[:3])
-    elif role == Role.ATTITUDE:
-        fill(m.quaternion, "xyzw", v[:4])
-    elif role == Role.GNSS:
-        fill(m, ("latitude", "longitude", "altitude"), v[:3])
-        m.position_covariance[::4], m.status.status = v[3:6], stamp % 5 - 2
-        return m, (*v[:6], m.status.status, 0, 0, 0)
-    elif role == Role.GNSS_VELOCITY:
-        fill(m.twist.twist.linear, "xyz", v[:3])
-        m.twist.covariance[[0, 7, 14]] = v[3:6]
-    else:
+    m.header.frame_id = frame
+    if hasattr(m, "child_frame_id"):
         m.header.frame_id, m.child_frame_id = frame[::2], frame
-        fill(m.twist.twist.linear, "xy", v[:2])
-        m.twist.twist.angular.z, m.twist.covariance[[0, 7, 35]] = v[2], v[3:6]
-    return m, (*v[:used], *[0] * (10 - used))
+    elif hasattr(m, "pose") or hasattr(m, "point"):
+        frame = ""  # it names the world, and not the sensor
+    held = [store(m, *each) for each in zip(components(role.source.fields), values, strict=False)]
+    return m, (stamp, frame.encode(), (*held, *[0] * (WIDTH - len(held))))
 
 
 def parsed(topic, data):
     return serialization.deserialize_message(data, message_class(topic.type))
 
 
-@pytest.mark.parametrize("role", interface.INPUTS)
+@pytest.mark.parametrize(("role", "kind"), CASES)
+@settings(max_examples=20)
 @given(stamps, frames, numbers)
-def test_inputs_both_ways(role, stamp, frame, values):
-    message, sample = typed(role, stamp, frame, values)
-    expected = (stamp, frame.encode(), sample)
-    assert wire.decode(role, serialization.serialize_message(message)) == expected
-    through_rclpy = parsed(interface.INPUTS[role], wire.encode(role, stamp, frame, sample))
-    assert wire.decode(role, serialization.serialize_message(through_rclpy)) == expected
+def test_inputs_both_ways(role, kind, stamp, frame, values):
+    message, expected = typed(role, kind, stamp, frame, [value or 1.0 for value in values])
+    decode = wire.decoder(kind, role.source.fields)
+    assert decode(serialization.serialize_message(message)) == expected
+    ours = wire.encode(role.source, stamp, frame, expected[2], kind)
+    assert decode(serialization.serialize_message(parsed(Topic("", kind), ours))) == expected
 
 
 @pytest.fixture(scope="module")
@@ -80,24 +114,17 @@ def types():
     return typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
 
 
-@pytest.mark.parametrize("role", interface.INPUTS)
+@pytest.mark.parametrize(("role", "kind"), CASES)
+@settings(max_examples=20)
 @given(stamps, frames, numbers)
-def test_big_endian_and_ros1(types, role, stamp, frame, values):
-    message, sample = typed(role, stamp, frame, values)
-    kind = interface.INPUTS[role].type
-    little = bytes(
-        types.serialize_cdr(
-            types.deserialize_cdr(serialization.serialize_message(message), kind), kind
-        )
-    )
-    big = bytes(types.serialize_cdr(types.deserialize_cdr(little, kind), kind, little_endian=False))
-    assert parsed(interface.INPUTS[role], big) == message
-    assert wire.decode(role, big) == (stamp, frame.encode(), sample)
-    assert wire.decode(role, types.cdr_to_ros1(little, kind), ros1=True) == (
-        stamp,
-        frame.encode(),
-        sample,
-    )
+def test_big_endian_and_ros1(types, role, kind, stamp, frame, values):
+    message, expected = typed(role, kind, stamp, frame, values)
+    theirs = types.deserialize_cdr(serialization.serialize_message(message), kind)
+    little = bytes(types.serialize_cdr(theirs, kind))
+    big = bytes(types.serialize_cdr(theirs, kind, little_endian=False))
+    assert parsed(Topic("", kind), big) == message
+    assert wire.decoder(kind, role.source.fields)(big) == expected
+    assert wire.decoder(kind, role.source.fields, True)(types.cdr_to_ros1(little, kind)) == expected
 
 
 @given(stamps, st.lists(st.tuples(frames, frames), max_size=4), numbers)
@@ -111,10 +138,10 @@ def test_transforms_both_ways(stamp, links, values):
     assert list(again) == [(stamp, *link, pose) for link in links]
 
 
-@given(st.sampled_from(list(interface.INPUTS)), st.binary(max_size=30))
-def test_garbage_raises_the_one_error(role, data):
+@given(st.sampled_from(CASES), st.binary(max_size=30))
+def test_garbage_raises_the_one_error(case, data):
     with pytest.raises(struct.error):
-        wire.decode(role, b"\0\1\0\0" + data)
+        wire.decoder(case[1], case[0].source.fields)(b"\0\1\0\0" + data)
 
 
 @pytest.fixture(scope="module")

@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 from kf_fusion import InputError, geodesy
 from kf_fusion.analysis.truth import Truth, interpolate
 from kf_fusion.cli.main import main as command
-from kf_fusion.compiled import Array, Integers
-from kf_fusion.inertial.sample import Role
 from kf_fusion.io import recording, tables
 from kf_fusion.io.bag import Bag
+from kf_fusion.kernels import Array, Integers
+from kf_fusion.parameters import resolve
+from kf_fusion.sources.registry import Role
 
 FOLDER = Path("demo")
 BIN = Path(sys.executable).parent
@@ -60,7 +61,10 @@ def run_live(bag: Path) -> Track:
             process.send_signal(signal.SIGINT)
             process.wait(30)
         rclpy.try_shutdown()
-    fixes = [wire.decode(Role.GNSS, message) for message in messages]
+    fixes = [
+        wire.decoder(Role.GNSS.source.types[0], Role.GNSS.source.fields)(message)
+        for message in messages
+    ]
     return np.array([f[0] for f in fixes], np.int64), np.reshape([f[2][:3] for f in fixes], (-1, 3))
 
 
@@ -128,7 +132,7 @@ def main() -> int:
         path, truth = FOLDER / "bag", Truth(FOLDER / "truth.csv")
         options = ["--truth", str(FOLDER / "truth.csv")]
     with Bag(path) as bag:
-        topics = recording.find_topics(bag, {})
+        topics = recording.find_topics(bag, {}, resolve())
         recording.require(bag, topics, Role.IMU)
         fixes = recording.read_all(bag, {r: t for r, t in topics.items() if r == Role.GNSS})
     if importlib.util.find_spec("rclpy"):

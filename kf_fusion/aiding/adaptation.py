@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding.observation import Observation, accepted, components
-from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.estimators.update import GATE, Innovation, accepted
 from kf_fusion.geometry.vector import Vec3, clip, dot
 from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.kernels import Record, kernel, record
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
 _FIRST_GAIN = 0.4  # while there is nothing to remember
@@ -44,35 +44,36 @@ def factor(channel: Adaptation) -> float:
 
 
 @kernel
-def widen_gate(channel: Adaptation, obs: Observation, own: Vec3, reported: Vec3, axis: int) -> None:
-    """Let pass all that the sensor has warned of, however little noise has been learnt.
+def gate(channel: Adaptation, own: float, reported: float, used: float) -> float:
+    """Return a gate that lets pass all that the sensor has warned of, whatever has been learnt.
 
+    The arguments are the variances of the estimate, and of the sample as reported and as used.
     An outlier is a jump. Innovations that have grown step by step are the filter's own error.
     """
-    obs.gate *= max(1.0, channel.last_nis / _GRADUAL)
-    warned = own[axis] + max(reported[axis], _HARMLESS**2)
-    obs.gate *= max(1.0, warned / (own[axis] + obs.variance[axis]))
+    warned = own + max(reported, _HARMLESS**2)
+    return GATE * max(1.0, channel.last_nis / _GRADUAL) * max(1.0, warned / (own + used))
 
 
 @kernel
-def _in_sigmas(obs: Observation, axis: int) -> float:
-    return clip(obs.innovation[axis] / math.sqrt(obs.innovation_variance[axis]), -_CLIP, _CLIP)
+def _in_sigmas(innovation: Innovation, axis: int) -> float:
+    return clip(innovation.value[axis] / math.sqrt(innovation.variance[axis]), -_CLIP, _CLIP)
 
 
 @kernel
-def learn(channel: Adaptation, nav: Navigation, obs: Observation, weight: float) -> None:
+def learn(channel: Adaptation, nav: Navigation, innovation: Innovation, weight: float) -> None:
     """Adapt the sensor's noise and, with this weight, the process noise."""
-    now = (_in_sigmas(obs, 0), _in_sigmas(obs, 1), _in_sigmas(obs, 2))
-    excess = dot(now, now) / components(obs) - 1
-    persistent = dot(now, channel.previous) / components(obs)
+    now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
+    excess = dot(now, now) / innovation.components - 1
+    persistent = dot(now, channel.previous) / innovation.components
     gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
     channel.log_factor = clip(
         channel.log_factor + gain * clip(excess - persistent, -2.0, _CLIP**2),
         math.log(_LEAST_FACTOR),
         math.log(_GREATEST_FACTOR),
     )
-    if accepted(obs):
-        channel.last_nis = obs.nis
+    if accepted(innovation):
+        channel.last_nis = innovation.nis
+        weight = weight if nav.observed.heading_known else 0.0
         change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent - _RELUCTANCE, _CLIP**2))
         nav.noise_factor = clip(nav.noise_factor * change, 1.0, _GREATEST_NOISE_FACTOR)
     channel.previous = now

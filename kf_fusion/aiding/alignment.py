@@ -12,11 +12,12 @@ import math
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Record, array, assign, kernel, record
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.quaternion import Quat, about_vertical, rotate
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, horizontal, norm, scale, sub
+from kf_fusion.kalman.matrix import times, times_vector
 from kf_fusion.kalman.steps import correct, predict
+from kf_fusion.kernels import Array, Record, array, assign, kernel, record
 
 # Where the real part of each complex state is; the imaginary part follows it.
 _POSITION, _VELOCITY, _OFFSET, _DRIFT, _TURN = 0, 2, 4, 6, 8
@@ -109,14 +110,14 @@ def _propagate(aligner: Aligner) -> None:
     _place(F, _VELOCITY, _DRIFT, T * T / 2, 0.0)
     _place(F, _OFFSET, _DRIFT, T * math.cos(aligner.turn / 2), T * math.sin(aligner.turn / 2))
     _place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
-    F = F @ G
+    F = times(F, G)
     Q = np.zeros((_SIZE, _SIZE))
     _place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
     _place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)
     _place(Q, _OFFSET, _OFFSET, _OFFSET_WALK**2 * T, 0.0)
     _place(Q, _DRIFT, _DRIFT, _DRIFT_WALK**2 * T, 0.0)
     _place(Q, _TURN, _TURN, (_TURN_WALK**2 + aligner.spin_variance * _DRIFT_TIME) * T, 0.0)
-    assign(aligner.x, F @ aligner.x)
+    assign(aligner.x, times_vector(F, aligner.x))
     predict(aligner.P, F, Q)
 
 
@@ -145,9 +146,9 @@ def _measure(aligner: Aligner, state: int, value: Vec3, variance: float, along: 
     _place(H, 0, state, 1.0, 0.0)
     _place(H, 0, _TURN, -along[0], -along[1])
     _place(R, 0, 0, variance, 0.0)
-    r = H @ aligner.x
+    r = times_vector(H, aligner.x)
     r[0], r[1] = value[0] - r[0], value[1] - r[1]
-    change, _ = correct(aligner.P, H, R, r, np.eye(_SIZE))
+    change, _ = correct(aligner.P, H, R, r)
     for i in range(_SIZE):
         aligner.x[i] += change[i]
 

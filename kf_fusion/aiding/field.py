@@ -10,10 +10,10 @@ import math
 
 from kf_fusion.aiding import field_errors
 from kf_fusion.aiding.field_errors import FieldErrors
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.quaternion import Quat, rotate
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, norm, scale, smoothing
 from kf_fusion.inertial.health import Event
+from kf_fusion.kernels import Record, kernel, record
 
 _DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less than a magnet
 _SETTLING_TIME = 0.5  # s for which a disturbance must be over

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Record, array, kernel, record
 from kf_fusion.geometry.quaternion import Quat, matrix
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -32,6 +31,7 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.kalman.steps import correct
+from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _FIELD, _HARD_IRON, _LAG = slice(0, 3), slice(3, 6), 6
 _SIZE = 7
@@ -108,7 +108,7 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     put_column(H, _LAG, sweep)
     add_block(noise, XYZ, XYZ, IDENTITY, _NOISE**2)
     put(r, XYZ, surprise)
-    change, _ = correct(P, H, noise, r, np.eye(_SIZE))
+    change, _ = correct(P, H, noise, r)
     for i in range(_SIZE):
         x[i] += change[i]
     return result

@@ -1,11 +1,9 @@
-"""How a Kalman filter lives with GNSS before it has a heading, and takes one from motion."""
+"""How a Kalman filter uses measurements in map until it has a heading, and finds one by motion."""
 
 from __future__ import annotations
 
 from kf_fusion.aiding import alignment
 from kf_fusion.aiding.alignment import Aligner
-from kf_fusion.aiding.compass import Compass
-from kf_fusion.compiled import kernel
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import (
     blend,
@@ -19,10 +17,18 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, align, has_gnss, has_wheels, loosen, relearn
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.navigation import (
+    Navigation,
+    align,
+    covariance,
+    loosen,
+    measured_in_body,
+    measured_in_map,
+    relearn,
+)
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, POSITION, VELOCITY, attitude
+from kf_fusion.kernels import kernel
 
 GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...
@@ -41,20 +47,24 @@ def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
     alignment.accumulate(
         aligner, attitude(nav.x), nav.acceleration, nav.rate, take(nav.x, GYROSCOPE_BIAS), T
     )
-    bias = variances(nav.P, GYROSCOPE_BIAS)
+    bias = variances(covariance(nav), GYROSCOPE_BIAS)
     up = quaternion.matrix(attitude(nav.x))[2]
     aligner.spin_variance = dot(bias, squares(up))
     aligner.drift_variance = _HEAVY_TAIL * (bias[0] + bias[1] + bias[2] - aligner.spin_variance) / 2
     # A steady acceleration in map is tilt error, which GNSS is to correct; a turn's is not.
     gain = smoothing(T, min(nav.time - T, _STEADY_TIME))
     aligner.steady = blend(aligner.steady, nav.acceleration, gain)
-    if nav.heading_known or nav.drifting or not (nav.position_known or has_gnss(nav)):
+    if (
+        nav.observed.heading_known
+        or nav.observed.unaided
+        or not (nav.observed.position_known or measured_in_map(nav))
+    ):
         return
-    velocity, swing = horizontal(take(nav.x, VELOCITY)), cross(nav.rate, nav.antenna)
+    velocity, swing = horizontal(take(nav.x, VELOCITY)), cross(nav.rate, nav.pivot)
     loosen(
         nav, slice(POSITION.start, POSITION.start + 2), 2 * dot(swing, swing) * _MANOEUVRE_TIME * T
     )
-    if has_wheels(nav):
+    if measured_in_body(nav):
         block, power = POSITION, dot(velocity, velocity)
     else:
         change = horizontal(sub(nav.recent_acceleration, aligner.steady))
@@ -66,23 +76,23 @@ def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
 
 
 @kernel
-def consider(aligner: Aligner, compass: Compass, nav: Navigation, c: Settings) -> None:
-    """After a GNSS measurement, take the aligner's heading if the filter has none or a bad one."""
-    if has_wheels(nav):
+def consider(aligner: Aligner, nav: Navigation, c: Settings, index: int) -> None:
+    """After a measurement in map, take the aligner's heading if the filter's is missing or bad."""
+    if measured_in_body(nav):
         alignment.measure_wheels(aligner, take(nav.x, VELOCITY))
     angle, variance = alignment.heading_error(aligner)
-    if nav.heading_known:
+    if nav.observed.heading_known:
         if variance > SURE**2 or abs(quaternion.wrap(angle)) < WRONG:
             return
-        report(nav.health, Role.GNSS, Event.REALIGNED, abs(quaternion.wrap(angle)))
-        compass.distrusted = compass.in_use
+        report(nav.health, index, Event.REALIGNED, abs(quaternion.wrap(angle)))
+        nav.observed.compass_distrusted = nav.observed.magnetic_heading
     elif variance > GOOD_ENOUGH**2:
-        if not c.wheeled or has_wheels(nav):
+        if not c.wheeled or measured_in_body(nav):
             return
         angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
         if variance > 1:
             return
-    misled = nav.heading_known or not has_wheels(nav)
+    misled = nav.observed.heading_known or not measured_in_body(nav)
     align(nav, angle, _CAUTION * variance + _SLIP_STDDEV**2)
     if misled:
         tilt, tilt_variance = alignment.tilt_error(aligner, angle, variance)

@@ -3,39 +3,23 @@
 from __future__ import annotations
 
 from kf_fusion.aiding import stillness
-from kf_fusion.aiding.observation import GATE, Model, Observation, accepted, observe
+from kf_fusion.aiding.models import Velocity, ZeroRate
 from kf_fusion.aiding.stillness import Stillness
-from kf_fusion.compiled import Array, kernel
-from kf_fusion.geometry.quaternion import matrix, unrotate
-from kf_fusion.geometry.vector import (
-    IDENTITY,
-    XYZ,
-    ZERO,
-    Vec3,
-    add,
-    add_block,
-    dot,
-    horizontal,
-    norm,
-    product,
-    skew,
-    sub,
-    take,
-    thrice,
-    transpose,
-    variances,
-)
+from kf_fusion.estimators.update import accepted, update
+from kf_fusion.geometry.vector import ZERO, dot, horizontal, norm, sub, take, thrice, variances
 from kf_fusion.inertial.navigation import (
     Navigation,
+    covariance,
     doubt_gyroscope,
     earth_rate,
-    has_gnss,
-    has_wheels,
     loosen,
+    measured_in_body,
+    measured_in_map,
     speed_stddev,
 )
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY
+from kf_fusion.kernels import kernel
 
 _SWAY = 0.02  # m/s; how much a body at rest still moves, on its suspension or in a hand
 _CREEP = 0.1  # m/s; an estimate that exceeds this by three sigma is motion
@@ -48,29 +32,21 @@ _DRIFT = 0.002  # rad/s; a difference so small is thermal drift, since nothing t
 
 
 @kernel
-def residual(x: Array, obs: Observation) -> Vec3:
-    """The gyroscope of a body at rest reads its bias and the Earth's rate."""
-    return sub(obs.value, add(take(x, GYROSCOPE_BIAS), unrotate(attitude(x), obs.earth_rate)))
-
-
-@kernel
-def jacobian(x: Array, obs: Observation, H: Array) -> None:
-    add_block(H, XYZ, GYROSCOPE_BIAS, IDENTITY, 1.0)
-    add_block(H, XYZ, ATTITUDE, product(transpose(matrix(attitude(x))), skew(obs.earth_rate)), 1.0)
-
-
-@kernel
 def follow(still: Stillness, nav: Navigation) -> None:
     """Veto rest if the filter knows that it is moving."""
     speed = norm(horizontal(take(nav.x, VELOCITY)))
-    if not nav.drifting and still.steady_for > 0.5 and speed > _CREEP + 4 * speed_stddev(nav):
+    if (
+        not nav.observed.unaided
+        and still.steady_for > 0.5
+        and speed > _CREEP + 4 * speed_stddev(nav)
+    ):
         stillness.veto(still)
 
 
 @kernel
 def _usable(still: Stillness, nav: Navigation) -> bool:
-    doubt = 0.0 if nav.drifting else speed_stddev(nav)
-    if has_gnss(nav):
+    doubt = 0.0 if nav.observed.unaided else speed_stddev(nav)
+    if measured_in_map(nav):
         unsure = doubt > _UNSURE_SPEED
     else:
         unsure = doubt > _CREEP and still.steady_for < _STOP_TIME
@@ -78,36 +54,31 @@ def _usable(still: Stillness, nav: Navigation) -> bool:
 
 
 @kernel
-def propose_rate(still: Stillness, nav: Navigation, c: Settings, obs: Observation) -> bool:
-    if not _usable(still, nav):
-        return False
+def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
+    """A rate that contradicts the bias is a slow turn, unless the bias is the likelier culprit."""
     variance = thrice(stillness.white_variance(c.gyroscope_noise_density))
     if c.adaptive:
         x, y, z = still.block_variance
         variance = max(variance[0], x), max(variance[1], y), max(variance[2], z)
-    observe(obs, Model.ZERO_RATE, still.block_rate, variance, GATE)
-    obs.earth_rate = earth_rate(nav)
-    return True
-
-
-@kernel
-def conclude_rate(still: Stillness, nav: Navigation, obs: Observation) -> None:
-    """A rate that contradicts the bias is a slow turn, unless the bias is the likelier culprit."""
-    still.block_ready = accepted(obs)  # a body that turns gets no zero-velocity update either
-    if accepted(obs):
-        nav.rest_bias, still.taught = take(nav.x, GYROSCOPE_BIAS), True
-    elif still.steady_for > _RAW_TIME and max(variances(nav.P, GYROSCOPE_BIAS)) > _UNLEARNT**2:
-        doubt_gyroscope(nav)
-    if accepted(obs) or still.steady_for < _DOUBT_TIME:
-        return
+    innovation = update(ZeroRate(still.block_rate, earth_rate(nav)), nav, c, variance)
     bias = take(nav.x, GYROSCOPE_BIAS)
+    if accepted(innovation):
+        nav.rest_bias, still.taught = bias, True
+        return True
+    unlearnt = max(variances(covariance(nav), GYROSCOPE_BIAS)) > _UNLEARNT**2
+    if still.steady_for > _RAW_TIME and unlearnt:
+        doubt_gyroscope(nav)
     error = sub(still.mean_rate, bias)
-    if has_wheels(nav) or norm(error) < _DRIFT or norm(still.mean_rate) < 0.5 * norm(bias):
+    if still.steady_for >= _DOUBT_TIME and (
+        measured_in_body(nav) or norm(error) < _DRIFT or norm(still.mean_rate) < 0.5 * norm(bias)
+    ):
         loosen(nav, GYROSCOPE_BIAS, dot(error, error))
+    return False
 
 
 @kernel
-def propose_velocity(still: Stillness, nav: Navigation, obs: Observation) -> bool:
-    observe(obs, Model.VELOCITY, ZERO, thrice(_SWAY**2), GATE)
-    # With no measure of speed, smooth travel cannot be told from rest; the nearby prior serves.
-    return _usable(still, nav) and not nav.drifting
+def apply_updates(still: Stillness, nav: Navigation, c: Settings) -> None:
+    # A body that turns gets no zero-velocity update. Nor does one whose speed nothing measures,
+    # for then smooth travel cannot be told from rest, and the motion prior serves.
+    if _usable(still, nav) and _zero_rate(still, nav, c) and not nav.observed.unaided:
+        update(Velocity(ZERO), nav, c, thrice(_SWAY**2))

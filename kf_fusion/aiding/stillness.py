@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.vector import (
     ZERO,
     Vec3,
@@ -25,6 +24,7 @@ from kf_fusion.geometry.vector import (
     sub,
     unit,
 )
+from kf_fusion.kernels import Record, kernel, record
 
 _SMOOTHING_TIME = 0.25  # s; removes an engine's vibration but not a hand's motion
 _RATE_TOLERANCE = 0.012  # rad/s that the smoothed rate may stray from its mean

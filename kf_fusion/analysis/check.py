@@ -11,19 +11,22 @@ import numpy as np
 from kf_fusion import geodesy, rotations
 from kf_fusion.analysis import time_offset
 from kf_fusion.analysis.time_offset import Offset
-from kf_fusion.compiled import Array, Integers
 from kf_fusion.fusion import output, status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import parts
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.fusion.samples import concatenate, of_role
-from kf_fusion.fusion.screening import OK, fix_verdict
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.settings import sensor_of
 from kf_fusion.io import recording
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.recording import Run
+from kf_fusion.kernels import Array, Integers
+from kf_fusion.sources import gnss
+from kf_fusion.sources.registry import Role
+from kf_fusion.sources.screening import OK
 
 _GAP_PERIODS = 5.0
 _DROPOUT = 5.0  # s
@@ -63,7 +66,7 @@ class Check:
     def __init__(
         self,
         bag: Bag,
-        topics: Mapping[Role, str],
+        topics: Mapping[Input, str],
         parameters: Mapping[str, Any],
         announce: Callable[[str], object],
     ) -> None:
@@ -78,8 +81,9 @@ class Check:
         force = np.nan_to_num(
             of_role(self._samples, Role.IMU).values[:, sample.ACCELEROMETER], posinf=0, neginf=0
         )
-        self._force = np.median(force, axis=0) if len(force) else np.zeros(3)
-        in_space = Role.ATTITUDE in topics and np.linalg.norm(self._force) < _NO_GRAVITY
+        self._force = np.median(force.clip(-1e12, 1e12), axis=0) if len(force) else np.zeros(3)
+        self._roles = {each.role: s for each, s in self.streams.items() if each < len(Role)}
+        in_space = Role.ATTITUDE in self._roles and np.linalg.norm(self._force) < _NO_GRAVITY
         self._name, self._announce = "mekf" if in_space else "eskf", announce
         self.engine, motion = self._run(parameters)
         self.core = core_of(self.engine)
@@ -101,7 +105,11 @@ class Check:
         if role == Role.GNSS:
             samples = samples[
                 np.array(
-                    [fix_verdict(self.core.settings, row) == OK for row in samples.values], bool
+                    [
+                        gnss.verdict(self.core.parameters["gnss.accept_unknown_status"], row) == OK
+                        for row in samples.values
+                    ],
+                    bool,
                 )
             ]
         samples = samples[(np.abs(samples.values[:, :2]) < 1e3).all(axis=1)]
@@ -124,8 +132,8 @@ class Check:
         self, parameters: Mapping[str, Any], motion: Array
     ) -> dict[Role, Offset | None]:
         """Estimate, and filter again with the result, since a wrong offset bends the attitude."""
-        roles = [role for role in _HARMFUL_OFFSET if role in self.streams]
-        if parameters["use_receive_time"] or Role.IMU not in self.streams:
+        roles = [role for role in _HARMFUL_OFFSET if role in self._roles]
+        if parameters["use_receive_time"] or Role.IMU not in self._roles:
             return {}
         names = {role: f"{role.label}.time_offset" for role in roles}
         applied = {role: parameters[names[role]] for role in roles}
@@ -149,7 +157,7 @@ class Check:
     def _apart(self, role: Role) -> float:
         """Return the offset that the arrivals show, if the clocks are far apart."""
         given = self.core.parameters
-        apart = self.streams[role].delay - self.streams[Role.IMU].delay + given["imu.time_offset"]
+        apart = self._roles[role].delay - self._roles[Role.IMU].delay + given["imu.time_offset"]
         configured = given[f"{role.label}.time_offset"]
         return apart if abs(apart - configured) > given["max_delay"] else configured
 
@@ -164,7 +172,7 @@ class Check:
                     Severity.WARNING,
                     f"its stamps are {error:.2f} s off the IMU's; set {name}: {offset.seconds:.2f}",
                 )
-        for role, stream in self.streams.items():
+        for role, stream in self._roles.items():
             if role != Role.IMU and stream.gaps and stream.longest_gap > _DROPOUT:
                 yield (
                     role,
@@ -172,7 +180,7 @@ class Check:
                     Severity.NOTE,
                     f"absent for up to {stream.longest_gap:.0f} s at a time; the filter coasts",
                 )
-        if Role.MAG in self.streams:
+        if Role.MAG in self._roles:
             strength = np.linalg.norm(
                 of_role(self._samples, Role.MAG).values[:, sample.VALUE].clip(-1e12, 1e12), axis=1
             )
@@ -187,7 +195,9 @@ class Check:
                     f"the field reads {typical:.3g}, so is not in tesla; "
                     "heading does not depend on its scale",
                 )
-        up = rotations.rotate(self.core.settings.base_from_imu, self._force)
+        up = rotations.rotate(
+            sensor_of(self.core.settings.inputs, sample.IMU).mounting, self._force
+        )
         if np.linalg.norm(up) > STANDARD_GRAVITY / 2 and up[2] < np.linalg.norm(up) * np.cos(
             _LEANING
         ):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from kf_fusion.analysis import trace as columns
 from kf_fusion.analysis.trace import ERROR_NAMES, STDDEV, Trace, error_sizes
-from kf_fusion.compiled import Array
-from kf_fusion.inertial.sample import Role
+from kf_fusion.fusion.inputs import Input
+from kf_fusion.kernels import Array
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # safe for colour blindness
 _REJECTED = "#d5202a"
@@ -26,7 +26,7 @@ def _figure(panels: int, traces: Sequence[Trace]) -> tuple[Any, Any]:
         panel.grid(alpha=0.3)
     for trace, colour in zip(traces, _COLOURS, strict=False):
         axes[0].plot([], [], color=colour, label=trace.core.name)
-    figure.legend(loc="outside upper right", ncols=len(traces), frameon=False)
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=len(traces), frameon=False)
     return figure, axes
 
 
@@ -75,7 +75,7 @@ def _bands(
     return figure
 
 
-def _innovations(traces: Sequence[Trace], start: float, roles: Sequence[Role]) -> Any:
+def _innovations(traces: Sequence[Trace], start: float, roles: Sequence[Input]) -> Any:
     figure, axes = _figure(len(roles), traces)
     for panel, role in zip(axes, roles, strict=True):
         for trace, colour in zip(traces, _COLOURS, strict=False):

@@ -8,15 +8,17 @@ import numpy as np
 
 from kf_fusion import rotations
 from kf_fusion.analysis.truth import Truth
-from kf_fusion.compiled import Array
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, described, parts
+from kf_fusion.fusion.inputs import Input, own_input
 from kf_fusion.fusion.samples import Samples, of_role
-from kf_fusion.fusion.screening import OK, fix_verdict
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.sample import Role
+from kf_fusion.kernels import Array
+from kf_fusion.sources import gnss
+from kf_fusion.sources.registry import Role
+from kf_fusion.sources.screening import OK
 
 _POINTS = 4000
 _SAME_TIME = 1e-3  # s
@@ -42,7 +44,7 @@ class Thinned:
 
 
 class Trace:
-    def __init__(self, engine: Engine, topics: Mapping[Role, str], truth: Truth | None) -> None:
+    def __init__(self, engine: Engine, topics: Mapping[Input, str], truth: Truth | None) -> None:
         self.engine, self.core, self.topics, self.truth = engine, core_of(engine), topics, truth
         self.states, self.errors = Thinned(1 + 2 * STDDEV), Thinned(7)
         self.passed = {role: Thinned(2) for role in topics}  # time, and innovation over its gate
@@ -53,9 +55,10 @@ class Trace:
         self._squares, self._counts = np.zeros(4), np.zeros(4)
 
     def add_samples(self, samples: Samples) -> None:
-        fixes, c = of_role(samples, Role.GNSS), self.core.settings
-        good = np.array([fix_verdict(c, row) == OK for row in fixes.values], bool)
-        times = fixes.stamps[good] * 1e-9 + c.time_offsets[Role.GNSS]
+        fixes, given = of_role(samples, Role.GNSS), self.core.parameters
+        lenient = given["gnss.accept_unknown_status"]
+        good = np.array([gnss.verdict(lenient, row) == OK for row in fixes.values], bool)
+        times = fixes.stamps[good] * 1e-9 + given["gnss.time_offset"]
         self._fixes.append(np.column_stack([times, fixes.values[good, sample.VALUE]]))
 
     def add_estimates(self, e: Estimates) -> None:
@@ -121,7 +124,7 @@ class Trace:
             return np.zeros((0, 3)), np.zeros((0, 3))
         fixes = fixes[np.argsort(fixes[:, 0])]
         rejected = np.searchsorted(
-            fixes[:, 0], self.failed[Role.GNSS].rows[:, 0] - _SAME_TIME
+            fixes[:, 0], self.failed[own_input(Role.GNSS)].rows[:, 0] - _SAME_TIME
         ).clip(0, len(fixes) - 1)
 
         def in_map(rows: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import geodesy, rotations
-from kf_fusion.compiled import Array, Integers
 from kf_fusion.errors import InputError
 from kf_fusion.io import tables
+from kf_fusion.kernels import Array, Integers
 
 _LONGEST_GAP = 1.01e9  # ns; an estimate is not interpolated across more
 

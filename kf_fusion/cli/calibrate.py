@@ -14,10 +14,10 @@ from kf_fusion.errors import InputError
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.inertial import sample
-from kf_fusion.interface import ROLE_BY_LABEL
 from kf_fusion.io import atomic, recording
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.parameter_file import format_parameters
+from kf_fusion.sources.registry import Role
 
 Result = tuple[dict[str, Any], list[str], Any]  # parameters, remarks, figure
 
@@ -81,7 +81,7 @@ def _mag(samples: Samples, given: Mapping[str, Any]) -> Result:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    role, target = ROLE_BY_LABEL[arguments.sensor], arguments.output
+    role, target = Role[arguments.sensor.upper()], arguments.output
     picture = target.with_name(
         f"{target.stem}.png" if target.suffix != ".png" else f"{target.name}.png"
     )
@@ -90,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
         atomic.require_replaceable(path)
     given = common.given_parameters(arguments)
     with Bag(arguments.bag) as bag:
-        topics = recording.find_topics(bag, dict(arguments.topic), [role])
+        topics = recording.find_topics(bag, dict(arguments.topic), given, [role])
         recording.require(bag, topics, role)
         samples = recording.read_all(bag, topics, given["use_receive_time"])
     sound = (np.abs(samples.values[:, : sample.ACCELEROMETER.stop]) < 1e12).all(axis=1)

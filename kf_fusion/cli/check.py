@@ -10,13 +10,14 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.analysis.check import Check
 from kf_fusion.cli import common
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Severity
-from kf_fusion.inertial.sample import Role
 from kf_fusion.io import recording
 from kf_fusion.io.bag import Bag
+from kf_fusion.sources.registry import Role
 
 
-def _inputs(check: Check, topics: Mapping[Role, str]) -> Iterator[str]:
+def _inputs(check: Check, topics: Mapping[Input, str]) -> Iterator[str]:
     mountings = check.core.mountings
     for role, s in check.streams.items():
         gaps = f"{s.gaps} gaps, the longest {s.longest_gap:.2f} s" if s.gaps else "no gaps"
@@ -36,13 +37,13 @@ def _inputs(check: Check, topics: Mapping[Role, str]) -> Iterator[str]:
                 f"  {'':13} frame {mountings.frames[role] or '(none)'}; "
                 f"mounting in {mountings.base}: {pose}"
             )
-    for role, offset in check.offsets.items():
+    for receiver, offset in check.offsets.items():
         found = (
             f"{offset.seconds:+.3f} ± {offset.stddev:.3f} s"
             if offset
             else "too little motion to tell"
         )
-        yield f"  time offset of {role.label} from the IMU: {found}"
+        yield f"  time offset of {receiver.label} from the IMU: {found}"
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -52,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"  {name}: {info.messages} × {info.type}" for name, info in sorted(bag.topics.items())
         ]
         print(common.printable("\n".join(["topics:", *listed])), flush=True)
-        topics = recording.find_topics(bag, dict(arguments.topic))
+        topics = recording.find_topics(bag, dict(arguments.topic), parameters)
         recording.require(bag, topics, Role.IMU)
         check = Check(bag, topics, parameters, common.announce)
     findings = check.findings()

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import argparse
 
-from kf_fusion import compiled, compiler, packages
+from kf_fusion import compiler, kernels, packages
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine
 from kf_fusion.interface import FILTERS
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if not compiled.AVAILABLE:
-        if compiled.ABSENCE and not compiled.ABSENCE.installed:
+    if not kernels.AVAILABLE:
+        if kernels.ABSENCE and not kernels.ABSENCE.installed:
             packages.require("compile", ["numba", "scipy"])
-        reason = compiled.ABSENCE or "NUMBA_DISABLE_JIT is set"
+        reason = kernels.ABSENCE or "NUMBA_DISABLE_JIT is set"
         raise InputError(f"nothing can be compiled: {reason}")
     for name in arguments.filter or FILTERS:
         print(f"{name}:", flush=True)

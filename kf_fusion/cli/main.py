@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from kf_fusion import __version__, packages
 from kf_fusion.errors import InputError
-from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
+from kf_fusion.interface import FILTERS
 
 _INTERRUPTED = 130
 
@@ -36,13 +36,11 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _topic(text: str) -> tuple[object, str]:
+def _topic(text: str) -> tuple[str, str]:
     role, separator, topic = text.partition("=")
-    if not separator or role not in ROLE_BY_LABEL:
-        raise argparse.ArgumentTypeError(
-            f"needs ROLE=TOPIC, where ROLE is one of {', '.join(ROLE_BY_LABEL)}"
-        )
-    return ROLE_BY_LABEL[role], topic
+    if not separator:
+        raise argparse.ArgumentTypeError("needs NAME=TOPIC, such as gnss=/fix")
+    return role, topic
 
 
 def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
@@ -53,8 +51,8 @@ def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
         type=_topic,
         action="append",
         default=[],
-        metavar="ROLE=TOPIC",
-        help=f"the topic for a role ({', '.join(ROLE_BY_LABEL)}); empty leaves it out",
+        metavar="NAME=TOPIC",
+        help="the topic for an input, such as imu, gnss or wheel; empty leaves it out",
     )
     if parameters:
         add(

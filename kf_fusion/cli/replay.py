@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from kf_fusion import interface
 from kf_fusion.analysis.trace import Trace
 from kf_fusion.analysis.truth import Truth
 from kf_fusion.cli import common
@@ -17,11 +16,12 @@ from kf_fusion.errors import InputError
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.inputs import Input, roles_of
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.fusion.smoother import Smoother, require_smoothable
-from kf_fusion.inertial.sample import Role
 from kf_fusion.io import atomic, recording, tables
 from kf_fusion.io.bag import Bag
+from kf_fusion.sources.registry import Role
 
 Sink = Callable[[Estimates], None]
 _REPORT = ".html"
@@ -57,7 +57,7 @@ def _open_sink(stack: contextlib.ExitStack, path: Path, parameters: Mapping[str,
 
 
 def _estimates(
-    engine: Engine, bag: Bag, topics: Mapping[Role, str], smooth: bool, trace: Trace | None
+    engine: Engine, bag: Bag, topics: Mapping[Input, str], smooth: bool, trace: Trace | None
 ) -> Iterator[Estimates]:
     core = core_of(engine)
     total = sum(bag.topics[topic].messages for topic in topics.values())
@@ -87,7 +87,7 @@ def _require_estimates(engine: Engine) -> None:
         )
 
 
-def summary(engine: Engine, topics: Mapping[Role, str]) -> str:
+def summary(engine: Engine, topics: Mapping[Input, str]) -> str:
     core, lines = core_of(engine), []
     inputs = status.inputs(core)
     for role, topic in topics.items():
@@ -119,8 +119,8 @@ def run(arguments: argparse.Namespace) -> int:
     with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         for name, parameters in settings.items():
-            topics = recording.find_topics(bag, dict(arguments.topic), interface.inputs_of(name))
-            for role in interface.inputs_of(name) if name == "mekf" else [Role.IMU]:
+            topics = recording.find_topics(bag, dict(arguments.topic), parameters, roles_of(name))
+            for role in roles_of(name) if name == "mekf" else [Role.IMU]:
                 recording.require(bag, topics, role)
             engine = Engine(name, parameters, announce=common.announce)
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}

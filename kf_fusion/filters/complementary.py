@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import alignment, field, heading, star_tracker, stillness
+from kf_fusion.aiding import alignment, field, heading, stillness
 from kf_fusion.aiding.alignment import Aligner
 from kf_fusion.aiding.field import Field
-from kf_fusion.aiding.star_tracker import StarTracker
 from kf_fusion.aiding.stillness import Stillness
-from kf_fusion.compiled import Array, Record, implements, kernel, record
+from kf_fusion.dispatch import implements
 from kf_fusion.filters import leveller, protocol, track
 from kf_fusion.filters.leveller import Leveller
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
@@ -37,18 +36,16 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial import imu, sample
 from kf_fusion.inertial.health import Event, Health, count, count_many, note_test, report
-from kf_fusion.inertial.held import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import STEP
-from kf_fusion.inertial.navigation import (
-    FRESH,
-    GYROSCOPE_BIAS_STDDEV,
-    NEVER,
-    RAW_BIAS_STDDEV,
-    TILT_STDDEV,
-)
-from kf_fusion.inertial.sample import Role
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.navigation import GYROSCOPE_BIAS_STDDEV, RAW_BIAS_STDDEV, TILT_STDDEV
+from kf_fusion.inertial.observed import FRESH, NEVER
+from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
+from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.sources import attitude, gnss
+from kf_fusion.sources.attitude import StarTracker
+from kf_fusion.sources.registry import Role
 
 # Nominal errors, for the published covariance and the gates.
 _TILT_STDDEV = 0.03  # rad
@@ -82,7 +79,9 @@ class Complementary(Record):
     tracker_at: float
     compass_distrusted: bool
     rested: bool
-    arrived: int  # the role of the sample that waits to be used, or IMU for none
+    arrived: int  # the input whose sample waits to be used, or the IMU for none
+    compass: int  # the first magnetometer to be heard, which is the one used
+    reach: float  # m from the base frame to the antenna
     curvature: Vec3  # at the last fix
     value: Vec3
     variance: Vec3
@@ -122,10 +121,10 @@ def _steer_by_compass(f: Complementary, c: Settings) -> None:
     sound = field.assess(f.field, dt, stillness.at_rest(f.still))
     if f.compass_distrusted or not sound:
         event = field.rejection(f.compass_distrusted, f.time)
-        count_many(f.health, Role.MAG, event, f.field.batch)
+        count_many(f.health, f.compass, event, f.field.batch)
         return
     if f.time - f.tracker_at < FRESH:
-        count_many(f.health, Role.MAG, Event.UNUSED, f.field.batch)
+        count_many(f.health, f.compass, Event.UNUSED, f.field.batch)
         return
     error = wrap(f.site.magnetic_north - math.atan2(f.field.mean[1], f.field.mean[0]))
     if not f.level.heading_known:
@@ -133,7 +132,7 @@ def _steer_by_compass(f: Complementary, c: Settings) -> None:
     weight = 1 / (1 + (f.field.deviation / _DEVIATION) ** 2)
     rotation = leveller.steer(f.level, error, _COMPASS_STDDEV, dt, c.heading_time_constant, weight)
     alignment.note_correction(f.aligner, rotation)
-    note_test(f.health, Role.MAG, f.time, (error / _COMPASS_STDDEV) ** 2, 0.0, f.field.batch)
+    note_test(f.health, f.compass, f.time, (error / _COMPASS_STDDEV) ** 2, 0.0, f.field.batch)
     f.compass_at = f.time
 
 
@@ -185,7 +184,7 @@ def _steer_by_motion(f: Complementary, c: Settings) -> None:
     f.course_at = f.time
     error, variance = alignment.heading_error(f.aligner)
     if level.heading_known and variance < heading.SURE**2 and abs(wrap(error)) > heading.WRONG:
-        report(f.health, Role.GNSS, Event.REALIGNED, abs(wrap(error)))
+        report(f.health, f.arrived, Event.REALIGNED, abs(wrap(error)))
         f.compass_distrusted, f.compass_at = f.compass_at >= 0, NEVER
         level.heading_known = False
     if f.time - max(f.compass_at, f.tracker_at) < FRESH:
@@ -212,16 +211,18 @@ def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance
         if f.compass_at >= 0 and f.tracker_at < 0 and not f.site.known:
             leveller.turn(f.level, (0.0, 0.0, c.site.magnetic_north - f.site.magnetic_north))
         copy_site(f.site, c.site)
-    arm = c.imu_to_antenna if is_fix else cross(sub(f.imu.rate, f.level.bias), c.imu_to_antenna)
+    arm = sensor_of(c.inputs, f.arrived).arm
+    f.reach = norm(sub(arm, c.imu_to_base))
+    arm = arm if is_fix else cross(sub(f.imu.rate, f.level.bias), arm)
     arm, tau = rotate(f.level.attitude, arm), c.position_time_constant
     dt = f.time - (f.track.fix_at if is_fix else f.track.velocity_at)
     at_imu = sub(value, arm)
     if is_fix:
-        if not track.blend_fix(f.track, f.health, f.time, at_imu, variance, tau):
+        if not track.blend_fix(f.track, f.health, f.arrived, f.time, at_imu, variance, tau):
             return
         stillness.watch_fix(f.still, value, variance[0], dt)
     else:
-        if not track.blend_velocity(f.track, f.health, f.time, at_imu, variance, tau):
+        if not track.blend_velocity(f.track, f.health, f.arrived, f.time, at_imu, variance, tau):
             return
         stillness.watch_velocity(f.still, value, variance[0], dt)
     if f.track.started_at == f.time:  # the position has jumped
@@ -236,11 +237,11 @@ def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance
 def _use_tracker(f: Complementary, c: Settings) -> None:
     level, dt = f.level, min(f.time - f.tracker_at, 1e3)
     error = quaternion.between(level.attitude, f.tracker.attitude)
-    gate = _TRACKER_GATE + 5 * max(c.attitude_stddev) + _BIAS_STDDEV * dt
+    gate = _TRACKER_GATE + 5 * max(f.tracker.stddev) + _BIAS_STDDEV * dt
     ratio = (norm(error) / gate) ** 2 if f.tracker.acquired else 0.0
-    note_test(f.health, Role.ATTITUDE, f.time, ratio, ratio, 1)
-    if star_tracker.lost(f.tracker, level.attitude, ratio > 1, f.time):
-        report(f.health, Role.ATTITUDE, Event.LOCK_OUT, norm(error))
+    note_test(f.health, f.arrived, f.time, ratio, ratio, 1)
+    if attitude.lost(f.tracker, level.attitude, ratio > 1, f.time):
+        report(f.health, f.arrived, Event.LOCK_OUT, norm(error))
         f.tracker.acquired = False
     elif ratio > 1:
         return
@@ -249,7 +250,7 @@ def _use_tracker(f: Complementary, c: Settings) -> None:
     if f.tracker.acquired:
         felt = quaternion.unrotate(level.attitude, error)
         level.bias = add_scaled(level.bias, felt, -gain / (dt + 2 * c.tilt_time_constant))
-    level.heading_stddev, level.heading_known = max(c.attitude_stddev), True
+    level.heading_stddev, level.heading_known = max(f.tracker.stddev), True
     f.tracker.acquired, f.tracker_at, f.aligner.running = True, f.time, False
 
 
@@ -265,32 +266,36 @@ def _set_pose(f: Complementary, c: Settings, pose: Vec3, variance: Vec3) -> None
 
 
 @implements(protocol.aid, Complementary)
-def aid(f: Complementary, c: Settings, role: int, values: Array, lead: float) -> None:
-    value = take(values, sample.VALUE)
-    if role == Role.MAG:
+def aid(f: Complementary, c: Settings, index: int, values: Array, lead: float) -> None:
+    sensor, value = sensor_of(c.inputs, index), take(values, sample.VALUE)
+    if sensor.role == Role.MAG and f.compass in (0, index):
+        f.compass = index
         field.collect(f.field, f.level.attitude, value, sub(f.imu.rate, f.level.bias), lead)
-    elif role == Role.WHEEL:
-        count(f.health, role, Event.UNUSED)
-    else:
-        if role == Role.GNSS:
-            f.curvature = take(values, sample.CURVATURE)
-        elif role == Role.GNSS_VELOCITY:
-            value = rotate(quaternion.exp(f.curvature), value)
-        f.arrived, f.value, f.variance = role, value, take(values, sample.VARIANCE)
-        f.tracker.attitude = quaternion.take_quaternion(values, sample.QUATERNION)
+        return
+    if sensor.role == Role.GNSS:
+        f.curvature = take(values, gnss.CURVATURE)
+    elif sensor.role == Role.GNSS_VELOCITY:
+        value = rotate(quaternion.exp(f.curvature), value)
+    elif sensor.role == Role.ATTITUDE:
+        attitude.read(f.tracker, sensor, values)
+    elif sensor.role != Role.INITIAL_POSE:
+        count(f.health, index, Event.UNUSED)
+        return
+    f.arrived, f.value, f.variance = index, value, take(values, sample.VARIANCE)
 
 
 @kernel
 def _settle(f: Complementary, c: Settings) -> None:
     if f.imu.duration > 0:
         _close_step(f, c)
-    if f.arrived == Role.ATTITUDE:
+    role = sensor_of(c.inputs, f.arrived).role
+    if role == Role.ATTITUDE:
         _use_tracker(f, c)
-    elif f.arrived == Role.POSE:
+    elif role == Role.INITIAL_POSE:
         _set_pose(f, c, f.value, f.variance)
-    elif f.arrived != Role.IMU:
-        _use_gnss(f, c, f.arrived == Role.GNSS, f.value, f.variance)
-    f.arrived = 0
+    elif role != Role.IMU:
+        _use_gnss(f, c, role == Role.GNSS, f.value, f.variance)
+    f.arrived = sample.IMU
 
 
 @implements(protocol.settle, Complementary)
@@ -329,6 +334,8 @@ def describe(f: Complementary, c: Settings, row: Array, pose: Array, twist: Arra
     velocity = f.track.velocity_stddev if tracking else UNKNOWN_SPEED_STDDEV
     add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 4.0)), position**2)
     add_block(pose, ROTATION, ROTATION, diagonal((tilt, tilt, f.level.heading_stddev**2)), 1.0)
+    if not f.level.heading_known:  # the base frame may be anywhere around the antenna
+        add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 0.0)), f.reach**2)
     add_block(twist, XYZ, XYZ, IDENTITY, velocity**2)
     put(row, protocol.GYROSCOPE_BIAS, f.level.bias)
     put(row, protocol.GYROSCOPE_BIAS_VARIANCE, (_BIAS_STDDEV**2, _BIAS_STDDEV**2, _BIAS_STDDEV**2))
@@ -342,3 +349,8 @@ def describe(f: Complementary, c: Settings, row: Array, pose: Array, twist: Arra
 @implements(protocol.health, Complementary)
 def health(f: Complementary) -> Health:
     return f.health
+
+
+@implements(protocol.unused_memory, Complementary)
+def unused_memory(f: Complementary) -> int:
+    return 0

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from kf_fusion.aiding import gnss, stillness
-from kf_fusion.aiding.observation import Observation
-from kf_fusion.compiled import Array, Record, array, assign, implements, kernel, record
-from kf_fusion.filters import estimator, journal, protocol, sources
-from kf_fusion.filters.estimator import Estimator
+from kf_fusion.aiding import shared, stillness
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import INPUTS, Bank, implements
+from kf_fusion.estimators.update import predict
+from kf_fusion.filters import journal, protocol
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
-from kf_fusion.filters.sources import Sources
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import gravity_variation
 from kf_fusion.geometry.quaternion import Quat, rotate, unrotate
@@ -26,6 +27,7 @@ from kf_fusion.geometry.vector import (
     cross,
     diagonal,
     dot,
+    norm,
     product,
     put,
     scale,
@@ -37,25 +39,28 @@ from kf_fusion.geometry.vector import (
     transpose,
     variances,
 )
-from kf_fusion.inertial import imu, motion, navigation, noise
+from kf_fusion.inertial import imu, motion, navigation, noise, sample
 from kf_fusion.inertial.health import Health
-from kf_fusion.inertial.held import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.inertial.sample import Role
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
+from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
+    CAPACITY,
     GRAVITY,
     GYROSCOPE_BIAS,
     POSITION,
-    SIZE,
     VELOCITY,
     attitude,
 )
 from kf_fusion.kalman import steps
+from kf_fusion.kalman.matrix import copy_start, identity_rows, store_symmetric
+from kf_fusion.kernels import Array, Record, array, assign, kernel, record
+from kf_fusion.sources import registry
+from kf_fusion.sources.source import Moment
 
 _RECENT = 0.1  # s over which `recent_acceleration` is smoothed
 _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
@@ -65,18 +70,18 @@ _TWIST = slice(6, 9)  # the rows that follow TRANSLATION and ROTATION
 
 @record
 class Ins(Record):
-    nav: Navigation
-    estimator: Estimator
-    sources: Sources
     imu: Imu
     step: Increment
-    obs: Observation
-    Q: Array = array(SIZE, SIZE)
+    states: Bank  # the sources'
+    collected: int  # a bit for each batched input that has samples waiting
+    arrived: int  # the input whose sample waits to be fused, or the IMU for none
+    row: Array = array(sample.WIDTH)
+    aiding: Aiding  # last, for the sake of its own last field
 
 
 @kernel
 def _begin_step(f: Ins) -> None:
-    nav = f.nav
+    nav = f.aiding.nav
     variation = gravity_variation(nav.site, take(nav.x, POSITION))
     motion.begin(f.step, nav.x, navigation.earth_rate(nav), variation)
 
@@ -85,8 +90,8 @@ def _begin_step(f: Ins) -> None:
 def sense(f: Ins, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
     imu.read(f.imu, rate, force, dt)
     if dt == 0:
-        navigation.start(f.nav, rate, force, c.site)
-        hold(f.sources.held, ZERO, ZERO, 0.0)
+        navigation.start(f.aiding.nav, rate, force, c.site)
+        hold(f.aiding.held, ZERO, ZERO, 0.0)
         _begin_step(f)
 
 
@@ -97,18 +102,35 @@ def advance(f: Ins, c: Settings, dt: float) -> None:
 
 
 @implements(protocol.aid, Ins)
-def aid(f: Ins, c: Settings, role: int, values: Array, lead: float) -> None:
-    q = motion.attitude_after(f.nav.x, f.step, f.step.rotation)
-    rate = sub(f.imu.rate, f.step.gyroscope_bias)
-    sources.receive(f.sources, f.nav, role, values, q, rate, lead, f.nav.time + f.step.duration)
+def aid(f: Ins, c: Settings, index: int, values: Array, lead: float) -> None:
+    if sensor_of(c.inputs, index).batched:
+        nav, step = f.aiding.nav, f.step
+        q = motion.attitude_after(nav.x, step, step.rotation)
+        now = Moment(nav.time + step.duration, lead, q, sub(f.imu.rate, step.gyroscope_bias))
+        registry.collect(f.states, index, f.aiding, c, values, now)
+        f.collected |= 1 << index
+    else:
+        f.arrived = index
+        copy_start(f.row, values, sample.WIDTH)
+
+
+@kernel
+def _with_decay(rows: Array, nav: Navigation, T: float) -> Array:
+    """Return the whole of F, from its first rows."""
+    F = identity_rows(nav.size, nav.size, 0)
+    for i in range(nav.size):
+        F[i, i] = math.exp(-nav.decay_rates[i] * T)
+    for i in range(len(rows)):
+        copy_start(F[i], rows[i], nav.size)
+    return F
 
 
 @kernel
 def _close_step(f: Ins, c: Settings, pages: Array) -> None:
-    nav, step, T = f.nav, f.step, f.step.duration
+    nav, step, T = f.aiding.nav, f.step, f.step.duration
     rate, force = imu.take_means(f.imu)
     map_force = scale(rotate(attitude(nav.x), step.velocity), 1 / T)
-    nav.rate = sub(rate, step.gyroscope_bias)
+    nav.rate, nav.rate_reading = sub(rate, step.gyroscope_bias), rate
     nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
     nav.recent_acceleration = blend(
         nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT)
@@ -119,31 +141,35 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     up = quaternion.matrix(attitude(nav.x))[2]
     nav.mean_up = blend(nav.mean_up, up, smoothing(T, min(nav.time, _UP_TIME)))
     nav.time += T
-    noise.fill_process_noise(f.Q, nav, f.imu, c, T)
+    Q = noise.process_noise(nav, f.imu, c, T)
 
-    estimator.absorb_reset(f.estimator, nav)
-    journal.write_before(pages, nav.x, nav.P, f.estimator.broken, nav.turned)
-    F = estimator.predict(f.estimator, nav, step, f.Q)
-    journal.write_after(pages, nav.time, T, nav.x, F, nav.P)
-    f.estimator.broken = False
-    sources.follow(f.sources, nav, c, rate, force, map_force, T)
+    journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
+    F = predict(nav, step, Q)
+    if journal.is_kept(pages):
+        journal.write_after(pages, nav.time, T, nav.x, _with_decay(F, nav, T), covariance(nav))
+    nav.was_reset = False
+    shared.follow(f.aiding, c, force, map_force, T)
 
 
 @implements(protocol.settle, Ins)
 def settle(f: Ins, c: Settings, pages: Array) -> bool:
-    if f.step.duration < motion.STEP and f.sources.arrived == Role.IMU:
+    if f.step.duration < motion.STEP and f.arrived == sample.IMU:
         return False
     if f.step.duration > 0:
         _close_step(f, c, pages)
-    nav, obs = f.nav, f.obs
-    before = attitude(nav.x)
-    obs.rate = add(nav.rate, take(nav.x, GYROSCOPE_BIAS))
-    sources.prepare(f.sources, nav, c)
-    for update in range(sources.UPDATES):
-        if sources.propose(f.sources, update, nav, c, obs):
-            estimator.update(f.estimator, nav, c, obs)
-            sources.conclude(f.sources, update, nav, c, obs)
-    sources.finish(f.sources, nav, c, quaternion.between(before, attitude(nav.x)))
+    a = f.aiding
+    before = attitude(a.nav.x)
+    if f.arrived != sample.IMU:
+        registry.fuse(f.states, f.arrived, a, c, f.row)
+        f.arrived = sample.IMU
+    shared.constrain(a, c)
+    index = INPUTS
+    while a.batch_due and f.collected:  # backwards, so that the compass comes last
+        index -= 1
+        if f.collected >> index:
+            f.collected -= 1 << index
+            registry.fuse(f.states, index, a, c, f.row)
+    shared.finish(a, c, quaternion.between(before, attitude(a.nav.x)))
     _begin_step(f)
     return True
 
@@ -155,11 +181,11 @@ def ready(f: Ins) -> bool:
 
 @implements(protocol.motion, Ins)
 def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    x, step, held = f.nav.x, f.step, f.sources.held
+    x, step, held = f.aiding.nav.x, f.step, f.aiding.held
     q = motion.attitude_after(x, step, step.rotation)
     rate = sub(sub(f.imu.rate, step.gyroscope_bias), unrotate(q, step.earth_rate))
     force = sub(f.imu.force, step.accelerometer_bias)
-    if f.nav.drifting:
+    if f.aiding.nav.observed.unaided:
         position = add_scaled(held.position, held.velocity, step.duration)
         return position, q, held.velocity, rate, force
     position, velocity = motion.translation_after(x, step, step.position, step.velocity)
@@ -170,45 +196,53 @@ def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
 @kernel
 def _describe_motion(f: Ins, c: Settings, pose: Array, twist: Array) -> None:
     """Carry P to the base frame's pose, with its position p + R arm, and to its velocity, Rᵀ v."""
-    q = attitude(f.nav.x)
+    q = attitude(f.aiding.nav.x)
     Rt = transpose(quaternion.matrix(q))
-    J = np.zeros((9, SIZE))
+    J = np.zeros((9, f.aiding.nav.size))
     add_block(J, TRANSLATION, POSITION, IDENTITY, 1.0)
     add_block(J, TRANSLATION, ATTITUDE, skew(rotate(q, c.imu_to_base)), -1.0)
     add_block(J, ROTATION, ATTITUDE, IDENTITY, 1.0)
     add_block(J, _TWIST, VELOCITY, Rt, 1.0)
-    add_block(J, _TWIST, ATTITUDE, product(Rt, skew(take(f.nav.x, VELOCITY))), 1.0)
-    C = steps.transform(f.nav.P, J)
-    steps.store_symmetric(C, C)
-    add_block(C, TRANSLATION, TRANSLATION, diagonal(gnss.slow_variance(f.sources.gnss)), 1.0)
+    add_block(J, _TWIST, ATTITUDE, product(Rt, skew(take(f.aiding.nav.x, VELOCITY))), 1.0)
+    C = steps.transform(covariance(f.aiding.nav), J)
+    store_symmetric(C, C)
+    add_block(C, TRANSLATION, TRANSLATION, diagonal(f.aiding.slow_variance), 1.0)
     assign(pose, C[:6, :6])
     assign(twist, C[6:, 6:])
 
 
 @implements(protocol.describe, Ins)
 def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None:
-    nav = f.nav
-    if nav.drifting:
-        add_block(pose, ROTATION, ROTATION, take_block(nav.P, ATTITUDE, ATTITUDE), 1.0)
-        add_block(pose, TRANSLATION, TRANSLATION, IDENTITY, f.sources.held.stddev**2)
+    nav = f.aiding.nav
+    if nav.observed.unaided:
+        add_block(pose, ROTATION, ROTATION, take_block(covariance(nav), ATTITUDE, ATTITUDE), 1.0)
+        add_block(pose, TRANSLATION, TRANSLATION, IDENTITY, f.aiding.held.stddev**2)
         add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
     else:
         _describe_motion(f, c, pose, twist)
+    if not nav.observed.heading_known:  # the base frame may be anywhere around the measured point
+        reach = norm(sub(nav.pivot, c.imu_to_base)) ** 2
+        add_block(pose, TRANSLATION, TRANSLATION, diagonal((reach, reach, 0.0)), 1.0)
     gyroscope, accelerometer = (
-        variances(nav.P, GYROSCOPE_BIAS),
-        variances(nav.P, ACCELEROMETER_BIAS),
+        variances(covariance(nav), GYROSCOPE_BIAS),
+        variances(covariance(nav), ACCELEROMETER_BIAS),
     )
     put(row, protocol.GYROSCOPE_BIAS, take(nav.x, GYROSCOPE_BIAS))
     put(row, protocol.ACCELEROMETER_BIAS, take(nav.x, ACCELEROMETER_BIAS))
     put(row, protocol.GYROSCOPE_BIAS_VARIANCE, gyroscope)
     put(row, protocol.ACCELEROMETER_BIAS_VARIANCE, accelerometer)
-    row[protocol.POSITION_KNOWN] = nav.position_known or nav.placed
-    row[protocol.HEIGHT_KNOWN] = nav.height_at >= 0
-    row[protocol.HEADING_KNOWN] = nav.heading_known
-    row[protocol.TRANSLATING] = not nav.drifting
-    row[protocol.AT_REST] = stillness.at_rest(f.sources.still)
+    row[protocol.POSITION_KNOWN] = nav.observed.position_known or nav.observed.placed
+    row[protocol.HEIGHT_KNOWN] = nav.observed.height_at >= 0
+    row[protocol.HEADING_KNOWN] = nav.observed.heading_known
+    row[protocol.TRANSLATING] = not nav.observed.unaided
+    row[protocol.AT_REST] = stillness.at_rest(f.aiding.still)
 
 
 @implements(protocol.health, Ins)
 def health(f: Ins) -> Health:
-    return f.nav.health
+    return f.aiding.nav.health
+
+
+@implements(protocol.unused_memory, Ins)
+def unused_memory(f: Ins) -> int:
+    return CAPACITY * CAPACITY - f.aiding.nav.size**2

@@ -8,7 +8,6 @@ starts short and grows to its full value, so that the first estimate is a plain 
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.quaternion import Quat, multiply
@@ -22,6 +21,7 @@ from kf_fusion.geometry.vector import (
     scale,
     smoothing,
 )
+from kf_fusion.kernels import Record, kernel, record
 
 _SETTLING = 0.4  # a time constant grows by this much of the time that has passed
 _HEADING_SETTLING = 0.3  # the same, for heading

@@ -10,10 +10,8 @@ import math
 
 import numpy as np
 
-from kf_fusion.aiding import star_tracker
-from kf_fusion.aiding.observation import GATE
-from kf_fusion.aiding.star_tracker import StarTracker
-from kf_fusion.compiled import Array, Record, array, implements, kernel, record
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.update import GATE
 from kf_fusion.filters import journal, protocol
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, take_quaternion
@@ -39,14 +37,17 @@ from kf_fusion.geometry.vector import (
     transpose,
     variances,
 )
-from kf_fusion.inertial import imu, sample
+from kf_fusion.inertial import imu
 from kf_fusion.inertial.health import Event, Health, count, note_test, report
-from kf_fusion.inertial.held import UNKNOWN_SPEED_STDDEV
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.navigation import RAW_BIAS_STDDEV
-from kf_fusion.inertial.sample import Role
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV
+from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.kalman import steps
+from kf_fusion.kernels import Array, Record, array, kernel, record
+from kf_fusion.sources import attitude
+from kf_fusion.sources.attitude import StarTracker
+from kf_fusion.sources.registry import Role
 
 # The error is (δθ, δβ); the state is (q, β).
 ANGLE, BIAS = slice(0, 3), slice(3, 6)
@@ -67,7 +68,7 @@ class Mekf(Record):
     last_time: float
     in_degrees: int
     unspent: float  # s to propagate
-    measured: bool  # a quaternion waits to be fused
+    measured: int  # the input whose quaternion waits to be fused, or zero
     started: bool
     broken: bool
 
@@ -138,7 +139,7 @@ def _acquire(f: Mekf, c: Settings, bias_variance: float) -> None:
     """Start from the tracker's quaternion, with the tracker's own covariance."""
     bias = take_block(f.P, BIAS, BIAS)
     f.P.fill(0.0)
-    R = sandwich(quaternion.matrix(c.base_from_tracker), diagonal(squares(c.attitude_stddev)))
+    R = sandwich(quaternion.matrix(f.tracker.mounting), diagonal(squares(f.tracker.stddev)))
     add_block(f.P, ANGLE, ANGLE, R, 1.0)
     add_block(f.P, BIAS, BIAS, bias, 1.0)
     add_block(f.P, BIAS, BIAS, IDENTITY, bias_variance)
@@ -151,7 +152,7 @@ def _watch_units(f: Mekf, c: Settings) -> None:
     """Notice a gyroscope that reads in degrees what the tracker sees in radians."""
     seen = quaternion.log(multiply(quaternion.conjugate(f.last_attitude), f.tracker.attitude))
     felt = scale(f.imu.rate, f.time - f.last_time)
-    clear = norm(seen) > 10 * min(c.attitude_stddev)
+    clear = norm(seen) > 10 * min(f.tracker.stddev)
     agrees = clear and norm(sub(scale(felt, math.pi / 180), seen)) < 0.3 * norm(seen)
     if clear:
         f.in_degrees = f.in_degrees + 1 if agrees else 0
@@ -165,16 +166,16 @@ def _watch_units(f: Mekf, c: Settings) -> None:
 def _update(f: Mekf, c: Settings) -> None:
     q = take_quaternion(f.x, QUATERNION)
     r, H, R = np.zeros(3), np.zeros((3, SIZE)), np.zeros((3, 3))
-    put(r, XYZ, star_tracker.error_in_tracker_axes(q, f.tracker.attitude, c.base_from_tracker))
-    add_block(H, XYZ, ANGLE, transpose(quaternion.matrix(c.base_from_tracker)), 1.0)
-    add_block(R, XYZ, XYZ, diagonal(squares(c.attitude_stddev)), 1.0)
+    put(r, XYZ, attitude.error_in_tracker_axes(q, f.tracker.attitude, f.tracker.mounting))
+    add_block(H, XYZ, ANGLE, transpose(quaternion.matrix(f.tracker.mounting)), 1.0)
+    add_block(R, XYZ, XYZ, diagonal(squares(f.tracker.stddev)), 1.0)
     nis = steps.normalised_square(steps.transform(f.P, H) + R, r)
-    note_test(f.health, Role.ATTITUDE, f.time, nis / 3, nis / GATE, 1)
-    if star_tracker.lost(f.tracker, q, nis > GATE, f.time):
-        report(f.health, Role.ATTITUDE, Event.LOCK_OUT, norm(take(r, XYZ)))
+    note_test(f.health, f.measured, f.time, nis / 3, nis / GATE, 1)
+    if attitude.lost(f.tracker, q, nis > GATE, f.time):
+        report(f.health, f.measured, Event.LOCK_OUT, norm(take(r, XYZ)))
         _acquire(f, c, f.tracker.drift**2)
     elif nis <= GATE:
-        error, _ = steps.correct(f.P, H, R, r, np.eye(SIZE))
+        error, _ = steps.correct(f.P, H, R, r)
         _turn(f.x, take(error, ANGLE))
         put(f.x, STATE_BIAS, add(take(f.x, STATE_BIAS), take(error, BIAS)))
 
@@ -192,11 +193,13 @@ def advance(f: Mekf, c: Settings, dt: float) -> None:
 
 
 @implements(protocol.aid, Mekf)
-def aid(f: Mekf, c: Settings, role: int, values: Array, lead: float) -> None:
-    if role == Role.ATTITUDE:
-        f.tracker.attitude, f.measured = take_quaternion(values, sample.QUATERNION), True
+def aid(f: Mekf, c: Settings, index: int, values: Array, lead: float) -> None:
+    sensor = sensor_of(c.inputs, index)
+    if sensor.role == Role.ATTITUDE:
+        attitude.read(f.tracker, sensor, values)
+        f.measured = index
     else:
-        count(f.health, role, Event.UNUSED)
+        count(f.health, index, Event.UNUSED)
 
 
 @implements(protocol.settle, Mekf)
@@ -208,8 +211,8 @@ def settle(f: Mekf, c: Settings, pages: Array) -> bool:
         _update(f, c)
     elif f.measured:
         _acquire(f, c, RAW_BIAS_STDDEV**2)
-        count(f.health, Role.ATTITUDE, Event.FUSED)
-    f.unspent, f.measured = 0.0, False
+        count(f.health, f.measured, Event.FUSED)
+    f.unspent, f.measured = 0.0, 0
     return True
 
 
@@ -238,3 +241,8 @@ def describe(f: Mekf, c: Settings, row: Array, pose: Array, twist: Array) -> Non
 @implements(protocol.health, Mekf)
 def health(f: Mekf) -> Health:
     return f.health
+
+
+@implements(protocol.unused_memory, Mekf)
+def unused_memory(f: Mekf) -> int:
+    return 0

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, Record, dispatch
+from kf_fusion.dispatch import dispatch
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.settings import Settings
+from kf_fusion.kernels import Array, Record
 
 # The columns of a description: what changes once a step rather than with every sample.
 POSE_COVARIANCE = slice(0, 36)  # 6×6: the base frame's position, and rotation about map's axes
@@ -37,19 +38,19 @@ def advance(f: Record, c: Settings, dt: float) -> None:
 
 
 @dispatch
-def aid(f: Record, c: Settings, role: int, values: Array, lead: float) -> None:
+def aid(f: Record, c: Settings, index: int, values: Array, lead: float) -> None:
     """Take in a screened sample, stamped `lead` seconds after the filter's time.
 
-    The lead is zero but for the fast sources, the magnetometer and the wheels.
+    The lead is zero but for batched sources.
     """
     raise NotImplementedError
 
 
 @dispatch
-def settle(f: Record, c: Settings, pages: Array) -> bool:
+def settle(f: Record, c: Settings, journal: Array) -> bool:
     """Do what has fallen due, and tell whether the description has changed.
 
-    A filter that can be smoothed writes each step to the journal's pages, if there are any.
+    A filter that can be smoothed writes each step to the journal, if it has pages.
     """
     raise NotImplementedError
 
@@ -74,4 +75,10 @@ def describe(f: Record, c: Settings, row: Array, pose: Array, twist: Array) -> N
 
 @dispatch
 def health(f: Record) -> Health:
+    raise NotImplementedError
+
+
+@dispatch
+def unused_memory(f: Record) -> int:
+    """Return how many numbers at the end of the record a snapshot may leave out."""
     raise NotImplementedError

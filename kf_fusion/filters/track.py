@@ -9,11 +9,10 @@ from __future__ import annotations
 import math
 
 from kf_fusion.aiding.lock_out import LockOut, locked_out
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, dot, horizontal, norm, scale, sub
 from kf_fusion.inertial.health import Event, Health, note_test, report
-from kf_fusion.inertial.held import Held, glide, hold
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.position_hold import PositionHold, glide, hold
+from kf_fusion.kernels import Record, kernel, record
 
 _COAST_TIME = 20.0  # s without GNSS, after which integrating is worse than holding
 _ANY_SPEED = 30.0  # m/s
@@ -32,7 +31,7 @@ class Track(Record):
     offset: Vec3  # m/s² in map that the IMU's acceleration lacks
     position_stddev: float
     velocity_stddev: float
-    held: Held
+    held: PositionHold
     lock: LockOut
     scatter: float  # mean squared innovation of the fixes
     velocity_scatter: float  # the last such of the velocities
@@ -82,7 +81,13 @@ def _pole(track: Track, time: float, dt: float, time_constant: float) -> float:
 
 @kernel
 def blend_fix(
-    track: Track, health: Health, time: float, fix: Vec3, variance: Vec3, time_constant: float
+    track: Track,
+    health: Health,
+    index: int,
+    time: float,
+    fix: Vec3,
+    variance: Vec3,
+    time_constant: float,
 ) -> bool:
     """Blend in the IMU's position as a fix gives it, and tell whether it passed the gate."""
     if not track.tracking:
@@ -96,7 +101,7 @@ def blend_fix(
         r = (r[0], r[1], 0.0)
     square = r[0] * r[0] + r[1] * r[1]
     nis = square / (variance[0] + track.position_stddev**2 + track.scatter)
-    note_test(health, Role.GNSS, time, 0.0 if first else nis / 2, 0.0 if first else nis / _GATE, 1)
+    note_test(health, index, time, 0.0 if first else nis / 2, 0.0 if first else nis / _GATE, 1)
     dt = max(time - track.fix_at, 1e-3)
     # Innovations that grow step by step widen the gate at once; a jump does so only slowly.
     change, track.last_innovation = horizontal(sub(r, track.last_innovation)), r
@@ -105,7 +110,7 @@ def blend_fix(
     )
     track.scatter += (0.5 if nis <= _GATE else 0.1) * (seen - track.scatter)
     if locked_out(track.lock, nis > _GATE and not first, time):
-        report(health, Role.GNSS, Event.LOCK_OUT, norm(r))
+        report(health, index, Event.LOCK_OUT, norm(r))
         track.started_at, track.velocity_stddev, track.offset = time, _ANY_SPEED, ZERO
     elif nis > _GATE and not first:
         return False
@@ -136,7 +141,13 @@ def blend_fix(
 
 @kernel
 def blend_velocity(
-    track: Track, health: Health, time: float, velocity: Vec3, variance: Vec3, time_constant: float
+    track: Track,
+    health: Health,
+    index: int,
+    time: float,
+    velocity: Vec3,
+    variance: Vec3,
+    time_constant: float,
 ) -> bool:
     """Blend in the IMU's velocity as the receiver gives it; tell whether it passed the gate."""
     if not track.tracking:
@@ -147,7 +158,7 @@ def blend_velocity(
     nis = dot(r, r) / (
         max(variance) + track.velocity_stddev**2 + _SURPRISE**2 + track.velocity_scatter
     )
-    note_test(health, Role.GNSS_VELOCITY, time, nis / 3, nis / _GATE, 1)
+    note_test(health, index, time, nis / 3, nis / _GATE, 1)
     if nis > _GATE:
         track.velocity_scatter += _SURPRISE**2  # so that a lasting disagreement is let in
         return False

@@ -9,47 +9,30 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import compiler
-from kf_fusion.compiled import Array, Integers
-from kf_fusion.filters import protocol
+from kf_fusion.dispatch import INPUTS
+from kf_fusion.estimators.update import Method
+from kf_fusion.filters import mekf, protocol
 from kf_fusion.filters.complementary import Complementary
-from kf_fusion.filters.estimator import Method
 from kf_fusion.filters.ins import Ins
 from kf_fusion.filters.mekf import Mekf
-from kf_fusion.fusion import loop, output, screening, timeline
+from kf_fusion.fusion import output, sequencer, timeline
 from kf_fusion.fusion.admission import Admission, Need
-from kf_fusion.fusion.loop import Loop
+from kf_fusion.fusion.configuration import configure
+from kf_fusion.fusion.inputs import all_inputs
 from kf_fusion.fusion.mounting import Mountings
+from kf_fusion.fusion.sequencer import Sequencer
 from kf_fusion.geometry import earth, quaternion
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.geometry.vector import norm, scale, sub
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import EVENTS, Event, count
-from kf_fusion.inertial.sample import ROLES, SENSORS, WIDTH, Role
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.sample import WIDTH
+from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.kernels import Array, Integers
+from kf_fusion.sources import gnss
+from kf_fusion.sources.registry import Role
 
 _SAME_MOUNTING = 1e-6  # rad
-
-_SETTINGS = {
-    "gyroscope_noise_density": "imu.gyroscope_noise_density",
-    "gyroscope_random_walk": "imu.gyroscope_random_walk",
-    "accelerometer_noise_density": "imu.accelerometer_noise_density",
-    "accelerometer_random_walk": "imu.accelerometer_random_walk",
-    "gyroscope_scale": "imu.gyroscope_scale",
-    "accelerometer_scale": "imu.accelerometer_scale",
-    "gravity_removed": "imu.gravity_removed",
-    "hard_iron": "mag.hard_iron",
-    "fix_stddev": "gnss.stddev",
-    "accept_unknown_status": "gnss.accept_unknown_status",
-    "velocity_stddev": "gnss_velocity.stddev",
-    "wheel_stddev": "wheel.stddev",
-    "attitude_stddev": "attitude.stddev",
-    "tilt_time_constant": "complementary.tilt_time_constant",
-    "heading_time_constant": "complementary.heading_time_constant",
-    "position_time_constant": "complementary.position_time_constant",
-    "max_delay": "max_delay",
-    "adaptive": "adaptive_noise",
-    "two_d_mode": "two_d_mode",
-}
 
 
 def new_filter(name: str) -> Any:
@@ -58,7 +41,7 @@ def new_filter(name: str) -> Any:
     if name == "mekf":
         return Mekf()
     ins = Ins()
-    ins.estimator.method = Method[name.upper()]
+    ins.aiding.nav.method = Method[name.upper()]
     return ins
 
 
@@ -78,47 +61,40 @@ class Core:
         self, name: str, parameters: Mapping[str, Any], announce: Callable[[str], object]
     ) -> None:
         self.name, self.parameters = name, parameters
-        self.settings, self.loop, self.filter = Settings(), Loop(), new_filter(name)
+        self.settings, self.sequencer, self.filter = Settings(), Sequencer(), new_filter(name)
         self.snapshots = np.zeros((timeline.SNAPSHOTS, self.filter.memory.size))
         self.pages = np.zeros((0, 1))
-        self.past_counts = np.zeros((ROLES, EVENTS), np.int64)  # of filters since restarted
+        self.past_counts = np.zeros((INPUTS, EVENTS), np.int64)  # of filters since restarted
         self.description: Sequence[float] = (0.0,) * output.DESCRIPTION  # the latest
         self.datum: Datum | None = None
-        self.lacks_magnetic_model = False
-        self.mountings = Mountings(parameters)
+        self.lacks_magnetic_model, self._most_states = False, 0
+        self.inputs = all_inputs(parameters)
+        self.mountings = Mountings(parameters, self.inputs)
         self.apply_parameters()
         self.apply_mountings()
         self.forget_place()
         stamps = np.zeros(0, np.int64)
         example = self._arguments((stamps, stamps, np.zeros((0, WIDTH)), *output_buffers(0)))
-        self._run = compiler.load(loop.run, type(self.filter).__name__, example, announce)
+        self._run = compiler.load(sequencer.run, type(self.filter).__name__, example, announce)
 
     def apply_parameters(self) -> None:
-        c, values = self.settings, self.parameters
-        for field, name in _SETTINGS.items():
-            setattr(c, field, values[name])
-        c.soft_iron[:] = np.reshape(values["mag.soft_iron"], (3, 3))
-        c.time_offsets[: len(SENSORS)] = [values[f"{role.label}.time_offset"] for role in SENSORS]
-        c.wheeled, c.uses_accelerometer = values["platform"] == "wheeled", self.name != "mekf"
+        configure(self.settings, self.inputs, self.parameters)
+        self.settings.uses_accelerometer = self.name != "mekf"
 
     def apply_mountings(self) -> None:
         """Take up the mountings. If a sensor has turned, what was learnt from it is wrong."""
-        c, imu = self.settings, self.mountings.of(Role.IMU)
-        rotations = {
-            "base_from_imu": (Role.IMU, imu.rotation),
-            "base_from_mag": (Role.MAG, self.mountings.of(Role.MAG).rotation),
-            "base_from_tracker": (Role.ATTITUDE, self.mountings.of(Role.ATTITUDE).rotation),
-        }
-        for field, (role, rotation) in rotations.items():
-            turned = norm(quaternion.between(getattr(c, field), rotation)) > _SAME_MOUNTING
-            setattr(c, field, rotation)
-            if turned and self.loop.door.last_stamps[role]:
-                count(self.loop.door.health, role, Event.REMOUNTED)
-                self.restart()
-                if role == Role.IMU:
-                    self.loop.odom.age = 0.0
+        c, admission = self.settings, self.sequencer.admission
+        imu = self.mountings.of(self.inputs[Role.IMU])
         c.imu_to_base = scale(imu.translation, -1.0)
-        c.imu_to_antenna = sub(self.mountings.of(Role.GNSS).translation, imu.translation)
+        for each in self.inputs:
+            sensor, pose = sensor_of(c.inputs, int(each)), self.mountings.of(each)
+            turned = norm(quaternion.between(sensor.mounting, pose.rotation)) > _SAME_MOUNTING
+            sensor.mounting, sensor.arm = pose.rotation, sub(pose.translation, imu.translation)
+            if turned and each.source.mounting == "mounting_rpy" and admission.last_stamps[each]:
+                count(admission.health, int(each), Event.REMOUNTED)
+                self.restart()
+                if each.role == Role.IMU:
+                    self.sequencer.odom.age = 0.0
 
     def forget_place(self) -> None:
         """Go back to the configured datum, or to none."""
@@ -126,16 +102,15 @@ class Core:
         self.datum, c.place = None, (0.0, 0.0, 0.0)
         c.site.memory[:] = 0
         c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
-        self.loop.door.screen.memory[:] = 0
         if given := self.parameters["datum"]:
             latitude, longitude, yaw, altitude = [*given, 0.0, 0.0][:4]
             self.set_datum(Datum(latitude, longitude, altitude, yaw), 0)
 
     def set_datum(self, datum: Datum, stamp: int) -> None:
-        c, screen = self.settings, self.loop.door.screen
+        c = self.settings
         self.datum = datum
         c.origin, c.map_from_ecef = earth.ecef(*datum[:3]), datum.map_from_ecef()
-        screen.altitude, c.map_yaw = datum.altitude, datum.yaw
+        c.altitude, c.map_yaw = datum.altitude, datum.yaw
         self._describe_site(datum, (datum.latitude, datum.longitude), stamp)
         c.place = (0.0, 0.0, 0.0)  # the first fix brings the real place and date
 
@@ -151,41 +126,48 @@ class Core:
         latitude, longitude, altitude = fix[sample.VALUE].tolist()
         if self.datum is None:
             self.set_datum(
-                Datum(latitude, longitude, altitude if screening.has_altitude(fix) else 0.0), stamp
+                Datum(latitude, longitude, altitude if gnss.has_altitude(fix) else 0.0), stamp
             )
         assert self.datum is not None
         self._describe_site(self.datum, (latitude, longitude), stamp)
 
+    def most_states(self) -> int:
+        """Return the largest size that the filter's error has had."""
+        size = self.filter.aiding.nav.size if isinstance(self.filter, Ins) else mekf.SIZE
+        return max(self._most_states, size, 1)
+
     def counts(self) -> Integers:
-        """Return how often each event has happened to each role."""
-        return self.past_counts + protocol.health(self.filter).counts + self.loop.door.health.counts
+        """Return how often each event has happened to each input."""
+        return (
+            self.past_counts
+            + protocol.health(self.filter).counts
+            + self.sequencer.admission.health.counts
+        )
 
     def restart(self) -> None:
         """Start a fresh filter. The datum, the counts and the odom frame carry on."""
         self.past_counts += protocol.health(self.filter).counts
+        self._most_states = self.most_states()
         self.filter = new_filter(self.name)
-        state, door = self.loop, Admission()
-        door.health.memory[:] = state.door.health.memory
-        door.screen.memory[:] = state.door.screen.memory
-        state.door.memory[:] = door.memory
-        line = state.line
-        line.cursor = line.end = line.now = line.sensed = line.origin = 0
-        line.snapshots = line.oldest_snapshot = line.restore = 0
+        state, admission = self.sequencer, Admission()
+        admission.health.memory[:] = state.admission.health.memory
+        state.admission.memory[:] = admission.memory
+        timeline.clear(state.timeline)
         state.owed = state.odom.stamp = 0
         state.described = state.broken = False
 
     def _arguments(self, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
         f = self.filter
-        return (self.loop, f, self.settings, f.memory, self.snapshots, self.pages, *arrays)
+        return (self.sequencer, f, self.settings, f.memory, self.snapshots, self.pages, *arrays)
 
     def run(
-        self, stamps: Integers, roles: Integers, values: Array
+        self, stamps: Integers, inputs: Integers, values: Array
     ) -> tuple[Integers, Array, Array]:
         """Take in contiguous arrays of samples; return keys, rows and descriptions."""
-        state = self.loop
-        keys, rows, descriptions = output_buffers(len(stamps) + timeline.backlog(state.line))
+        state = self.sequencer
+        keys, rows, descriptions = output_buffers(len(stamps) + timeline.backlog(state.timeline))
         descriptions[0] = self.description
-        self.fill((stamps, roles, values, keys, rows, descriptions))
+        self.fill((stamps, inputs, values, keys, rows, descriptions))
         if state.descriptions:
             self.description = descriptions[state.descriptions - 1].tolist()
         if state.descriptions < len(keys) // 2:  # give back the room that was not needed
@@ -193,12 +175,12 @@ class Core:
         return keys[: state.rows], rows[: state.rows], descriptions[: state.descriptions]
 
     def fill(self, arrays: tuple[Any, ...]) -> None:
-        """Run from the three arrays of samples into the three of output; `loop` counts the latter.
+        """Run from the three arrays of samples into the three of output, and count the rows.
 
         If `description` still holds, the first row of descriptions is taken to be that one. It is
         for the caller to bring `description` up to date afterwards.
         """
-        state = self.loop
+        state = self.sequencer
         state.read = state.rows = 0
         state.descriptions = state.described
         while self._serve(arrays):
@@ -206,7 +188,7 @@ class Core:
 
     def _serve(self, arrays: tuple[Any, ...]) -> bool:
         """Run until the loop needs something, provide it, and tell whether to run again."""
-        state = self.loop
+        state = self.sequencer
         try:
             need = self._run(*self._arguments(arrays))
         except (ArithmeticError, ValueError):  # LinAlgError is a ValueError
@@ -218,7 +200,7 @@ class Core:
             self._visit(int(stamps[state.read]), values[state.read])
         else:
             if state.broken:
-                count(state.door.health, Role.IMU, Event.NUMERICAL)
+                count(state.admission.health, Role.IMU, Event.NUMERICAL)
             elif state.lag:  # the samples that are kept back belong to the old clock
                 lag, state.lag = state.lag, 0
                 self._serve((stamps[: state.read], *arrays[1:]))

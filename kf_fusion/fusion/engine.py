@@ -13,11 +13,12 @@ from kf_fusion.errors import InputError, ParameterError
 from kf_fusion.fusion import status
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.inputs import find_input
 from kf_fusion.fusion.messages import Problem
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.samples import Samples, pose_sample
-from kf_fusion.inertial.sample import ROLES, WIDTH
-from kf_fusion.interface import FILTERS, ROLE_BY_LABEL
+from kf_fusion.inertial.sample import WIDTH
+from kf_fusion.interface import FILTERS
 
 _LOG = logging.getLogger("kf_fusion")
 
@@ -51,16 +52,14 @@ class Engine:
         values = np.require(samples.values, np.float64, ["C", "W"])
         if stamps.ndim != 1 or roles.shape != stamps.shape or values.shape != (len(stamps), WIDTH):
             raise ValueError("the samples' arrays do not agree in shape")
-        if len(roles) and not 0 <= roles.min() <= roles.max() < ROLES:
+        if len(roles) and not 0 <= roles.min() <= roles.max() < len(self._core.inputs):
             raise ValueError("a sample has no known role")
         core = self._core
         return Estimates(*core.run(stamps, roles, values), core.datum, core.settings.two_d_mode)
 
     def name_frame(self, role: str, frame: str) -> None:
         """Say in which frame an input, such as "imu", is measured."""
-        if role not in ROLE_BY_LABEL:
-            raise InputError(f"there is no role {role!r}; choose from {', '.join(ROLE_BY_LABEL)}")
-        if self._core.mountings.name_frame(ROLE_BY_LABEL[role], frame.lstrip("/")):
+        if self._core.mountings.name_frame(find_input(self._core.inputs, role), frame.lstrip("/")):
             self._core.apply_mountings()
 
     def add_transform(
@@ -87,7 +86,7 @@ class Engine:
         """Move the estimate in map, as of the last IMU sample. The odom frame does not move."""
         if status.waiting_for(self._core) is not None:
             raise InputError("the pose cannot be set before the filter has started")
-        self.feed(pose_sample(self._core.loop.door.newest, (x, y, yaw), variance))
+        self.feed(pose_sample(self._core.sequencer.admission.newest, (x, y, yaw), variance))
 
     def reset(self, *, datum: Sequence[float] | None = None) -> None:
         """Start the filter again, and forget a datum that a fix has set. Odom carries on.

@@ -6,7 +6,6 @@ import enum
 from dataclasses import dataclass
 
 from kf_fusion.inertial.health import Event
-from kf_fusion.inertial.sample import Role
 
 
 class Severity(enum.IntEnum):
@@ -83,8 +82,6 @@ DROPS = tuple(event for event in Event if Event.INVALID <= event <= Event.UNUSED
 RESETS = tuple(event for event in Event if event >= Event.LOCK_OUT)
 
 
-def explain(role: Role, event: Event, count: int, size: float) -> Problem:
+def explain(role: str, event: Event, count: int, size: float) -> Problem:
     severity, text = MESSAGES[event]
-    return Problem(
-        role.label, event.name.lower(), count, severity, text.format(role=role.label, size=size)
-    )
+    return Problem(role, event.name.lower(), count, severity, text.format(role=role, size=size))

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 from transforms3d.euler import euler2quat
 
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import NO_ROTATION, Quat
 from kf_fusion.geometry.vector import ZERO, Vec3, add, scale, within
-from kf_fusion.inertial.sample import Role
 
-MOUNTED = (Role.IMU, Role.MAG, Role.GNSS, Role.ATTITUDE)
 _DEEPEST = 100  # links; a longer chain is a loop
 _FARTHEST = 1e7  # m
 
@@ -68,46 +67,52 @@ class TransformTree:
 
 
 class Mountings:
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
-        self._parameters = parameters
+    def __init__(self, parameters: Mapping[str, Any], inputs: list[Input]) -> None:
+        self._parameters, self._inputs = parameters, {each.label: each for each in inputs}
         self.base: str = parameters["base_link_frame"]
         self.tree = TransformTree()
-        self.frames: dict[Role, str] = {}
-        self.rivals: dict[Role, str] = {}  # a second frame, which keeps coming back
-        self._former: dict[Role, str] = {}
+        self.frames: dict[Input, str] = {}
+        self.rivals: dict[Input, str] = {}  # a second frame, which keeps coming back
+        self._former: dict[Input, str] = {}
 
-    def name_frame(self, role: Role, frame: str) -> bool:
+    def name_frame(self, each: Input, frame: str) -> bool:
         """Take a sensor's frame, unless two take turns; tell whether anything has changed."""
-        if role not in MOUNTED or role in self.rivals or frame == self.frames.get(role):
+        if not each.source.mounting or each in self.rivals or frame == self.frames.get(each):
             return False
-        if frame == self._former.get(role):
-            self.rivals[role] = self.frames[role]
-        if role in self.frames:
-            self._former[role] = self.frames[role]
-        self.frames[role] = frame
+        if frame == self._former.get(each):
+            self.rivals[each] = self.frames[each]
+        if each in self.frames:
+            self._former[each] = self.frames[each]
+        self.frames[each] = frame
         return True
 
-    def _given(self, role: Role) -> tuple[Any, Any]:
+    def _given(self, each: Input) -> tuple[Any, Any]:
         get = self._parameters.get
-        return get(f"{role.label}.lever_arm"), get(f"{role.label}.mounting_rpy")
+        return get(f"{each.label}.lever_arm"), get(f"{each.label}.mounting_rpy")
 
-    def _shares_imu_frame(self, role: Role) -> bool:
-        return role == Role.MAG and self.frames.get(role, "") in ("", self.frames.get(Role.IMU))
+    def _partner(self, each: Input) -> Input | None:
+        """Return the input whose mounting this one has, for want of a frame of its own."""
+        partner, frame = self._inputs.get(each.source.shares_mounting_with), self.frames.get(each)
+        return (
+            partner
+            if partner is not None and frame in (None, "", self.frames.get(partner))
+            else None
+        )
 
-    def _from_tree(self, role: Role) -> Transform | None:
-        return self.tree.find(self.base, self.frames.get(role) or self.base)
+    def _from_tree(self, each: Input) -> Transform | None:
+        return self.tree.find(self.base, self.frames.get(each) or self.base)
 
-    def of(self, role: Role) -> Transform:
+    def of(self, each: Input) -> Transform:
         """Return a sensor's pose in the base frame."""
-        arm, angles = self._given(role)
-        found = self.of(Role.IMU) if self._shares_imu_frame(role) else self._from_tree(role)
+        (arm, angles), partner = self._given(each), self._partner(each)
+        found = self._from_tree(each) if partner is None else self.of(partner)
         translation, rotation = found or Transform()
         if angles is not None:
             w, x, y, z = map(float, euler2quat(*angles))
             rotation = (x, y, z, w)
         return Transform(translation if arm is None else (arm[0], arm[1], arm[2]), rotation)
 
-    def is_guessed(self, role: Role) -> bool:
+    def is_guessed(self, each: Input) -> bool:
         """Tell whether a sensor is taken to be at the base frame for want of anything better."""
-        unset = self._given(role) == (None, None) and not self._shares_imu_frame(role)
-        return role in MOUNTED and unset and self._from_tree(role) is None
+        unset = self._given(each) == (None, None) and self._partner(each) is None
+        return unset and self._from_tree(each) is None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.compiled import Array, Record, kernel, record
+from kf_fusion.dispatch import INPUTS
 from kf_fusion.filters import protocol
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, rotate, unrotate
@@ -22,8 +22,9 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.inertial.health import Health
-from kf_fusion.inertial.sample import ROLES
 from kf_fusion.inertial.settings import Settings
+from kf_fusion.kalman.matrix import copy_start
+from kf_fusion.kernels import Array, Record, kernel, record
 
 # The columns of the row for each IMU sample.
 POSITION, ORIENTATION = slice(0, 3), slice(3, 7)
@@ -38,8 +39,8 @@ LOCAL_POSITION_STDDEV, LOCAL_YAW_STDDEV = protocol.DESCRIPTION, protocol.DESCRIP
 PERIOD = protocol.DESCRIPTION + 2  # s, of the IMU
 ORIGIN = protocol.DESCRIPTION + 3  # s; the stamp at which the filter's clock reads zero
 PAGE = protocol.DESCRIPTION + 4  # of the journal, the last written
-TEST_RATIO = slice(PAGE + 1, PAGE + 1 + ROLES)
-TESTED_AT = slice(TEST_RATIO.stop, TEST_RATIO.stop + ROLES)  # s, on the clock of the stamps
+TEST_RATIO = slice(PAGE + 1, PAGE + 1 + INPUTS)
+TESTED_AT = slice(TEST_RATIO.stop, TEST_RATIO.stop + INPUTS)  # s, on the clock of the stamps
 DESCRIPTION = TESTED_AT.stop
 
 # Variances of what nothing has measured.
@@ -135,7 +136,6 @@ def complete_description(
     health: Health,
     origin: int,
     period: float,
-    arm: float,
 ) -> None:
     """Own up to what is not observable, and add what the filter does not know."""
     if not row[protocol.POSITION_KNOWN]:
@@ -145,12 +145,9 @@ def complete_description(
         pose[2, 2] += UNKNOWN_POSITION
     if not row[protocol.HEADING_KNOWN]:
         pose[5, 5] += UNKNOWN_HEADING
-        pose[0, 0] += arm**2  # the base frame may be anywhere around the antenna
-        pose[1, 1] += arm**2
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
     odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
     row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev
     row[PERIOD], row[ORIGIN] = period, origin * 1e-9
-    for role in range(ROLES):
-        row[TEST_RATIO.start + role] = health.ratio[role]
-        row[TESTED_AT.start + role] = origin * 1e-9 + health.tested_at[role]
+    copy_start(row[TEST_RATIO], health.ratio, INPUTS)
+    copy_start(row[TESTED_AT], health.tested_at + origin * 1e-9, INPUTS)

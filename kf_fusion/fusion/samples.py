@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Integers
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.sample import WIDTH, Role
+from kf_fusion.inertial.sample import WIDTH
+from kf_fusion.kernels import Array, Integers
+from kf_fusion.sources import attitude
+from kf_fusion.sources.registry import Role
 
 ArrayLike = Any
 
@@ -68,7 +70,7 @@ class Samples:
     @staticmethod
     def attitude(stamps: ArrayLike, quaternion: ArrayLike) -> Samples:
         """The star tracker's orientation as (x, y, z, w), (n, 4)."""
-        return _run(Role.ATTITUDE, stamps, (sample.QUATERNION, quaternion))
+        return _run(Role.ATTITUDE, stamps, (attitude.QUATERNION, quaternion))
 
     @staticmethod
     def merge(*runs: Samples) -> Samples:
@@ -97,4 +99,4 @@ def of_role(samples: Samples, role: Role) -> Samples:
 
 
 def pose_sample(stamp: int, pose: ArrayLike, variance: ArrayLike) -> Samples:
-    return _run(Role.POSE, stamp, (sample.VALUE, pose), (sample.VARIANCE, variance))
+    return _run(Role.INITIAL_POSE, stamp, (sample.VALUE, pose), (sample.VARIANCE, variance))

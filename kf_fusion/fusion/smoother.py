@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.compiled import Array
 from kf_fusion.errors import InputError
 from kf_fusion.filters import journal, mekf, protocol
 from kf_fusion.fusion import output, timeline
@@ -23,6 +22,7 @@ from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.samples import Samples, concatenate
 from kf_fusion.inertial import state
+from kf_fusion.kernels import Array
 
 SMOOTHABLE = ("eskf", "mekf")
 _RUN = 8192  # samples between checkpoints
@@ -61,7 +61,7 @@ def _difference(name: str, x: Array, reference: Array) -> Array:
         )
         return np.hstack([rotations.to_rotation_vector(turn), (x - reference)[:, mekf.STATE_BIAS]])
     parts = np.r_[state.ATTITUDE, state.QUATERNION_W]
-    error = (x - reference)[:, : state.SIZE]
+    error = (x - reference)[:, :-1]
     turn = rotations.multiply(x[:, parts], rotations.inverse(reference[:, parts]))
     error[:, state.ATTITUDE] = rotations.to_rotation_vector(turn)
     return error
@@ -77,6 +77,8 @@ def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
     correlation = P_after / scale / scale.transpose(0, 2, 1) + _REGULARISATION * np.eye(n)
     G = (np.linalg.solve(correlation, F @ P / scale) / scale).transpose(0, 2, 1)
     update = _difference(name, before[1:], after[:-1])
+    existed = np.arange(n) < pages[:, journal.SIZE, None]  # a state that is added later is padding
+    G *= existed[:, None, :]
 
     time, turned = pages[:, journal.TIME].copy(), pages[:, journal.TURNED]
     start, end, turn = np.zeros((len(pages), n)), np.zeros((len(pages), n)), np.zeros(len(pages))
@@ -144,13 +146,12 @@ def _correct_descriptions(
 
 
 def _smooth_run(
-    core: Core, samples: Samples, later: _Later | None
+    core: Core, n: int, samples: Samples, later: _Later | None
 ) -> tuple[Estimates, _Later | None]:
-    n = mekf.SIZE if core.name == "mekf" else state.SIZE
     core.pages = np.empty(
-        (len(samples) + timeline.backlog(core.loop.line) + 2, journal.page_width(n))
+        (len(samples) + timeline.backlog(core.sequencer.timeline) + 2, journal.page_width(n))
     )
-    core.pages[0, 0], core.loop.described = 0, False
+    core.pages[0, 0], core.pages[0, journal.SIZE], core.sequencer.described = 0, n, False
     keys, rows, descriptions = core.run(samples.stamps, samples.roles, samples.values)
     pages = core.pages[1 : journal.written(core.pages) + 1]
     if len(pages) or later is not None:
@@ -182,7 +183,7 @@ class Smoother:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._core = engine, core_of(engine)
         require_smoothable(self._core.name)
-        self._core.loop.lag = int(self._core.settings.max_delay * 1e9) + 1
+        self._core.sequencer.lag = int(self._core.settings.max_delay * 1e9) + 1
         self._runs: list[tuple[Core, Samples]] = []
 
     def feed(self, samples: Samples) -> None:
@@ -195,13 +196,13 @@ class Smoother:
 
     def finish(self, progress: Callable[[int], object] = int) -> Iterator[Estimates]:
         """Smooth, telling `progress` of each run's length; yield the estimates in order."""
-        self._core.loop.lag = 0
+        self._core.sequencer.lag = 0
         self.feed(concatenate())
         done: list[Estimates] = []
         later = None
         while self._runs:
             checkpoint, samples = self._runs.pop()
-            estimates, later = _smooth_run(checkpoint, samples, later)
+            estimates, later = _smooth_run(checkpoint, self._core.most_states(), samples, later)
             done.append(estimates)
             progress(len(samples))
         while done:

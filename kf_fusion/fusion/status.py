@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import messages
 from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.inertial.health import Event
-from kf_fusion.inertial.sample import SENSORS, Role
+from kf_fusion.sources.registry import Role
 
 _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samples
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
@@ -33,17 +34,17 @@ class InputStatus:
     innovation_level: float
 
 
-def inputs(core: Core) -> dict[Role, InputStatus]:
+def inputs(core: Core) -> dict[int, InputStatus]:
     counts, level = core.counts(), protocol.health(core.filter).level
     return {
         role: InputStatus(
             int(counts[role, Event.RECEIVED]),
             int(counts[role, Event.FUSED]),
             {e.name.lower(): int(counts[role, e]) for e in messages.DROPS if counts[role, e]},
-            float(core.loop.door.delays[role]),
+            float(core.sequencer.admission.delays[role]),
             float(level[role]),
         )
-        for role in SENSORS
+        for role in core.inputs
     }
 
 
@@ -57,17 +58,17 @@ def observable(core: Core) -> dict[str, bool]:
 
 def waiting_for(core: Core) -> Role | None:
     """Return the input for want of which there is no estimate."""
-    if core.loop.door.newest == 0:
+    if core.sequencer.admission.newest == 0:
         return Role.IMU
     return None if protocol.ready(core.filter) else Role.ATTITUDE
 
 
 def _events(core: Core) -> list[Problem]:
     counts = core.counts()
-    sizes = core.loop.door.health.sizes + protocol.health(core.filter).sizes
+    sizes = core.sequencer.admission.health.sizes + protocol.health(core.filter).sizes
     found = []
     for r, e in zip(*counts.nonzero(), strict=True):
-        role, event, count = Role(r), Event(e), int(counts[r, e])
+        role, event, count = core.inputs[r].label, Event(e), int(counts[r, e])
         if event not in messages.MESSAGES:
             continue
         problem = messages.explain(role, event, count, sizes[r, e])
@@ -78,17 +79,20 @@ def _events(core: Core) -> list[Problem]:
     return found
 
 
-def _condition(role: Role, name: str, **facts: object) -> Problem:
+def _condition(role: Input | Role, name: str, **facts: object) -> Problem:
     text = messages.CONDITIONS[name].format(role=role.label, **facts)
     return Problem(role.label, name, 1, Severity.WARNING, text)
 
 
 def _conditions(core: Core) -> Iterator[Problem]:
-    door, mountings = core.loop.door, core.mountings
-    received = door.health.counts[:, Event.RECEIVED]
-    if door.newest and (door.newest - core.loop.line.origin) * 1e-9 > _TRANSFORM_PATIENCE:
+    admission, mountings = core.sequencer.admission, core.mountings
+    received = admission.health.counts[:, Event.RECEIVED]
+    if (
+        admission.newest
+        and (admission.newest - core.sequencer.timeline.origin) * 1e-9 > _TRANSFORM_PATIENCE
+    ):
         for role in filter(mountings.is_guessed, mountings.frames):
-            parameter = "gnss.lever_arm" if role == Role.GNSS else f"{role.label}.mounting_rpy"
+            parameter = f"{role.label}.{role.source.mounting}"
             yield _condition(
                 role,
                 "no_transform",
@@ -98,8 +102,8 @@ def _conditions(core: Core) -> Iterator[Problem]:
             )
     for role, rival in mountings.rivals.items():
         yield _condition(role, "mixed_frames", frame=mountings.frames[role], rival=rival)
-    for role in SENSORS:
-        lead = -door.delays[role] - door.period
+    for role in core.inputs:
+        lead = -admission.delays[role] - admission.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
             yield _condition(role, "clock_offset", size=lead)
     if core.lacks_magnetic_model and received[Role.MAG]:

@@ -9,19 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Integers, Record, array, assign, kernel, record
-from kf_fusion.inertial.sample import WIDTH, Role
+from kf_fusion.inertial.sample import IMU, WIDTH
+from kf_fusion.kalman.matrix import copy_start
+from kf_fusion.kernels import Array, Integers, Record, array, kernel, record
 
 CAPACITY = 8192  # with half for history and half for waiting: a second at 4 kHz
 SNAPSHOTS = 24
 _SNAPSHOTS_PER_DELAY = 16
-_BRIEF = 50_000_000  # ns; a fast source that is no later than this is used at once
+_BRIEF = 50_000_000  # ns; a batched source that is no later than this is used at once
 
 
 @record
 class Timeline(Record):
     stamps: Integers = array(CAPACITY, dtype=np.int64)
-    roles: Integers = array(CAPACITY, dtype=np.int64)
+    inputs: Integers = array(CAPACITY, dtype=np.int64)
     leads: Array = array(CAPACITY)  # s from an entry's stamp to that of its sample
     values: Array = array(CAPACITY, WIDTH)
     cursor: int
@@ -36,101 +37,119 @@ class Timeline(Record):
     snapshot_cursor: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_now: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_sensed: Integers = array(SNAPSHOTS, dtype=np.int64)
+    snapshot_used: Integers = array(SNAPSHOTS, dtype=np.int64)
     restore: int  # one more than the snapshot to go back to, or zero
 
 
 @kernel
-def slot(index: int) -> int:
-    return index & (CAPACITY - 1)
+def slot(entry: int) -> int:
+    return entry & (CAPACITY - 1)
 
 
 @kernel
-def is_fast(role: int) -> bool:
-    """Tell whether a source comes often, and is averaged rather than fused sample by sample."""
-    return role == Role.MAG or role == Role.WHEEL
+def _write(
+    timeline: Timeline, entry: int, stamp: int, index: int, lead: float, values: Array
+) -> None:
+    i = slot(entry)
+    timeline.stamps[i], timeline.inputs[i], timeline.leads[i] = stamp, index, lead
+    copy_start(timeline.values[i], values, WIDTH)
 
 
 @kernel
-def _write(line: Timeline, index: int, stamp: int, role: int, lead: float, values: Array) -> None:
-    i = slot(index)
-    line.stamps[i], line.roles[i], line.leads[i] = stamp, role, lead
-    assign(line.values[i], values)
-
-
-@kernel
-def _move(line: Timeline, source: int, target: int) -> None:
+def _move(timeline: Timeline, source: int, target: int) -> None:
     i = slot(source)
-    _write(line, target, line.stamps[i], line.roles[i], line.leads[i], line.values[i])
+    _write(
+        timeline,
+        target,
+        timeline.stamps[i],
+        timeline.inputs[i],
+        timeline.leads[i],
+        timeline.values[i],
+    )
 
 
 @kernel
-def _rewind(line: Timeline, index: int) -> bool:
+def _rewind(timeline: Timeline, entry: int) -> bool:
     """Arrange to go back to before an entry, if the history reaches that far."""
-    for snapshot in range(line.snapshots - 1, line.oldest_snapshot - 1, -1):
+    for snapshot in range(timeline.snapshots - 1, timeline.oldest_snapshot - 1, -1):
         i = snapshot % SNAPSHOTS
-        if line.end - line.snapshot_cursor[i] >= CAPACITY - 2:
+        if timeline.end - timeline.snapshot_cursor[i] >= CAPACITY - 2:
             return False
-        if line.snapshot_cursor[i] <= index:
-            line.cursor, line.now = int(line.snapshot_cursor[i]), int(line.snapshot_now[i])
-            line.sensed = int(line.snapshot_sensed[i])
-            line.snapshots, line.restore = snapshot + 1, i + 1
+        if timeline.snapshot_cursor[i] <= entry:
+            timeline.cursor, timeline.now = (
+                int(timeline.snapshot_cursor[i]),
+                int(timeline.snapshot_now[i]),
+            )
+            timeline.sensed = int(timeline.snapshot_sensed[i])
+            timeline.snapshots, timeline.restore = snapshot + 1, i + 1
             return True
     return False
 
 
 @kernel
-def insert(line: Timeline, stamp: int, role: int, values: Array) -> bool:
+def insert(timeline: Timeline, stamp: int, index: int, batched: bool, values: Array) -> bool:
     """Put a sample in its place, and tell whether that was possible."""
-    lead, first = 0.0, max(line.end - CAPACITY + 1, 0) if line.sensed else line.cursor
-    if is_fast(role) and line.now - stamp <= _BRIEF:
-        first = line.cursor
-        if stamp < line.now:
-            lead, stamp = (stamp - line.now) * 1e-9, line.now
-    index = line.end
-    while index > first:
-        i = slot(index - 1)
-        if line.stamps[i] < stamp or (line.stamps[i] == stamp and line.roles[i] <= role):
+    lead, first = 0.0, max(timeline.end - CAPACITY + 1, 0) if timeline.sensed else timeline.cursor
+    if batched and timeline.now - stamp <= _BRIEF:
+        first = timeline.cursor
+        if stamp < timeline.now:
+            lead, stamp = (stamp - timeline.now) * 1e-9, timeline.now
+    entry = timeline.end
+    while entry > first:
+        i = slot(entry - 1)
+        if timeline.stamps[i] < stamp or (
+            timeline.stamps[i] == stamp and timeline.inputs[i] <= index
+        ):
             break
-        index -= 1
-    if index < line.cursor and not _rewind(line, index):
+        entry -= 1
+    if entry < timeline.cursor and not _rewind(timeline, entry):
         return False
-    for later in range(line.end, index, -1):
-        _move(line, later - 1, later)
-    _write(line, index, stamp, role, lead, values)
-    line.end += 1
+    for later in range(timeline.end, entry, -1):
+        _move(timeline, later - 1, later)
+    _write(timeline, entry, stamp, index, lead, values)
+    timeline.end += 1
     return True
 
 
 @kernel
-def backlog(line: Timeline) -> int:
-    return line.end - line.cursor
+def backlog(timeline: Timeline) -> int:
+    return timeline.end - timeline.cursor
 
 
 @kernel
-def next_imu(line: Timeline) -> int:
+def next_imu(timeline: Timeline) -> int:
     """Return the slot of the first IMU sample at or after the cursor, of which there is one."""
-    index = line.cursor
-    while int(line.roles[slot(index)]) != Role.IMU:
-        index += 1
-    return slot(index)
+    entry = timeline.cursor
+    while int(timeline.inputs[slot(entry)]) != IMU:
+        entry += 1
+    return slot(entry)
 
 
 @kernel
-def keep_history(line: Timeline, memory: Array, snapshots: Array, max_delay: float) -> None:
-    """Take a snapshot of the filter's memory if one is due."""
-    last = (line.snapshots - 1) % SNAPSHOTS
-    waited = (line.now - int(line.snapshot_now[last])) * 1e-9
-    if line.snapshots == 0 or waited > max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
-        i = line.snapshots % SNAPSHOTS
-        assign(snapshots[i], memory)
-        line.snapshot_cursor[i], line.snapshot_now[i] = line.cursor, line.now
-        line.snapshot_sensed[i] = line.sensed
-        line.snapshots += 1
-        line.oldest_snapshot = max(line.oldest_snapshot, line.snapshots - SNAPSHOTS)
+def keep_history(
+    timeline: Timeline, memory: Array, used: int, snapshots: Array, max_delay: float
+) -> None:
+    """Take a snapshot of the used part of the filter's memory, if one is due."""
+    last = (timeline.snapshots - 1) % SNAPSHOTS
+    waited = (timeline.now - int(timeline.snapshot_now[last])) * 1e-9
+    if timeline.snapshots == 0 or waited > max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
+        i = timeline.snapshots % SNAPSHOTS
+        copy_start(snapshots[i], memory, used)
+        timeline.snapshot_used[i] = used
+        timeline.snapshot_cursor[i], timeline.snapshot_now[i] = timeline.cursor, timeline.now
+        timeline.snapshot_sensed[i] = timeline.sensed
+        timeline.snapshots += 1
+        timeline.oldest_snapshot = max(timeline.oldest_snapshot, timeline.snapshots - SNAPSHOTS)
 
 
 @kernel
-def go_back(line: Timeline, memory: Array, snapshots: Array) -> None:
+def go_back(timeline: Timeline, memory: Array, snapshots: Array) -> None:
     """Restore the snapshot that `insert` has asked for."""
-    assign(memory, snapshots[line.restore - 1])
-    line.restore = 0
+    i = timeline.restore - 1
+    copy_start(memory, snapshots[i], timeline.snapshot_used[i])
+    timeline.restore = 0
+
+
+def clear(timeline: Timeline) -> None:
+    timeline.cursor = timeline.end = timeline.now = timeline.sensed = timeline.origin = 0
+    timeline.snapshots = timeline.oldest_snapshot = timeline.restore = 0

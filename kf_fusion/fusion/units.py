@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.vector import ZERO, Vec3, add, cross, norm, scale, sub, unit
+from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, report
-from kf_fusion.inertial.sample import Role
+from kf_fusion.kernels import Record, kernel, record
 
 _BLOCK = 0.1  # s
 _BLOCKS = 20  # in a verdict
@@ -42,15 +42,15 @@ def feels_gravity(force: Vec3) -> bool:
 def _judge(units: Units, health: Health) -> None:
     gravity, T = units.gravity / units.blocks, units.total_duration
     if _ONE_G[0] < gravity < _ONE_G[1] and units.seen < 5 * T:
-        report(health, Role.IMU, Event.IN_G, gravity)
+        report(health, sample.IMU, Event.IN_G, gravity)
     elif gravity <= _LEAST_GRAVITY:
-        report(health, Role.IMU, Event.NO_GRAVITY, gravity)
+        report(health, sample.IMU, Event.NO_GRAVITY, gravity)
     elif gravity >= _GREATEST_GRAVITY:
-        report(health, Role.IMU, Event.WRONG_SCALE, gravity)
+        report(health, sample.IMU, Event.WRONG_SCALE, gravity)
     elif (units.tumble > _TUMBLE * T and units.tumble > _DISAGREEMENT * units.seen) or (
         units.spin > _SPIN * T and units.spin > 2 * _DISAGREEMENT * units.seen
     ):
-        report(health, Role.IMU, Event.IN_DEGREES, units.spin / T)
+        report(health, sample.IMU, Event.IN_DEGREES, units.spin / T)
     units.blocks = 0
     units.total_duration = units.gravity = units.spin = units.tumble = units.seen = 0.0
 

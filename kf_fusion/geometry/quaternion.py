@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.compiled import Array, kernel
 from kf_fusion.geometry.vector import Mat3, Vec3, norm, scale
+from kf_fusion.kernels import Array, kernel
 
 Quat = tuple[float, float, float, float]
 

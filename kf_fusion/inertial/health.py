@@ -6,8 +6,8 @@ import enum
 
 import numpy as np
 
-from kf_fusion.compiled import Array, Integers, Record, array, kernel, number, record
-from kf_fusion.inertial.sample import ROLES
+from kf_fusion.dispatch import INPUTS
+from kf_fusion.kernels import Array, Integers, Record, array, kernel, number, record
 
 _LEVEL_GAIN = 0.05  # the innovation level is the mean of about twenty tests
 _LEVEL_LIMIT = 25.0  # so that one wild sample does not own the mean
@@ -18,6 +18,7 @@ class Event(enum.IntEnum):
 
     RECEIVED = 0
     FUSED = enum.auto()
+    ELSEWHERE = enum.auto()  # never counted: the engine must work out the site first
     # The sample is dropped.
     INVALID = enum.auto()
     ZERO_STAMP = enum.auto()
@@ -59,34 +60,33 @@ EVENTS = len(Event)
 
 @record
 class Health(Record):
-    counts: Integers = array(ROLES, EVENTS, dtype=np.int64)
-    sizes: Array = array(ROLES, EVENTS)  # the latest figure that goes with each event
-    level: Array = array(ROLES)  # innovation² over its variance; about 1 if the noise is right
-    ratio: Array = array(ROLES)  # the latest innovation over its gate; rejected above 1
-    tested_at: Array = array(ROLES)  # s on the filter's clock
+    counts: Integers = array(INPUTS, EVENTS, dtype=np.int64)
+    sizes: Array = array(INPUTS, EVENTS)  # the latest figure that goes with each event
+    level: Array = array(INPUTS)  # innovation² over its variance; about 1 if the noise is right
+    ratio: Array = array(INPUTS)  # the latest innovation over its gate; rejected above 1
+    tested_at: Array = array(INPUTS)  # s on the filter's clock
 
 
 @kernel
-def count(health: Health, role: int, event: int) -> None:
-    health.counts[number(role), number(event)] += 1
+def count(health: Health, index: int, event: int) -> None:
+    health.counts[index, number(event)] += 1
 
 
 @kernel
-def report(health: Health, role: int, event: int, size: float) -> None:
+def report(health: Health, index: int, event: int, size: float) -> None:
     """Count an event, with the figure that its message quotes."""
-    count(health, role, event)
-    health.sizes[number(role), number(event)] = size
+    count(health, index, event)
+    health.sizes[index, number(event)] = size
 
 
 @kernel
-def count_many(health: Health, role: int, event: int, samples: int) -> None:
-    health.counts[number(role), number(event)] += samples
+def count_many(health: Health, index: int, event: int, samples: int) -> None:
+    health.counts[index, number(event)] += samples
 
 
 @kernel
-def note_test(health: Health, role: int, time: float, level: float, ratio: float, n: int) -> None:
+def note_test(health: Health, index: int, time: float, level: float, ratio: float, n: int) -> None:
     """Keep the outcome of an innovation test on n samples; count them as fused or as outliers."""
-    i = number(role)
-    health.level[i] += _LEVEL_GAIN * (min(level, _LEVEL_LIMIT) - health.level[i])
-    health.ratio[i], health.tested_at[i] = ratio, time
-    count_many(health, role, Event.FUSED if ratio <= 1 else Event.OUTLIER, n)
+    health.level[index] += _LEVEL_GAIN * (min(level, _LEVEL_LIMIT) - health.level[index])
+    health.ratio[index], health.tested_at[index] = ratio, time
+    count_many(health, index, Event.FUSED if ratio <= 1 else Event.OUTLIER, n)

@@ -6,9 +6,6 @@ A sample stands for the interval that ends at its stamp.
 
 from __future__ import annotations
 
-import math
-
-from kf_fusion.compiled import Array, Record, kernel, record
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import NO_ROTATION, Quat, multiply, rotate
 from kf_fusion.geometry.vector import (
@@ -26,7 +23,6 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
-    COMPASS_ERROR,
     GRAVITY,
     GYROSCOPE_BIAS,
     POSITION,
@@ -34,11 +30,11 @@ from kf_fusion.inertial.state import (
     attitude,
     set_attitude,
 )
+from kf_fusion.kernels import Array, Record, kernel, record
 
 # s; 25 Hz follows any vehicle's error dynamics. Just under 40 ms, so that the common sample
 # periods, which divide it, do not leave the length of a step to rounding.
 STEP = 0.039
-COMPASS_ERROR_TIME = 5.0  # s in which a carried compass moves into another local field
 
 
 @record
@@ -112,11 +108,6 @@ def translation_after(x: Array, step: Increment, dp: Vec3, dv: Vec3) -> tuple[Ve
 
 
 @kernel
-def compass_decay(step: Increment) -> float:
-    return math.exp(-step.duration / COMPASS_ERROR_TIME)
-
-
-@kernel
 def advance(x: Array, step: Increment) -> None:
     """Do x ← f(x), the process model. Biases other than the step's count to first order."""
     T, J = step.duration, bias_jacobian(step)
@@ -129,4 +120,3 @@ def advance(x: Array, step: Increment) -> None:
     set_attitude(x, attitude_after(x, step, multiply(quaternion.exp(turn), step.rotation)))
     put(x, POSITION, position)
     put(x, VELOCITY, velocity)
-    x[COMPASS_ERROR] *= compass_decay(step)

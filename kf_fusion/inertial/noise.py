@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, kernel
+import numpy as np
+
 from kf_fusion.geometry.quaternion import matrix
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -18,22 +19,17 @@ from kf_fusion.geometry.vector import (
     thrice,
 )
 from kf_fusion.inertial.imu import Imu
-from kf_fusion.inertial.motion import COMPASS_ERROR_TIME
-from kf_fusion.inertial.navigation import COMPASS_ERROR_STDDEV, Navigation
+from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
-    COMPASS_ERROR,
     GYROSCOPE_BIAS,
-    MOUNT_PITCH,
-    MOUNT_YAW,
     POSITION,
-    SIZE,
     VELOCITY,
-    WHEEL_SCALE,
     attitude,
 )
+from kf_fusion.kernels import Array, kernel
 
 # The share of vibration that acts as white noise. Angular vibration mostly integrates to nothing.
 _GYROSCOPE_VIBRATION_SHARE = 0.07
@@ -51,7 +47,6 @@ _ACCELEROMETER_WANDER_TIME = 12.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
-_VEHICLE_RANDOM_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a percent an hour
 
 
 @kernel
@@ -80,9 +75,9 @@ def _add_sensor(
 
 
 @kernel
-def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: float) -> None:
-    """Set Q, in error coordinates, for a step of T seconds. Uses up `nav.pending_noise`."""
-    Q.fill(0.0)
+def process_noise(nav: Navigation, imu: Imu, c: Settings, T: float) -> Array:
+    """Return Q, in error coordinates, for a step of T seconds. Uses up `nav.pending_noise`."""
+    Q = np.zeros((nav.size, nav.size))
     sigma_g, sigma_a = c.gyroscope_noise_density, c.accelerometer_noise_density
     grade, turning, pushing = 0.0, ZERO, ZERO
     if c.adaptive:
@@ -130,9 +125,7 @@ def fill_process_noise(Q: Array, nav: Navigation, imu: Imu, c: Settings, T: floa
         add_block(Q, VELOCITY, VELOCITY, IDENTITY, (_UNSEEN_JERK * unseen) ** 2)
         add_block(Q, POSITION, POSITION, IDENTITY, (_UNSEEN_JERK * unseen * imu.gap / 2) ** 2)
         imu.gap = 0.0
-    Q[COMPASS_ERROR, COMPASS_ERROR] = 2 * COMPASS_ERROR_STDDEV**2 * T / COMPASS_ERROR_TIME
-    for i in (MOUNT_PITCH, MOUNT_YAW, WHEEL_SCALE):
-        Q[i, i] = _VEHICLE_RANDOM_WALK**2 * T
-    for i in range(SIZE):
-        Q[i, i] += nav.pending_noise[i]
+    for i in range(nav.size):
+        Q[i, i] += nav.walks[i] * T + nav.pending_noise[i]
     nav.pending_noise.fill(0.0)
+    return Q

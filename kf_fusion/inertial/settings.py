@@ -2,43 +2,44 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, Record, array, record
+from kf_fusion.dispatch import Bank, viewer
 from kf_fusion.geometry.earth import Site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.inertial.sample import ROLES
+from kf_fusion.kernels import Record, record
+
+
+@record
+class Sensor(Record):
+    """What every input has. A source with more puts this first in a record of its own."""
+
+    index: int  # of the input
+    role: int
+    batched: bool  # it comes often, and is averaged rather than fused sample by sample
+    time_offset: float
+    stddev: float  # of a sample that reports none
+    mounting: Quat  # base_from_sensor
+    arm: Vec3  # from the IMU to the sensor, in base axes
 
 
 @record
 class Settings(Record):
     """See `kf_fusion.parameters`. Filters work at the IMU's position, in the base frame's axes."""
 
+    inputs: Bank
     gyroscope_noise_density: float
     gyroscope_random_walk: float
     accelerometer_noise_density: float
     accelerometer_random_walk: float
-    gyroscope_scale: float
-    accelerometer_scale: float
-    hard_iron: Vec3
-    soft_iron: Array = array(3, 3)
-    fix_stddev: float
-    velocity_stddev: float
-    wheel_stddev: float
-    attitude_stddev: Vec3
-    time_offsets: Array = array(ROLES)
     max_delay: float
     tilt_time_constant: float
     heading_time_constant: float
     position_time_constant: float
-
-    base_from_imu: Quat
-    base_from_mag: Quat
-    base_from_tracker: Quat
     imu_to_base: Vec3
-    imu_to_antenna: Vec3
 
     site: Site
     origin: Vec3  # of map, in ECEF
+    altitude: float  # of that origin
     map_from_ecef: Quat
     map_yaw: float
     place: Vec3  # where `site` was worked out, in ECEF
@@ -46,6 +47,7 @@ class Settings(Record):
     adaptive: bool
     wheeled: bool
     two_d_mode: bool
-    gravity_removed: bool
-    accept_unknown_status: bool
     uses_accelerometer: bool
+
+
+sensor_of = viewer(Sensor)

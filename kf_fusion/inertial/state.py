@@ -1,16 +1,17 @@
 """The state of the inertial navigation filters, and its error.
 
-The error has SIZE components. Attitude errors are small rotations about the map's axes,
-q = Exp(δθ) ⊗ q̂, which keeps heading apart from tilt. The state has one more component, the
-quaternion's w, which comes last so that every other index means the same in both.
+The error has CORE components, and after them those that the sources in use have added. Attitude
+errors are small rotations about the map's axes, q = Exp(δθ) ⊗ q̂, which keeps heading apart from
+tilt. The state has one more component, the quaternion's w, which comes last so that every other
+index means the same in both.
 """
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Array, kernel
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import put, take
+from kf_fusion.kernels import Array, kernel
 
 POSITION = slice(0, 3)  # m, of the IMU in map
 VELOCITY = slice(3, 6)  # m/s in map
@@ -18,18 +19,16 @@ ATTITUDE = slice(6, 9)
 ACCELEROMETER_BIAS = slice(9, 12)  # m/s² in base axes
 GYROSCOPE_BIAS = slice(12, 15)  # rad/s in base axes
 GRAVITY = slice(15, 18)  # m/s² in map, at the datum
-COMPASS_ERROR = 18  # rad by which the local field is turned from magnetic north
-MOUNT_PITCH = 19  # rad, of the base frame relative to the direction in which the wheels roll
-MOUNT_YAW = 20
-AXLE_OFFSET = 21  # m, from the base frame forward to the axle that does not steer
-WHEEL_SCALE = 22  # relative error of the wheel speed
-VELOCITY_LAG = 23  # s by which the receiver's velocity trails its stamp
-SIZE = 24
-QUATERNION_W = SIZE
+CORE = 18
+MOVING = ATTITUDE.stop  # the states before this are those that the IMU's readings move
+CAPACITY = 112  # enough for every role, and for every extra input to be of the largest
+QUATERNION_W = -1
 
 HEIGHT = POSITION.stop - 1
 YAW = ATTITUDE.stop - 1
 TILT = slice(ATTITUDE.start, YAW)
+HORIZONTAL_POSITION = slice(POSITION.start, HEIGHT)
+HORIZONTAL_VELOCITY = slice(VELOCITY.start, VELOCITY.stop - 1)
 
 
 @kernel
@@ -49,7 +48,7 @@ def set_attitude(x: Array, q: Quat) -> None:
 def plus(x: Array, error: Array, result: Array) -> None:
     """Do result = x ⊞ error. The result may be x itself."""
     q = quaternion.multiply(quaternion.exp(take(error, ATTITUDE)), attitude(x))
-    for i in range(SIZE):
+    for i in range(len(error)):
         result[i] = x[i] + error[i]
     set_attitude(result, quaternion.normalise(q))
 
@@ -57,6 +56,6 @@ def plus(x: Array, error: Array, result: Array) -> None:
 @kernel
 def minus(x: Array, reference: Array, error: Array) -> None:
     """Do error = x ⊟ reference."""
-    for i in range(SIZE):
+    for i in range(len(error)):
         error[i] = x[i] - reference[i]
     put(error, ATTITUDE, quaternion.between(attitude(reference), attitude(x)))

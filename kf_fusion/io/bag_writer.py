@@ -15,11 +15,12 @@ from rosbags.typesys import Stores, get_typestore
 from kf_fusion import interface
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.estimates import Estimates, parts
+from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.fusion.samples import Samples
-from kf_fusion.inertial.sample import Role
 from kf_fusion.interface import Topic
 from kf_fusion.io import bag_metadata, wire
 from kf_fusion.io.output_messages import OutputMessages
+from kf_fusion.sources.registry import Role
 
 Write = Callable[[Topic, int, bytes], None]
 
@@ -63,11 +64,11 @@ def open_bag(path: Path, mcap: bool = False, replaceable: bool = False) -> Itera
 def write_samples(write: Write, samples: Samples, frames: Mapping[Role, str] = {}) -> None:
     """Record samples at their stamps, on the usual topics, in base_link unless told otherwise."""
     for stamp, code, values in zip(
-        samples.stamps.tolist(), samples.roles.tolist(), samples.values, strict=True
+        samples.stamps.tolist(), samples.roles.tolist(), samples.values.tolist(), strict=True
     ):
         role = Role(code)
-        data = wire.encode(role, stamp, frames.get(role, "base_link"), values.tolist())
-        write(interface.INPUTS[role], stamp, data)
+        data = wire.encode(role.source, stamp, frames.get(role, "base_link"), values)
+        write(usual_topic(role), stamp, data)
 
 
 def write_estimates(write: Write, messages: OutputMessages, estimates: Estimates) -> None:

@@ -12,9 +12,9 @@ from typing import IO, Any
 import numpy as np
 
 from kf_fusion import geodesy
-from kf_fusion.compiled import Array, Integers
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.kernels import Array, Integers
 from kf_fusion.simulation.result import Simulation
 
 POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")

@@ -7,17 +7,21 @@ It reads CDR of either byte order and ROS 1's format, and writes little-endian C
 from __future__ import annotations
 
 import functools
+import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.sample import WIDTH
+from kf_fusion.io import message_types
+from kf_fusion.io.message_types import Part
+from kf_fusion.sources.source import Source
 
 Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values
 _LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
 _ENCAPSULATION = len(_LITTLE_ENDIAN_CDR)  # alignment counts from its end
 _BILLION = 10**9
-_COVARIANCE_UNKNOWN = 0
+_COVARIANCE_UNKNOWN, _DIAGONAL_KNOWN = 0, 2
 # Bodies for `writer`, whose covariances are bytes from `doubles`, or empty for zeros.
 ODOMETRY, IMU = "7d288s6d288s", "4d72s3d72s3d72s"
 
@@ -26,22 +30,11 @@ class _Layout:
     """The structs of one encoding."""
 
     def __init__(self, order: str, ros1: bool) -> None:
-        self.ros1 = ros1
+        self.order, self.ros1 = order, ros1
         self.header = struct.Struct(order + ("4xIII" if ros1 else "iII"))
         self.length = struct.Struct(order + "I")
         self.status = struct.Struct(order + "b")
         self.transform = struct.Struct(order + "7d")
-        self.bodies = {
-            role: struct.Struct(order + fields)
-            for role, fields in {
-                Role.IMU: "4d72x3d72x3d72x",
-                Role.MAG: "3d72x",
-                Role.GNSS: "4d24xd24xdx",
-                Role.GNSS_VELOCITY: "3d24xd48xd48xd168x",
-                Role.WHEEL: "344x2d24x2d48xd216xd",
-                Role.ATTITUDE: "4d",
-            }.items()
-        }
 
     def align(self, offset: int, size: int) -> int:
         return offset if self.ros1 else offset + (_ENCAPSULATION - offset) % size
@@ -70,21 +63,34 @@ def _open(data: Any, ros1: bool) -> tuple[_Layout, int]:
     return (_LITTLE if data[1] else _BIG), _ENCAPSULATION
 
 
-def decode(role: Role, data: Any, ros1: bool = False) -> Decoded:
-    """Read an input message. Raises `struct.error` if it is not one."""
-    layout, offset = _open(data, ros1)
-    stamp, frame, offset = layout.stamped(data, offset)
-    if role is Role.GNSS:
-        (status,) = layout.status.unpack_from(data, offset)
-        offset = layout.align(offset + 1, 2) + 2
-    elif role is Role.WHEEL:
-        frame, offset = layout.text(data, offset)  # the twist is in the child frame
-    v = layout.bodies[role].unpack_from(data, layout.align(offset, 8))
-    if role is Role.IMU:
-        return stamp, frame, v[4:] + v[:4]
-    if role is Role.GNSS:
-        v = (*v[:6], status)
-    return stamp, frame, v + (0.0,) * (10 - len(v))
+def _body(order: str, names: Part, wanted: Sequence[str]) -> struct.Struct:
+    return struct.Struct(order + "".join("d" if name in wanted else "8x" for name in names))
+
+
+@functools.cache
+def decoder(kind: str, fields: tuple[str, ...], ros1: bool = False) -> Callable[[Any], Decoded]:
+    """Return a function from a message to a sample; it raises `struct.error` if it is not one."""
+    wanted, names = message_types.components(fields), message_types.BODIES[kind]
+    bodies = {order: _body(order, names, wanted).unpack_from for order in "<>"}
+    found = [*(name for name in names if name in wanted), "status"]  # and then a zero
+    columns = [found.index(name) if name in found else len(found) for name in wanted]
+    arrange = operator.itemgetter(*columns, *[len(found)] * (WIDTH - len(columns)))
+    has_child, has_status = kind == message_types.ODOMETRY, kind == message_types.FIX
+    is_sensors = message_types.names_the_sensor(kind)
+
+    def decode(data: Any) -> Decoded:
+        layout, offset = _open(data, ros1)
+        stamp, frame, offset = layout.stamped(data, offset)
+        status = 0
+        if has_status:
+            (status,) = layout.status.unpack_from(data, offset)
+            offset = layout.align(offset + 1, 2) + 2
+        elif has_child:
+            frame, offset = layout.text(data, offset)
+        values = bodies[layout.order](data, layout.align(offset, 8))
+        return stamp, frame if is_sensors else b"", arrange((*values, status, 0.0))
+
+    return decode
 
 
 def decode_transforms(
@@ -127,13 +133,6 @@ def doubles(values: Sequence[float]) -> bytes:
     return struct.pack(f"<{len(values)}d", *values)
 
 
-def diagonal(values: Sequence[float]) -> bytes:
-    """Return a square covariance with these values on its diagonal."""
-    matrix = [0.0] * len(values) ** 2
-    matrix[:: len(values) + 1] = values
-    return doubles(matrix)
-
-
 @functools.lru_cache
 def writer(body: str, *frames: str, then: bytes = b"") -> Callable[..., bytes]:
     """Return a function from a stamp and the fields of `body`, a struct format, to a message.
@@ -168,20 +167,20 @@ class Transforms:
         return data
 
 
-def encode(role: Role, stamp: int, frame: str, v: Sequence[float]) -> bytes:
-    """Write the input message that `decode` would turn into this sample."""
-    if role is Role.GNSS:
-        kind = 2 if v[3] else _COVARIANCE_UNKNOWN
-        return encode_fix(stamp, frame, int(v[6]), v[:3], diagonal(v[3:6]), kind)
-    if role is Role.WHEEL:
-        twist, variance = (v[0], v[1], 0, 0, 0, v[2]), (v[3], v[4], 0, 0, 0, v[5])
-        pose = (0, 0, 0, 0, 0, 0, 1)
-        return writer(ODOMETRY, "odom", frame)(stamp, *pose, b"", *twist, diagonal(variance))
-    if role is Role.IMU:
-        known = diagonal((0 if any(v[6:10]) else -1, 0, 0))
-        return writer(IMU, frame)(stamp, *v[6:10], known, *v[:3], b"", *v[3:6], b"")
-    if role is Role.GNSS_VELOCITY:
-        return writer("3d24x288s", frame)(stamp, *v[:3], diagonal((*v[3:6], 0, 0, 0)))
-    if role is Role.MAG:
-        return writer("3d72x", frame)(stamp, *v[:3])
-    return writer("4d", frame)(stamp, *v[:4])
+def encode(
+    source: Source, stamp: int, frame: str, values: Sequence[float], kind: str = ""
+) -> bytes:
+    """Write a message, of the source's usual type by default, that decodes to this sample."""
+    kind, fields = kind or source.types[0], source.fields
+    given = dict(zip(message_types.components(fields), values, strict=False))
+    if kind == message_types.IMU and not any(given.get(f"orientation.{a}") for a in "xyzw"):
+        given["orientation_variance.x"] = -1.0
+    names = message_types.BODIES[kind]
+    body = [given.get(name or "", 0.0) for name in names]
+    if kind == message_types.FIX:
+        known = _DIAGONAL_KNOWN if body[3] else _COVARIANCE_UNKNOWN
+        return encode_fix(stamp, frame, int(given["status"]), body[:3], doubles(body[3:]), known)
+    if kind == message_types.ODOMETRY:
+        return writer(f"{len(names)}d", "odom", frame)(stamp, *body)
+    frame = frame if message_types.names_the_sensor(kind) else "map"
+    return writer(f"{len(names)}d", frame)(stamp, *body)

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion.compiled import Array
 from kf_fusion.kalman import steps
+from kf_fusion.kernels import Array
 
 ArrayLike = Any
 Model = Callable[[Array], ArrayLike]
@@ -47,9 +47,7 @@ class _Gaussian:
 
     def _correct(self, r: ArrayLike, H: ArrayLike, R: ArrayLike) -> float:
         r, P, n = _vector(r), self._square(self.P), len(self.x)
-        change, nis = steps.correct(
-            P, _matrix(H, len(r), n), _matrix(R, len(r), len(r)), r, np.eye(n)
-        )
+        change, nis = steps.correct(P, _matrix(H, len(r), n), _matrix(R, len(r), len(r)), r)
         self.x, self.P = self.x + change, P
         return nis
 

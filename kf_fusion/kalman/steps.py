@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from kf_fusion.compiled import Array, assign, kernel
+from kf_fusion.kalman.matrix import (
+    add_product,
+    inner,
+    inverse,
+    store_rows,
+    store_symmetric,
+    times,
+    times_vector,
+    transposed,
+)
+from kf_fusion.kernels import Array, kernel
 
 
 @kernel
 def transform(P: Array, F: Array) -> Array:
     """Return F P Fᵀ."""
-    return F @ P @ F.T
+    return times(F, transposed(times(F, P)))
 
 
 @kernel
-def store_symmetric(P: Array, value: Array) -> None:
-    """Set P to the symmetric part of a matrix, which rounding has left nearly symmetric."""
-    assign(P, (value + value.T) * 0.5)
+def transform_rows(P: Array, start: int, G: Array) -> None:
+    """Do P ← F P Fᵀ, for an F that is the identity but for the rows G, from `start` on."""
+    GP = times(G, P)
+    store_rows(P, start, GP, times(G, transposed(GP)))
 
 
 @kernel
@@ -28,20 +37,27 @@ def predict(P: Array, F: Array, Q: Array) -> None:
 @kernel
 def normalised_square(S: Array, r: Array) -> float:
     """Return rᵀ S⁻¹ r, which is χ² distributed when r has the covariance S."""
-    return float(r @ (np.linalg.inv(S) @ r))
+    return inner(r, times_vector(inverse(S), r))
 
 
 @kernel
-def correct(P: Array, H: Array, R: Array, r: Array, M: Array) -> tuple[Array, float]:
-    """Update P for the innovation r; return the state's correction and rᵀ S⁻¹ r.
+def apply_gain(P: Array, H: Array, R: Array, K: Array) -> None:
+    """Do P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ, the Joseph form, which holds for any gain.
 
-    The gain is M K, where K is Kalman's. M is the identity, or a projection that keeps the
-    measurement away from some states. The Joseph form, (I − K H) P (I − K H)ᵀ + K R Kᵀ, holds
-    for any gain; it is evaluated without forming I − K H, in O(n² m).
+    It is evaluated without forming I − K H, in O(n² m).
     """
-    HP = H @ P
-    S_inverse = np.linalg.inv(HP @ H.T + R)
-    K = M @ (HP.T @ S_inverse)
-    half = P - K @ HP
-    store_symmetric(P, half - (half @ H.T - K @ R) @ K.T)
-    return K @ r, float(r @ (S_inverse @ r))
+    add_product(P, K, times(H, P), -1.0)
+    excess = times(H, transposed(P))
+    add_product(excess, R, transposed(K), -1.0)
+    add_product(P, transposed(excess), transposed(K), -1.0)
+    store_symmetric(P, P)
+
+
+@kernel
+def correct(P: Array, H: Array, R: Array, r: Array) -> tuple[Array, float]:
+    """Update P for the innovation r; return the state's correction and rᵀ S⁻¹ r."""
+    HP = times(H, P)
+    S_inverse = inverse(times(H, transposed(HP)) + R)
+    K = transposed(times(S_inverse, HP))
+    apply_gain(P, H, R, K)
+    return times_vector(K, r), inner(r, times_vector(S_inverse, r))

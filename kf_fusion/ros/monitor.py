@@ -9,12 +9,12 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 
-from kf_fusion import interface
 from kf_fusion.fusion import messages, status
 from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.fusion.messages import Problem, Severity
-from kf_fusion.inertial.sample import Role
 from kf_fusion.ros.pipeline import Pipeline
+from kf_fusion.sources.registry import Role
 
 _PERIOD = 1.0  # s
 _SILENCE = 2.5  # s without a sample, after which an input is silent
@@ -47,7 +47,7 @@ class Monitor:
         self._heard = dict.fromkeys(self._pipeline.inputs, self._started)
 
     def _wiring(self, role: Role, now: float) -> Iterator[Problem]:
-        topic, wanted = self._pipeline.inputs[role].topic_name, interface.INPUTS[role].type
+        topic, wanted = self._pipeline.inputs[role].topic_name, usual_topic(role).type
         types = [info.topic_type for info in self._node.get_publishers_info_by_topic(topic)]
         needed = role in (Role.IMU, status.waiting_for(self._core))
 

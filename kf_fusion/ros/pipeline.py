@@ -13,13 +13,15 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from kf_fusion import interface
 from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.inputs import roles_of, usual_topic
 from kf_fusion.fusion.mounting import Transform
-from kf_fusion.fusion.stream import Stream
-from kf_fusion.inertial.sample import WIDTH, Role
+from kf_fusion.fusion.realtime import RealTimeFeed
+from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import wire
 from kf_fusion.io.output_messages import OutputMessages
 from kf_fusion.ros.external_odometry import ExternalOdometry
 from kf_fusion.ros.optional import message_class
+from kf_fusion.sources.registry import Role
 
 # Best effort matches every driver. The queue rides out a second's stall at 1 kHz.
 SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -35,7 +37,7 @@ class Pipeline:
         parameters = self._core.parameters
         self.active = False
         self._frames: dict[Role, bytes] = {}
-        self._stream = Stream(self._core)
+        self._stream = RealTimeFeed(self._core)
         self._use_receive_time = parameters["use_receive_time"]
         self._messages = OutputMessages(parameters)
         self._interval = (
@@ -50,11 +52,9 @@ class Pipeline:
             )
 
         has_tf = message_class(interface.TF.type) is not None
+        listened = [role for role in roles_of(self._core.name) if role.source.topic]
         # An output on an input's topic would be fused as a measurement, so it is left out.
-        roles = {
-            node.resolve_topic_name(interface.INPUTS[role].name): role
-            for role in interface.inputs_of(self._core.name)
-        }
+        roles = {node.resolve_topic_name(usual_topic(role).name): role for role in listened}
         self.withheld = {
             topic: roles[name]
             for topic in interface.OUTPUTS
@@ -79,10 +79,8 @@ class Pipeline:
             self.subscriptions.append(subscribe(interface.TF, self.external.receive, SENSOR_QOS))
         # The IMU comes last, so that a player that waits for it finds the others there too.
         self.inputs = {
-            role: subscribe(
-                interface.INPUTS[role], functools.partial(self._receive, role), SENSOR_QOS
-            )
-            for role in reversed(interface.inputs_of(self._core.name))
+            role: subscribe(usual_topic(role), functools.partial(self._receive, role), SENSOR_QOS)
+            for role in reversed(listened)
         }
         self.subscriptions += self.inputs.values()
 
@@ -102,7 +100,7 @@ class Pipeline:
         if not self.active:
             return
         try:
-            stamp, frame, values = wire.decode(role, data)
+            stamp, frame, values = wire.decoder(role.source.types[0], role.source.fields)(data)
         except struct.error:
             stamp, frame, values = 0, self._frames.get(role, b""), _UNREADABLE
         if frame != self._frames.get(role):

@@ -13,11 +13,12 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 
 from kf_fusion import interface
-from kf_fusion.inertial.sample import Role
+from kf_fusion.fusion.inputs import Input, own_input, usual_topic
 from kf_fusion.io import recording, wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.optional import message_class
 from kf_fusion.ros.pipeline import LATCHED_QOS
+from kf_fusion.sources.registry import Role
 
 _DEPTH = 1000
 _SETTLING = 0.5  # s for discovery to finish at the other end, and for the last messages to leave
@@ -35,7 +36,7 @@ def player_node(arguments: list[str]) -> Iterator[Any]:
 
 
 class Player:
-    def __init__(self, node: Any, bag: Bag, topics: Mapping[Role, str]) -> None:
+    def __init__(self, node: Any, bag: Bag, topics: Mapping[Input, str]) -> None:
         self._node, self._bag = node, bag
         self._roles = {topic: role for role, topic in topics.items()}
         self._links: dict[str, tuple[str, tuple[float, ...]]] = {}
@@ -44,15 +45,15 @@ class Player:
             self._static = node.create_publisher(kind, interface.TF_STATIC.name, LATCHED_QOS)
         self.publishers = {
             role: node.create_publisher(
-                message_class(interface.INPUTS[role].type), interface.INPUTS[role].name, _DEPTH
+                message_class(bag.topics[topic].type), usual_topic(role.role).name, _DEPTH
             )
-            for role in topics
+            for role, topic in topics.items()
         }
 
     def wait(self, seconds: float) -> bool:
         """Wait for a subscriber to the IMU, and tell whether one came."""
         deadline = time.monotonic() + seconds
-        while not self.publishers[Role.IMU].get_subscription_count():
+        while not self.publishers[own_input(Role.IMU)].get_subscription_count():
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.05)
@@ -68,16 +69,16 @@ class Player:
 
     def _messages(self) -> Iterator[tuple[int, Any, bytes]]:
         static = recording.static_topics(self._bag) if self._static else []
-        for topic, _, arrival, data in self._bag.messages({*self._roles, *static}):
+        for topic, kind, arrival, data in self._bag.messages({*self._roles, *static}):
             try:
                 if (role := self._roles.get(topic)) is None:
                     yield arrival, self._static, self._all_links(data)
                     continue
-                stamp, frame, values = wire.decode(role, data, self._bag.ros1)
+                stamp, frame, values = wire.decoder(kind, role.source.fields, self._bag.ros1)(data)
             except struct.error:
                 continue
             data = (
-                wire.encode(role, stamp, wire.name(frame), values)
+                wire.encode(role.source, stamp, wire.name(frame), values, kind)
                 if self._bag.ros1
                 else bytes(data)
             )

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from kf_fusion.compiled import Array, kernel
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.vector import IDENTITY, add_block, product, skew, take
+from kf_fusion.geometry.vector import IDENTITY, XYZ, add_block, product, skew, take
 from kf_fusion.inertial import motion, state
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
-    COMPASS_ERROR,
     GRAVITY,
     GYROSCOPE_BIAS,
+    MOVING,
     POSITION,
-    SIZE,
     VELOCITY,
 )
 from kf_fusion.kalman import steps
+from kf_fusion.kalman.matrix import identity_rows
+from kf_fusion.kernels import Array, kernel
 
 
 @kernel
@@ -38,13 +36,12 @@ def fill_translation_rows(F: Array, x: Array, step: Increment) -> None:
     add_block(F, VELOCITY, ACCELEROMETER_BIAS, RJ, -1.0)
     add_block(F, VELOCITY, GYROSCOPE_BIAS, swing, 0.5)
     add_block(F, VELOCITY, GRAVITY, IDENTITY, T)
-    F[COMPASS_ERROR, COMPASS_ERROR] = motion.compass_decay(step)
 
 
 @kernel
-def transition(x: Array, step: Increment) -> Array:
-    """Return F, the Jacobian of `motion.advance` in error coordinates."""
-    F = np.eye(SIZE)
+def transition(x: Array, step: Increment, n: int) -> Array:
+    """Return the rows of F, the Jacobian of `motion.advance`, that are not the identity's."""
+    F = identity_rows(n, MOVING, 0)
     fill_translation_rows(F, x, step)
     q, earth = state.attitude(x), motion.earth_turn(step)
     add_block(F, POSITION, ATTITUDE, skew(quaternion.rotate(q, step.position)), -1.0)
@@ -57,22 +54,23 @@ def transition(x: Array, step: Increment) -> Array:
 
 @kernel
 def predict(x: Array, P: Array, step: Increment, Q: Array) -> Array:
-    """Move x and P across a step, and return F."""
-    F = transition(x, step)
+    """Move x and P across a step, and return those rows of F."""
+    F = transition(x, step, len(P))
     motion.advance(x, step)
-    steps.predict(P, F, Q)
+    steps.transform_rows(P, 0, F)
+    P += Q
     return F
 
 
 @kernel
 def reset_jacobian(error: Array) -> Array:
-    """Return G, which takes the error about the old estimate to that about the new one."""
-    G = np.eye(SIZE)
-    add_block(G, ATTITUDE, ATTITUDE, skew(take(error, ATTITUDE)), 0.5)
+    """Return how the attitude's error about the new estimate follows from the old error."""
+    G = identity_rows(len(error), 3, ATTITUDE.start)
+    add_block(G, XYZ, ATTITUDE, skew(take(error, ATTITUDE)), 0.5)
     return G
 
 
 @kernel
 def inject(x: Array, P: Array, error: Array) -> None:
     state.plus(x, error, x)
-    steps.store_symmetric(P, steps.transform(P, reset_jacobian(error)))
+    steps.transform_rows(P, ATTITUDE.start, reset_jacobian(error))

@@ -1,7 +1,7 @@
 """The engine one sample at a time, as a node drives it.
 
 A node sleeps between samples and wakes to cold caches, where each NumPy call costs ten times what
-it does in a loop. So the buffers are made once, and are written and read with `struct`.
+it does in a sequencer. So the buffers are made once, and are written and read with `struct`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _ROW = struct.Struct(f"{output.ROW}d")
 _DESCRIPTION = struct.Struct(f"{output.DESCRIPTION}d")
 
 
-class Stream:
+class RealTimeFeed:
     def __init__(self, core: Core) -> None:
         self._core = core
         sample = np.zeros(2 + WIDTH, np.int64)
@@ -35,7 +35,7 @@ class Stream:
 
     def push(self, stamp: int, role: int, values: Sequence[float]) -> list[Estimate]:
         """Take in a sample. Estimates that share a description get the very same object."""
-        core, state = self._core, self._core.loop
+        core, state = self._core, self._core.sequencer
         _SAMPLE.pack_into(self._sample, 0, stamp, role, *values)
         descriptions = [core.description] if state.described else []
         core.fill(self._arrays)

@@ -4,15 +4,15 @@ The filter goes on integrating velocity and position, and is told, weakly, that 
 zero. Tilt error makes them grow and real motion does not, so this holds tilt under accelerations
 that defeat "the accelerometer reads gravity". The harder the motion, the weaker the prior.
 
-That position is a device, not an estimate. What is published meanwhile is `Held`.
+That position is a device, not an estimate. What is published meanwhile is `PositionHold`.
 """
 
 from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding.observation import NO_GATE, Model, Observation, observe
-from kf_fusion.compiled import Record, kernel, record
+from kf_fusion.aiding.models import Position, Velocity
+from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry.quaternion import rotate
 from kf_fusion.geometry.vector import (
     ZERO,
@@ -20,6 +20,7 @@ from kf_fusion.geometry.vector import (
     add,
     add_scaled,
     blend,
+    clip,
     dot,
     norm,
     put,
@@ -30,17 +31,18 @@ from kf_fusion.geometry.vector import (
     thrice,
     variances,
 )
+from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, count
-from kf_fusion.inertial.held import Held, hold
 from kf_fusion.inertial.navigation import (
     TILT_STDDEV,
     Navigation,
+    covariance,
     loosen,
     relevel,
     reset_block,
     speed_stddev,
 )
-from kf_fusion.inertial.sample import Role
+from kf_fusion.inertial.position_hold import PositionHold, hold
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -50,6 +52,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
+from kf_fusion.kernels import Record, kernel, record
 
 # The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
 _VELOCITY_FLOOR = 0.05
@@ -75,54 +78,64 @@ _LEAN_TIME = 2.0  # s
 
 
 @record
-class Nearby(Record):
+class MotionPrior(Record):
     anchor: Vec3
     slow_acceleration: Vec3
     swing: Vec3  # velocity, high-passed
     activity: float  # its mean square
     mean_force: Vec3  # in map
     used_at: float
-    interval: float
+    released_at: float
 
 
 @kernel
-def follow(nearby: Nearby, held: Held, nav: Navigation, c: Settings, force: Vec3, T: float) -> None:
+def follow(
+    prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings, force: Vec3, T: float
+) -> None:
     """Account for one step, whose mean specific force in map is given."""
     gain = smoothing(T, min(nav.time - T, _SWING_TIME))
-    nearby.slow_acceleration = blend(nearby.slow_acceleration, nav.acceleration, gain)
-    quick = add_scaled(nav.acceleration, nearby.slow_acceleration, -1.0)
-    nearby.swing = add_scaled(scale(nearby.swing, 1 - smoothing(T, _SWING_TIME)), quick, T)
-    power = dot(nearby.swing, nearby.swing)
-    time = _ATTACK_TIME if power > nearby.activity else _ACTIVITY_TIME
-    nearby.activity += smoothing(T, time) * (power - nearby.activity)
-    nearby.mean_force = blend(nearby.mean_force, force, smoothing(T, min(nav.time - T, _LEAN_TIME)))
+    prior.slow_acceleration = blend(prior.slow_acceleration, nav.acceleration, gain)
+    quick = add_scaled(nav.acceleration, prior.slow_acceleration, -1.0)
+    prior.swing = add_scaled(scale(prior.swing, 1 - smoothing(T, _SWING_TIME)), quick, T)
+    power = dot(prior.swing, prior.swing)
+    time = _ATTACK_TIME if power > prior.activity else _ACTIVITY_TIME
+    prior.activity += smoothing(T, time) * (power - prior.activity)
+    prior.mean_force = blend(prior.mean_force, force, smoothing(T, min(nav.time - T, _LEAN_TIME)))
 
-    unaided_for = nav.time - max(nav.gnss_at, nav.wheels_at, nav.released_at)
-    if not nav.drifting and unaided_for > _COAST_TIME and speed_stddev(nav) > _LOST_SPEED_STDDEV:
+    unaided_for = nav.time - max(
+        nav.observed.map_motion_at, nav.observed.body_motion_at, prior.released_at
+    )
+    if (
+        not nav.observed.unaided
+        and unaided_for > _COAST_TIME
+        and speed_stddev(nav) > _LOST_SPEED_STDDEV
+    ):
         base = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
-        hold(held, base, take(nav.x, VELOCITY), max(variances(nav.P, POSITION)))
-        nav.drifting = True
-        _anchor(nearby, nav, _LOST_SPEED_STDDEV)
+        hold(held, base, take(nav.x, VELOCITY), max(variances(covariance(nav), POSITION)))
+        nav.observed.unaided = True
+        _anchor(prior, nav, _LOST_SPEED_STDDEV)
 
     lean = _FIRST_LEAN if nav.time < _LEAN_TIME / 2 else _LEAN
-    if nav.drifting and nearby.mean_force[2] < norm(nearby.mean_force) * math.cos(lean):
+    if nav.observed.unaided and prior.mean_force[2] < norm(prior.mean_force) * math.cos(lean):
         if nav.time > _LEAN_TIME:
-            count(nav.health, Role.IMU, Event.RELEVELLED)
-        relevel(nav, nearby.mean_force, TILT_STDDEV**2)
-        nearby.mean_force = (0.0, 0.0, norm(nearby.mean_force))
-        _anchor(nearby, nav, 1.0)
+            count(nav.health, sample.IMU, Event.RELEVELLED)
+        relevel(nav, prior.mean_force, TILT_STDDEV**2)
+        prior.mean_force = (0.0, 0.0, norm(prior.mean_force))
+        _anchor(prior, nav, 1.0)
 
 
 @kernel
-def _anchor(nearby: Nearby, nav: Navigation, speed: float) -> None:
-    nearby.anchor = take(nav.x, POSITION)
+def _anchor(prior: MotionPrior, nav: Navigation, speed: float) -> None:
+    prior.anchor = take(nav.x, POSITION)
     put(nav.x, VELOCITY, ZERO)
     reset_block(nav, POSITION, 1.0)
     reset_block(nav, VELOCITY, speed**2)
 
 
 @kernel
-def release(held: Held, nav: Navigation, c: Settings, at_rest: bool) -> None:
+def release(
+    prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings, at_rest: bool
+) -> None:
     """Hand over to a real source of position or velocity, from what has been published."""
     put(nav.x, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
     put(nav.x, VELOCITY, held.velocity)
@@ -137,23 +150,18 @@ def release(held: Held, nav: Navigation, c: Settings, at_rest: bool) -> None:
             ACCELEROMETER_BIAS,
             dot(take(nav.x, ACCELEROMETER_BIAS), take(nav.x, ACCELEROMETER_BIAS)),
         )
-    nav.drifting, nav.released_at = False, nav.time
+    nav.observed.unaided, prior.released_at = False, nav.time
 
 
 @kernel
-def propose_velocity(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
-    nearby.interval = min(max(nav.time - nearby.used_at, 0.01), 1.0)
-    nearby.used_at = nav.time
+def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
+    dt, prior.used_at = clip(nav.time - prior.used_at, 0.01, 1.0), nav.time
+    if not nav.observed.unaided:
+        return
     floor = _VELOCITY_FLOOR**2 + _FIRST_FLOOR**2 * math.exp(-nav.time / _SWING_TIME)
-    density = floor + _VELOCITY_GAIN**2 * nearby.activity
-    observe(obs, Model.VELOCITY, ZERO, thrice(density / nearby.interval), NO_GATE)
-    return nav.drifting
-
-
-@kernel
-def propose_position(nearby: Nearby, nav: Navigation, obs: Observation) -> bool:
-    density = _POSITION_FLOOR**2 + _POSITION_GAIN**2 * nearby.activity
-    observe(obs, Model.POSITION, nearby.anchor, thrice(density / nearby.interval), NO_GATE)
-    if nav.drifting:  # the place to which the body stays near can move
-        loosen(nav, POSITION, (_ROAM_GAIN**2 * nearby.activity + _ROAM_FLOOR**2) * nearby.interval)
-    return nav.drifting
+    variance = thrice((floor + _VELOCITY_GAIN**2 * prior.activity) / dt)
+    update(Velocity(ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
+    variance = thrice((_POSITION_FLOOR**2 + _POSITION_GAIN**2 * prior.activity) / dt)
+    update(Position(prior.anchor, ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
+    # The place to which the body stays near can move.
+    loosen(nav, POSITION, (_ROAM_GAIN**2 * prior.activity + _ROAM_FLOOR**2) * dt)

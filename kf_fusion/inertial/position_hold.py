@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from kf_fusion.compiled import Record, kernel, record
 from kf_fusion.geometry.vector import Vec3, add_scaled, norm, scale, smoothing
+from kf_fusion.kernels import Record, kernel, record
 
 UNKNOWN_SPEED_STDDEV = 10.0  # m/s
 _GLIDE_TIME = 5.0  # s
 
 
 @record
-class Held(Record):
+class PositionHold(Record):
     position: Vec3  # of the base frame
     velocity: Vec3
     stddev: float  # m
@@ -18,13 +18,13 @@ class Held(Record):
 
 
 @kernel
-def hold(held: Held, position: Vec3, velocity: Vec3, variance: float) -> None:
+def hold(held: PositionHold, position: Vec3, velocity: Vec3, variance: float) -> None:
     held.position, held.velocity = position, velocity
     held.stddev, held.growth = variance**0.5, max(norm(velocity), 1.0)
 
 
 @kernel
-def glide(held: Held, dt: float) -> None:
+def glide(held: PositionHold, dt: float) -> None:
     held.position = add_scaled(held.position, held.velocity, dt)
     slower = scale(held.velocity, 1 - smoothing(dt, _GLIDE_TIME))
     held.velocity = slower if norm(slower) > 1e-6 else (0.0, 0.0, 0.0)

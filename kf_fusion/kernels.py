@@ -3,7 +3,6 @@
 * `kernel` marks a function that compiled code may call. Python can still call it as it is.
 * `record` makes a mutable struct out of an annotated class. Python and kernels share its
   memory, which is one flat block, so a snapshot of a whole filter is one copy.
-* `dispatch` makes a function that is implemented once for each type of record.
 
 Kernels keep small vectors in tuples, which are fast both ways, and matrices in arrays.
 `kf_fusion.compiler` turns the outermost kernel into machine code.
@@ -74,34 +73,6 @@ def kernel(function: Function) -> Function:
     if AVAILABLE:
         _numba.extending.register_jitable(**OPTIONS)(function)
     return function
-
-
-def dispatch(prototype: Function) -> Function:
-    """Make a kernel whose implementation follows the type of its first argument, a record."""
-    implementations: dict[type, Any] = {}
-
-    @functools.wraps(prototype)
-    def generic(*arguments: Any) -> Any:
-        return implementations[type(arguments[0])](*arguments)
-
-    if AVAILABLE:
-
-        def choose(*arguments: Any) -> Any:
-            return implementations[arguments[0].python_class]
-
-        _numba.extending.overload(generic, jit_options=OPTIONS, strict=False)(choose)
-    vars(generic)["implementations"] = implementations
-    return typing.cast(Function, generic)
-
-
-def implements(generic: Any, record_class: type[Record]) -> Callable[[Function], Function]:
-    """Register a kernel as what a `dispatch` function does for one type of record."""
-
-    def register(function: Function) -> Function:
-        generic.implementations[record_class] = function
-        return function
-
-    return register
 
 
 def assign(target: Any, source: Any) -> None:

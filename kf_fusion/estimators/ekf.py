@@ -1,31 +1,25 @@
 """The total-state EKF: the quaternion's four numbers are states, and are corrected by addition.
 
-Its covariance has a row and a column more than the error's. Process noise and the measurement
-models are written for the error, and reach it through `lift` and `lower`.
+Its covariance has a row and a column more than the error's. The models are written for the error,
+and P is kept in that form between steps. `lift` and `lower` pass from one form to the other, and
+lose nothing, since a unit quaternion has no variance along itself.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.compiled import Array, kernel
-from kf_fusion.filters.eskf import fill_translation_rows
+from kf_fusion.estimators.eskf import fill_translation_rows
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, conjugate, multiply
 from kf_fusion.geometry.vector import Vec3, scale, transpose
 from kf_fusion.inertial import motion, state
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.state import (
-    ATTITUDE,
-    GYROSCOPE_BIAS,
-    POSITION,
-    QUATERNION_W,
-    SIZE,
-    VELOCITY,
-)
+from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, POSITION, QUATERNION_W, VELOCITY
 from kf_fusion.kalman import steps
+from kf_fusion.kalman.matrix import identity_rows, store_symmetric, times, times_vector
+from kf_fusion.kernels import Array, kernel
 
-TOTAL = SIZE + 1
 _PARTS = (ATTITUDE.start, ATTITUDE.start + 1, ATTITUDE.start + 2, QUATERNION_W)
 _BASIS = ((1.0, 0.0, 0.0, 0.0), (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0), (0.0, 0.0, 0.0, 1.0))
 
@@ -37,10 +31,10 @@ def _put_column(M: Array, column: int, q: Quat, k: float) -> None:
 
 
 @kernel
-def lift(x: Array) -> Array:
+def lift(x: Array, n: int) -> Array:
     """Return ∂x/∂error, whose quaternion block is δθ ↦ ½ δθ ⊗ q."""
-    J = np.zeros((TOTAL, SIZE))
-    for i in range(SIZE):
+    J = np.zeros((n + 1, n))
+    for i in range(n):
         J[i, i] = 1.0
     for axis in range(3):
         _put_column(J, ATTITUDE.start + axis, multiply(_BASIS[axis], state.attitude(x)), 0.5)
@@ -48,10 +42,10 @@ def lift(x: Array) -> Array:
 
 
 @kernel
-def lower(x: Array) -> Array:
+def lower(x: Array, n: int) -> Array:
     """Return ∂error/∂x, whose quaternion block is δq ↦ 2 δq ⊗ q*."""
-    J = np.zeros((SIZE, TOTAL))
-    for i in range(SIZE):
+    J = np.zeros((n, n + 1))
+    for i in range(n):
         J[i, i] = 1.0
     for part in range(4):
         turn = multiply(_BASIS[part], conjugate(state.attitude(x)))
@@ -68,9 +62,9 @@ def _rotation_derivative(q: Quat, v: Vec3, direction: Quat) -> Vec3:
 
 
 @kernel
-def transition(x: Array, step: Increment) -> Array:
+def transition(x: Array, step: Increment, n: int) -> Array:
     """Return F, the Jacobian of `motion.advance`, for q' = q_earth ⊗ q ⊗ Δq."""
-    F = np.eye(TOTAL)
+    F = identity_rows(n + 1, n + 1, 0)
     fill_translation_rows(F, x, step)
     q, earth = state.attitude(x), motion.earth_turn(step)
     for part in range(4):
@@ -93,22 +87,29 @@ def transition(x: Array, step: Increment) -> Array:
 
 @kernel
 def predict(x: Array, P: Array, step: Increment, Q: Array) -> None:
-    """Move x and its covariance across a step. Q is in error coordinates."""
-    F = transition(x, step)
+    """Move x and P across a step."""
+    n = len(P)
+    total, F = steps.transform(P, lift(x, n)), transition(x, step, n)
     motion.advance(x, step)
-    steps.predict(P, F, steps.transform(Q, lift(x)))
+    steps.predict(total, F, steps.transform(Q, lift(x, n)))
+    store_symmetric(P, steps.transform(total, lower(x, n)))
 
 
 @kernel
-def add_correction(x: Array, P: Array, correction: Array) -> None:
+def correct(x: Array, P: Array, H: Array, R: Array, K: Array, r: Array) -> None:
     """Add a correction, and bring the quaternion and its covariance back to the unit sphere."""
-    for i in range(TOTAL):
+    n = len(P)
+    total, gain = steps.transform(P, lift(x, n)), times(lift(x, n), K)
+    steps.apply_gain(total, times(H, lower(x, n)), R, gain)
+    correction = times_vector(gain, r)
+    for i in range(n):
         x[i] += correction[i]
+    x[QUATERNION_W] += correction[QUATERNION_W]
     length = quaternion.length(state.attitude(x))
     q = quaternion.normalise(state.attitude(x))
     state.set_attitude(x, q)
-    J = np.eye(TOTAL)
+    J = identity_rows(n + 1, n + 1, 0)
     for i in range(4):
         for j in range(4):
             J[_PARTS[i], _PARTS[j]] = (_BASIS[i][j] - q[i] * q[j]) / length
-    steps.store_symmetric(P, steps.transform(P, J))
+    store_symmetric(P, steps.transform(total, times(lower(x, n), J)))

@@ -1,0 +1,148 @@
+"""The non-holonomic constraint: a wheeled platform neither slides nor flies.
+
+It holds for the axle that does not steer, in the frame in which the wheels roll. That frame's
+pitch and yaw from the base frame, and the axle's place, are states.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import update
+from kf_fusion.geometry.quaternion import matrix, unrotate
+from kf_fusion.geometry.vector import (
+    FORWARD,
+    UP,
+    XYZ,
+    ZERO,
+    Mat3,
+    Vec3,
+    add,
+    add_block,
+    add_scaled,
+    apply,
+    cross,
+    diagonal,
+    dot,
+    norm,
+    product,
+    put_column,
+    scale,
+    skew,
+    sub,
+    take,
+    transpose,
+)
+from kf_fusion.inertial.navigation import Navigation, add_state, measured_in_body
+from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.kernels import Array, Record, kernel, record
+
+_STEEPEST = math.radians(50.0)  # no wheel grips here; the IMU's mounting must be wrong
+_MOUNT_STDDEV = 0.07  # rad; a sensor fixed by eye
+_AXLE_STDDEV = 0.7  # m; a base frame somewhere on a car
+VEHICLE_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a percent an hour
+# Standard deviations of the axle's sideways and upward speed, per batch.
+_SLIP = 0.05  # m/s; tyres and suspension
+_SLIP_ANGLE = 0.003  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
+_SLIP_ARM = 0.5  # m; how far from the IMU the body's rolling and pitching may be centred
+_BOUNCE = 0.1  # m/s
+_LOOSE = 3.0  # factor on these, where the platform is not said to be wheeled
+
+# Where each of the chassis's states is, from the first.
+PITCH, YAW, AXLE = 0, 1, 2
+
+
+@record
+class Chassis(Record):
+    first: int  # of its states, or zero until they are needed
+    measured: bool  # this batch has wheel speeds, whose update includes the constraint
+
+
+class AxleVelocity(NamedTuple):
+    """The axle's velocity, in the frame in which the wheels roll."""
+
+    value: Vec3
+    arm: Vec3  # from the IMU to where the axle is said to be
+    reading: Vec3  # the gyroscope's
+    chassis: int
+    scale: int  # the state that is the forward speed's relative error, or zero for none
+
+
+@kernel
+def _arm(model: AxleVelocity, x: Array) -> Vec3:
+    return add_scaled(model.arm, FORWARD, x[model.chassis + AXLE])
+
+
+@kernel
+def _in_base_axes(model: AxleVelocity, x: Array) -> Vec3:
+    rate = sub(model.reading, take(x, GYROSCOPE_BIAS))
+    return add(unrotate(attitude(x), take(x, VELOCITY)), cross(rate, _arm(model, x)))
+
+
+@kernel
+def _rolling_from_base(model: AxleVelocity, x: Array) -> Mat3:
+    pitch, yaw = float(x[model.chassis + PITCH]), float(x[model.chassis + YAW])
+    return (1.0, -yaw, pitch), (yaw, 1.0, 0.0), (-pitch, 0.0, 1.0)
+
+
+@kernel
+def _scaling(model: AxleVelocity, x: Array) -> Mat3:
+    return diagonal((1.0 + (float(x[model.scale]) if model.scale else 0.0), 1.0, 1.0))
+
+
+@implements(residual, AxleVelocity)
+def _residual(model: AxleVelocity, x: Array) -> Vec3:
+    rolling = apply(_rolling_from_base(model, x), _in_base_axes(model, x))
+    return sub(model.value, apply(_scaling(model, x), rolling))
+
+
+@implements(jacobian, AxleVelocity)
+def _jacobian(model: AxleVelocity, x: Array, H: Array) -> None:
+    u, D, C = _in_base_axes(model, x), _scaling(model, x), _rolling_from_base(model, x)
+    M, rate = product(D, C), sub(model.reading, take(x, GYROSCOPE_BIAS))
+    MRt = product(M, transpose(matrix(attitude(x))))
+    add_block(H, XYZ, VELOCITY, MRt, 1.0)
+    add_block(H, XYZ, ATTITUDE, product(MRt, skew(take(x, VELOCITY))), 1.0)
+    add_block(H, XYZ, GYROSCOPE_BIAS, product(M, skew(_arm(model, x))), 1.0)
+    put_column(H, model.chassis + AXLE, apply(M, cross(rate, FORWARD)))
+    put_column(H, model.chassis + PITCH, apply(D, cross((0.0, 1.0, 0.0), u)))
+    put_column(H, model.chassis + YAW, apply(D, cross(UP, u)))
+    if model.scale:
+        H[0, model.scale] = dot(C[0], u)
+
+
+@kernel
+def upright(nav: Navigation) -> bool:
+    return matrix(attitude(nav.x))[2][2] > math.cos(_STEEPEST)
+
+
+@kernel
+def states(chassis: Chassis, nav: Navigation) -> int:
+    """Return the first of the chassis's states, which are added when they are first needed."""
+    if chassis.first == 0:
+        chassis.first = add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK)
+        add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK)
+        add_state(nav, _AXLE_STDDEV, 0.0)
+    return chassis.first
+
+
+@kernel
+def variance(nav: Navigation, c: Settings) -> Vec3:
+    """Return how loosely the constraint holds sideways and upward; it says nothing forward."""
+    slip = (_SLIP_ANGLE * norm(take(nav.x, VELOCITY)) * norm(nav.recent_acceleration)) ** 2
+    sideways = _SLIP**2 + slip + (_SLIP_ARM * nav.rate[0]) ** 2
+    upward = _BOUNCE**2 + slip + (_SLIP_ARM * nav.rate[1]) ** 2
+    return scale((0.0, sideways, upward), 1.0 if c.wheeled else _LOOSE**2)
+
+
+@kernel
+def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
+    """Apply the constraint by itself, where there is no wheel speed."""
+    oriented = nav.observed.heading_known or measured_in_body(nav)
+    if c.wheeled and oriented and not (chassis.measured or nav.observed.unaided) and upright(nav):
+        model = AxleVelocity(ZERO, c.imu_to_base, nav.rate_reading, states(chassis, nav), 0)
+        update(model, nav, c, variance(nav, c))

@@ -1,0 +1,118 @@
+"""What all sources share, and the updates that follow from what is observed."""
+
+from __future__ import annotations
+
+from kf_fusion.aiding import alignment, heading, motion_prior, nonholonomic, rest, stillness
+from kf_fusion.aiding.alignment import Aligner
+from kf_fusion.aiding.motion_prior import MotionPrior
+from kf_fusion.aiding.nonholonomic import Chassis
+from kf_fusion.aiding.stillness import Stillness
+from kf_fusion.geometry.quaternion import rotate
+from kf_fusion.geometry.vector import Vec3, norm, take
+from kf_fusion.inertial.navigation import GYROSCOPE_BIAS_STDDEV, Navigation, doubt_gyroscope, loosen
+from kf_fusion.inertial.position_hold import PositionHold, glide
+from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.kernels import Record, kernel, record
+
+# Sigmas of its prior, beyond which a gyroscope's bias is that of a raw one. Under the motion
+# prior the estimate swings more, with each stride.
+_RAW, _RAW_WHILE_UNAIDED = 2.5, 5.0
+_BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow
+
+
+@record
+class MapMotion(Record):
+    """A position or velocity in map that has passed its gate, for alignment and rest to see."""
+
+    offered: bool
+    index: int  # of the input
+    is_position: bool
+    value: Vec3
+    variance: Vec3
+    arm: Vec3  # what the sensor's place on the body adds to the value, in base axes
+    position_at: float
+    velocity_at: float
+
+
+@record
+class Aiding(Record):
+    still: Stillness
+    prior: MotionPrior
+    aligner: Aligner
+    chassis: Chassis
+    held: PositionHold
+    motion: MapMotion
+    curvature: Vec3  # the rotation from the datum's level frame to the local one
+    slow_variance: Vec3  # of the position: the part of its source's error that does not average out
+    batch_at: float
+    batch_due: bool
+    nav: Navigation  # last, for the sake of its own last field
+
+
+@kernel
+def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> None:
+    """Account for a step, given its mean specific force in base axes and in map."""
+    nav = a.nav
+    stillness.watch(a.still, nav.rate_reading, force, T)
+    rest.follow(a.still, nav)
+    raw = _RAW_WHILE_UNAIDED if nav.observed.unaided else _RAW
+    if norm(take(nav.x, GYROSCOPE_BIAS)) > raw * GYROSCOPE_BIAS_STDDEV:
+        doubt_gyroscope(nav)
+    glide(a.held, T)
+    motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
+    heading.follow(a.aligner, nav, T)
+    a.batch_due = nav.time - a.batch_at >= _BATCH
+
+
+@kernel
+def take_over(a: Aiding, c: Settings) -> None:
+    """Say that a real measurement of position or velocity is about to be fused."""
+    if a.nav.observed.unaided:
+        motion_prior.release(a.prior, a.held, a.nav, c, stillness.at_rest(a.still))
+
+
+@kernel
+def offer_motion(
+    a: Aiding, index: int, is_position: bool, value: Vec3, variance: Vec3, arm: Vec3
+) -> None:
+    motion = a.motion
+    motion.offered, motion.index, motion.is_position = True, index, is_position
+    motion.value, motion.variance, motion.arm = value, variance, arm
+
+
+@kernel
+def constrain(a: Aiding, c: Settings) -> None:
+    """Apply the updates that come from no sensor."""
+    rest.apply_updates(a.still, a.nav, c)
+    if a.batch_due:
+        nonholonomic.constrain(a.chassis, a.nav, c)
+        if not (a.chassis.measured and nonholonomic.upright(a.nav)):
+            motion_prior.apply_updates(a.prior, a.nav, c)
+
+
+@kernel
+def _use_motion(a: Aiding, c: Settings) -> None:
+    nav, motion, was_at_rest = a.nav, a.motion, stillness.at_rest(a.still)
+    if motion.is_position:
+        dt, motion.position_at = nav.time - motion.position_at, nav.time
+        stillness.watch_fix(a.still, motion.value, motion.variance[0], dt)
+    else:
+        dt, motion.velocity_at = nav.time - motion.velocity_at, nav.time
+        stillness.watch_velocity(a.still, motion.value, motion.variance[0], dt)
+    if was_at_rest and not stillness.at_rest(a.still):
+        loosen(nav, VELOCITY, 1.0)
+    arm = rotate(attitude(nav.x), motion.arm)
+    alignment.measure(a.aligner, motion.is_position, motion.value, motion.variance, arm)
+    heading.consider(a.aligner, nav, c, motion.index)
+
+
+@kernel
+def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
+    """Close a round of updates, which have corrected the attitude by this much."""
+    alignment.note_correction(a.aligner, correction)
+    if a.motion.offered:
+        _use_motion(a, c)
+    if a.batch_due:
+        a.batch_at, a.chassis.measured = a.nav.time, False
+    a.motion.offered = a.batch_due = a.still.block_ready = False

@@ -1,0 +1,123 @@
+"""Ways for a kernel to choose what to run: by a type, by a number, or by whether it is compiled."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from kf_fusion.kernels import AVAILABLE, OPTIONS, Array, Function, Record, array, kernel, record
+
+if AVAILABLE:
+    from numba import extending
+
+INPUTS = 24  # the most that a filter can have: one for each role, and the extra ones
+_SLOT = 128  # numbers in the largest record that a bank can hold
+
+Stored = TypeVar("Stored", bound=Record)
+
+
+def _overload(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
+    if AVAILABLE:
+        extending.overload(function, jit_options=OPTIONS, strict=False)(choose)
+
+
+def dispatch(prototype: Function) -> Function:
+    """Make a kernel that follows the type of its first argument, a record or a named tuple."""
+    implementations: dict[type, Any] = {}
+
+    @functools.wraps(prototype)
+    def generic(*arguments: Any) -> Any:
+        return implementations[type(arguments[0])](*arguments)
+
+    def choose(*types: Any) -> Any:
+        return implementations[getattr(types[0], "python_class", None) or types[0].instance_class]
+
+    _overload(generic, choose)
+    vars(generic)["implementations"] = implementations
+    return typing.cast(Function, generic)
+
+
+def implements(generic: Any, kind: type) -> Callable[[Function], Function]:
+    """Register a kernel as what a `dispatch` function does for one type."""
+
+    def register(function: Function) -> Function:
+        generic.implementations[kind] = function
+        return function
+
+    return register
+
+
+def interpreted_as(numpy_form: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a kernel that is written as loops a NumPy form, which is what Python then calls."""
+
+    def register(loops: Function) -> Function:
+        _overload(numpy_form, lambda *_: loops)
+        vars(numpy_form)["loops"] = loops
+        return typing.cast(Function, numpy_form)
+
+    return register
+
+
+def _link(case: int, function: Any, otherwise: Any) -> Any:
+    @kernel
+    def link(number: int, arguments: Any) -> Any:
+        return function(*arguments) if number == case else otherwise(number, arguments)
+
+    return link
+
+
+def switch(cases: Mapping[int, Callable[..., Any]]) -> Callable[[int, tuple[Any, ...]], Any]:
+    """Make a kernel that calls `cases[number](*arguments)`. The number must be among them."""
+
+    def generic(number: int, arguments: tuple[Any, ...]) -> Any:
+        return cases[number](*arguments)
+
+    (_, first), *others = cases.items()
+    chain = kernel(lambda number, arguments: first(*arguments))
+    for case, function in others:
+        chain = _link(int(case), function, chain)
+    _overload(generic, lambda *_: chain)
+    return generic
+
+
+@record
+class Bank(Record):
+    """A record for each input, whose type depends on the input's role."""
+
+    slots: Array = array(INPUTS, _SLOT)
+
+    @functools.cached_property
+    def views(self) -> dict[tuple[type, int], Any]:
+        return {}
+
+
+@functools.cache
+def viewer(kind: type[Stored]) -> Callable[[Bank, int], Stored]:
+    """Make a kernel that gives one input's slot of a bank as a record of this type."""
+    size, stride = ctypes.sizeof(kind), 8 * _SLOT
+    if size > stride:
+        raise TypeError(f"{kind.__name__} is too large for a bank")
+
+    def view(bank: Bank, index: int) -> Any:
+        found = bank.views.get((kind, index))
+        if found is None:
+            found = bank.views[kind, index] = kind(bank.data[index * stride :][:size])
+        return found
+
+    if AVAILABLE:
+        result: Any = vars(kind)["_numba_type_"]
+
+        @extending.intrinsic
+        def cast(typing_context: Any, bank: Any, offset: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                start = builder.ptrtoint(values[0], values[1].type)
+                address = builder.add(start, values[1])
+                return builder.inttoptr(address, context.get_value_type(result))
+
+            return result(bank, offset), generate
+
+        _overload(view, lambda *_: lambda bank, index: cast(bank, index * stride))
+    return view

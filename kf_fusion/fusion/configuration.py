@@ -1,0 +1,52 @@
+"""Parameters and mountings, copied into the records that kernels read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kf_fusion.dispatch import viewer
+from kf_fusion.fusion.inputs import Input
+from kf_fusion.inertial.settings import Settings, sensor_of
+
+_SETTINGS = {
+    "gyroscope_noise_density": "imu.gyroscope_noise_density",
+    "gyroscope_random_walk": "imu.gyroscope_random_walk",
+    "accelerometer_noise_density": "imu.accelerometer_noise_density",
+    "accelerometer_random_walk": "imu.accelerometer_random_walk",
+    "tilt_time_constant": "complementary.tilt_time_constant",
+    "heading_time_constant": "complementary.heading_time_constant",
+    "position_time_constant": "complementary.position_time_constant",
+    "max_delay": "max_delay",
+    "adaptive": "adaptive_noise",
+    "two_d_mode": "two_d_mode",
+}
+
+
+def config_of(c: Settings, each: Input) -> Any:
+    """Return an input's record, of the type that its source declares."""
+    return viewer(each.source.config)(c.inputs, int(each))
+
+
+def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) -> None:
+    sensor, config = sensor_of(c.inputs, int(each)), config_of(c, each)
+    sensor.index, sensor.role, sensor.batched = each, each.role, each.source.collect is not None
+    sensor.time_offset = parameters.get(f"{each.label}.time_offset", 0.0)
+    for p in each.source.parameters:
+        value = parameters[f"{each.label}.{p.name}"]
+        target = config if hasattr(config, p.name) else sensor
+        field = getattr(target, p.name, None)
+        if isinstance(field, np.ndarray):
+            field.flat[:] = value
+        elif field is not None:
+            setattr(target, p.name, p.choices.index(value) if p.choices else value)
+
+
+def configure(c: Settings, inputs: list[Input], parameters: Mapping[str, Any]) -> None:
+    for field, name in _SETTINGS.items():
+        setattr(c, field, parameters[name])
+    c.wheeled = parameters["platform"] == "wheeled"
+    for each in inputs:
+        _configure_input(c, each, parameters)

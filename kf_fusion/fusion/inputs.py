@@ -1,0 +1,59 @@
+"""A filter's inputs: one for each role, and the extra ones that the parameters name."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from kf_fusion.errors import InputError
+from kf_fusion.interface import Topic
+from kf_fusion.sources.registry import SENSORS, Role
+from kf_fusion.sources.source import Source
+
+_USED_BY = {
+    "mekf": (Role.IMU, Role.ATTITUDE),
+    "complementary": (Role.IMU, Role.MAG, Role.GNSS, Role.GNSS_VELOCITY, Role.ATTITUDE),
+}
+
+
+class Input(int):
+    """An input's number, with its name and role. A role's own input equals that `Role`."""
+
+    label: str
+    role: Role
+
+    def __new__(cls, number: int, label: str = "", role: Role = Role.IMU) -> Input:
+        made = super().__new__(cls, number)
+        made.label, made.role = label, role
+        return made
+
+    @property
+    def source(self) -> Source:
+        return self.role.source
+
+
+def all_inputs(parameters: Mapping[str, Any]) -> list[Input]:
+    """Return every input in the order of its number, whether or not it has a topic."""
+    named = [(role.label, role) for role in Role]
+    return [Input(number, *each) for number, each in enumerate(named)]
+
+
+def roles_of(filter_name: str) -> tuple[Role, ...]:
+    """Return the roles that a filter has a use for."""
+    return _USED_BY.get(filter_name, SENSORS)
+
+
+def find_input(inputs: list[Input], label: str) -> Input:
+    sensors = {each.label: each for each in inputs if each.source.types}
+    if label not in sensors:
+        raise InputError(f"there is no input {label!r}; choose from {', '.join(sensors)}")
+    return sensors[label]
+
+
+def own_input(role: Role) -> Input:
+    return Input(role, role.label, role)
+
+
+def usual_topic(role: Role) -> Topic:
+    """Return a role's usual topic and type. One that is off by default gives its own name."""
+    return Topic(role.source.topic or role.label, role.source.types[0])

@@ -1,0 +1,179 @@
+"""The engine's inner loop: admit each sample, bring the filter up to date, write the rows."""
+
+from __future__ import annotations
+
+from kf_fusion.filters import journal, protocol
+from kf_fusion.fusion import output
+from kf_fusion.fusion.admission import CLOCK_STEP, Admission, Need, admit
+from kf_fusion.fusion.output import Odometer
+from kf_fusion.fusion.timeline import (
+    CAPACITY,
+    Timeline,
+    backlog,
+    go_back,
+    keep_history,
+    next_imu,
+    slot,
+)
+from kf_fusion.geometry.vector import norm, take
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, count, report
+from kf_fusion.inertial.sample import IMU
+from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.kalman.matrix import copy_start, inner
+from kf_fusion.kernels import Array, Integers, Record, kernel, number, record
+
+_SANE = 1e15  # no position, velocity or variance is larger
+
+
+@record
+class Sequencer(Record):
+    admission: Admission
+    timeline: Timeline
+    odom: Odometer
+    lag: int  # ns that the filter is kept behind the newest sample, so that none is late
+    read: int  # samples taken from the input of this call
+    rows: int  # rows written in this call
+    descriptions: int
+    owed: int  # the stamp of the IMU sample whose row is due, or zero
+    emitted: int
+    described: bool
+    broken: bool
+
+
+@kernel
+def _describe(sequencer: Sequencer, f: Record, c: Settings, row: Array) -> None:
+    row.fill(0.0)
+    pose = row[protocol.POSE_COVARIANCE].reshape((6, 6))
+    twist = row[protocol.VELOCITY_COVARIANCE].reshape((3, 3))
+    protocol.describe(f, c, row, pose, twist)
+    for i in range(6):
+        sequencer.broken |= not pose[i, i] >= 0 or not twist[i // 2, i // 2] >= 0
+    sequencer.broken |= not inner(row, row) < _SANE**2
+    if not sequencer.broken:
+        health, origin = protocol.health(f), sequencer.timeline.origin
+        output.complete_description(
+            row, pose, twist, sequencer.odom, health, origin, sequencer.admission.period
+        )
+
+
+@kernel
+def _emit(
+    sequencer: Sequencer,
+    f: Record,
+    c: Settings,
+    page: int,
+    keys: Integers,
+    rows: Array,
+    descriptions: Array,
+) -> None:
+    stamp, sequencer.emitted, sequencer.owed = sequencer.owed, sequencer.owed, 0
+    if not protocol.ready(f):
+        count(sequencer.admission.health, IMU, Event.BEFORE_START)
+        return
+    if not sequencer.described:
+        _describe(sequencer, f, c, descriptions[sequencer.descriptions])
+        descriptions[sequencer.descriptions, output.PAGE] = page
+        sequencer.descriptions += 1
+        sequencer.described = True
+    motion = protocol.motion(f, c)
+    sequencer.broken |= not norm(motion[0]) + norm(motion[2]) + abs(motion[1][3]) < _SANE
+    if not sequencer.broken:
+        output.write_row(rows[sequencer.rows], sequencer.odom, c, stamp, motion)
+        keys[sequencer.rows, 0], keys[sequencer.rows, 1] = stamp, sequencer.descriptions - 1
+        sequencer.rows += 1
+        count(sequencer.admission.health, IMU, Event.FUSED)
+
+
+@kernel
+def _apply(sequencer: Sequencer, f: Record, c: Settings) -> None:
+    """Give the filter the entry at the cursor, having moved it to that entry's time."""
+    timeline = sequencer.timeline
+    i = slot(timeline.cursor)
+    stamp, index = int(timeline.stamps[i]), int(timeline.inputs[i])
+    if sensor_of(c.inputs, index).batched:
+        protocol.aid(
+            f,
+            c,
+            index,
+            timeline.values[i],
+            float(timeline.leads[i]) + (stamp - timeline.now) * 1e-9,
+        )
+        return
+    if stamp > timeline.sensed:
+        j = next_imu(timeline)
+        if timeline.sensed == 0:
+            timeline.now = timeline.sensed = stamp
+            if (sequencer.emitted - stamp) * 1e-9 > CLOCK_STEP:
+                report(
+                    sequencer.admission.health,
+                    IMU,
+                    Event.CLOCK_JUMP,
+                    (stamp - sequencer.emitted) * 1e-9,
+                )
+                sequencer.emitted = 0
+        rate, force = (
+            take(timeline.values[j], sample.GYROSCOPE),
+            take(timeline.values[j], sample.ACCELEROMETER),
+        )
+        protocol.sense(f, c, rate, force, (int(timeline.stamps[j]) - timeline.sensed) * 1e-9)
+        timeline.sensed = int(timeline.stamps[j])
+    if stamp > timeline.now:
+        protocol.advance(f, c, (stamp - timeline.now) * 1e-9)
+        timeline.now = stamp
+    if index != IMU:
+        protocol.aid(f, c, index, timeline.values[i], 0.0)
+    elif stamp > sequencer.emitted:
+        sequencer.owed = stamp
+
+
+def run(
+    sequencer: Sequencer,
+    f: Record,
+    c: Settings,
+    memory: Array,
+    snapshots: Array,
+    pages: Array,
+    stamps: Integers,
+    inputs: Integers,
+    values: Array,
+    keys: Integers,
+    rows: Array,
+    descriptions: Array,
+) -> int:
+    """Take samples from `sequencer.read` on, until they run out or something is needed.
+
+    `memory` is the filter's own. For each row, `keys` gets its stamp and the index of its
+    description. The outputs have room for every sample and for the timeline's backlog.
+    """
+    admission, timeline = sequencer.admission, sequencer.timeline
+    while True:
+        if timeline.restore:
+            go_back(timeline, memory, snapshots)
+        horizon = admission.newest - sequencer.lag
+        while admission.newest > 0:
+            stamp = int(timeline.stamps[slot(timeline.cursor)])
+            crowded = backlog(timeline) > CAPACITY // 4 and stamp <= admission.newest
+            due = timeline.cursor < timeline.end and (stamp <= horizon or crowded)
+            if sequencer.owed > 0 and (not due or stamp > sequencer.owed):
+                _emit(sequencer, f, c, journal.written(pages), keys, rows, descriptions)
+                if sequencer.broken:
+                    return number(Need.RESTART)
+            if not due:
+                break
+            if timeline.sensed > 0:
+                used = len(memory) - protocol.unused_memory(f)
+                keep_history(timeline, memory, used, snapshots, c.max_delay)
+            _apply(sequencer, f, c)
+            timeline.cursor += 1
+            if protocol.settle(f, c, pages):
+                sequencer.described = False
+        if sequencer.read == len(stamps):
+            return number(Need.NOTHING)
+        copy_start(admission.row, values[sequencer.read], sample.WIDTH)
+        need = admit(
+            admission, timeline, c, int(stamps[sequencer.read]), int(inputs[sequencer.read])
+        )
+        if need != Need.NOTHING:
+            return number(need)
+        sequencer.read += 1

@@ -1,0 +1,114 @@
+"""GNSS position. The first good fix places map on the Earth."""
+
+from __future__ import annotations
+
+from kf_fusion.aiding import position_fix
+from kf_fusion.aiding.position_fix import PositionFix
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.earth import ecef, ecef_from_enu
+from kf_fusion.geometry.quaternion import about_vertical, multiply, rotate
+from kf_fusion.geometry.vector import norm, put, scale, sub, take
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, Health, count
+from kf_fusion.inertial.navigation import move_to_site, rotate_solution
+from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.sources.screening import (
+    NOT_MEASURED,
+    OK,
+    VERTICAL_DILUTION,
+    put_in_map,
+    usable_variances,
+)
+from kf_fusion.sources.source import Parameter, Source, noise
+
+STATUS = 6
+CURVATURE = slice(7, 10)  # once screened: the rotation from the datum's level frame to the fix's
+
+_GREATEST_ALTITUDE = 1e5  # m
+_LEAST_STDDEV = 0.005  # m
+_STATUS_UNKNOWN = -2
+_SITE_RADIUS = 5000.0  # m; declination and the meridian's direction hold to 0.1° within it
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    accept_unknown_status: bool
+    height: float  # of the last fix that had an altitude, above the datum
+
+
+@kernel
+def verdict(accept_unknown_status: bool, row: Array) -> Event:
+    """Judge a fix without changing it."""
+    latitude, longitude, _ = take(row, sample.VALUE)
+    if row[STATUS] == _STATUS_UNKNOWN:
+        if not accept_unknown_status:
+            return Event.UNKNOWN_STATUS
+    elif not row[STATUS] >= 0:
+        return Event.NO_FIX
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360):
+        return Event.INVALID
+    if latitude == 0 and longitude == 0:  # what receivers send before they know
+        return Event.NO_FIX
+    east, north, _ = take(row, sample.VARIANCE)
+    return Event.NOT_MEASURED if east >= NOT_MEASURED or north >= NOT_MEASURED else OK
+
+
+@kernel
+def has_altitude(row: Array) -> bool:
+    altitude, variance = take(row, sample.VALUE)[2], take(row, sample.VARIANCE)[2]
+    return abs(altitude) <= _GREATEST_ALTITUDE and not variance >= NOT_MEASURED
+
+
+@kernel
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    found, index = verdict(config.accept_unknown_status, row), config.sensor.index
+    if found != OK:
+        return found
+    latitude, longitude, altitude = take(row, sample.VALUE)
+    if norm(sub(ecef(latitude, longitude, 0.0), c.place)) > _SITE_RADIUS:
+        return Event.ELSEWHERE
+    default = scale((1.0, 1.0, VERTICAL_DILUTION), config.sensor.stddev)
+    east, north, up = usable_variances(health, index, row, default, _LEAST_STDDEV)
+    if has_altitude(row):
+        config.height = altitude - c.altitude
+    else:
+        count(health, index, Event.NO_ALTITUDE)
+        altitude, up = c.altitude + config.height, 0.0
+    position = rotate(c.map_from_ecef, sub(ecef(latitude, longitude, altitude), c.origin))
+    map_from_enu = multiply(c.map_from_ecef, ecef_from_enu(latitude, longitude))
+    put(row, CURVATURE, quaternion.between(about_vertical(-c.map_yaw), map_from_enu))
+    put_in_map(row, c, position, (east, north, up))
+    return OK
+
+
+@kernel
+def fuse(fix: PositionFix, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav = a.nav
+    if nav.observed.magnetic_heading and not nav.site.known and not nav.observed.true_heading:
+        declination = c.site.magnetic_north - nav.site.magnetic_north
+        rotate_solution(nav, about_vertical(declination))
+        nav.turned += declination
+    move_to_site(nav, c.site)
+    a.curvature = take(row, CURVATURE)
+    position_fix.fuse(fix, config.sensor, a, c, row)
+
+
+# fmt: off
+SOURCE = Source(
+    topic="gps/fix",
+    types=("sensor_msgs/msg/NavSatFix",),
+    fields=("position", "position_variance", "status"),
+    screen=screen,
+    state=PositionFix,
+    fuse=fuse,
+    config=Config,
+    parameters=(
+        noise("stddev", 1.5, "m", "Horizontal error of a fix that reports none; the vertical is twice it.", 300.0),
+        Parameter("accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
+    ),
+    mounting="lever_arm",
+)
+# fmt: on

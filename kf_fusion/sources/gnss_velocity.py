@@ -1,0 +1,171 @@
+"""GNSS velocity, whose lag behind its stamp is a state. Horizontal and climb are fused apart."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from kf_fusion.aiding import adaptation, shared
+from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding.models import Velocity
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import NO_GATE, Innovation, accepted, record_outcome, update
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import about_vertical, matrix, rotate
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
+    ZERO,
+    Vec3,
+    add,
+    add_block,
+    add_scaled,
+    cross,
+    horizontal,
+    product,
+    put_column,
+    scale,
+    skew,
+    sub,
+    take,
+    thrice,
+    variances,
+    within,
+)
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, Health, count
+from kf_fusion.inertial.navigation import Navigation, add_state, covariance, measured_in_body
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.sources.screening import (
+    GREATEST_SPEED,
+    LEAST_SPEED_STDDEV,
+    OK,
+    VERTICAL_DILUTION,
+    put_in_map,
+    usable_variances,
+)
+from kf_fusion.sources.source import Source, noise
+
+_GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
+_LAG_STDDEV = 0.1  # s; receivers smooth velocity over a few epochs
+_TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
+_SAY = 0.25  # in the process noise, beside the fixes', which come from the same loops
+
+
+@record
+class GnssVelocity(Record):
+    lag: int  # the state: s by which the receiver's velocity trails its stamp
+    horizontal: Adaptation
+    vertical: Adaptation
+
+
+class AntennaVelocity(NamedTuple):
+    """The antenna's velocity in map, as it was a moment ago."""
+
+    value: Vec3
+    arm: Vec3
+    reading: Vec3  # the gyroscope's
+    acceleration: Vec3  # in map
+    lag: int
+
+
+@kernel
+def _swing(model: AntennaVelocity, x: Array) -> Vec3:
+    """Return the velocity that rotation gives the end of the arm, in map."""
+    return rotate(attitude(x), cross(sub(model.reading, take(x, GYROSCOPE_BIAS)), model.arm))
+
+
+@implements(residual, AntennaVelocity)
+def _residual(model: AntennaVelocity, x: Array) -> Vec3:
+    now = add(take(x, VELOCITY), _swing(model, x))
+    return sub(model.value, add_scaled(now, model.acceleration, -x[model.lag]))
+
+
+@implements(jacobian, AntennaVelocity)
+def _jacobian(model: AntennaVelocity, x: Array, H: Array) -> None:
+    add_block(H, XYZ, VELOCITY, IDENTITY, 1.0)
+    add_block(H, XYZ, ATTITUDE, skew(_swing(model, x)), -1.0)
+    add_block(H, XYZ, GYROSCOPE_BIAS, product(matrix(attitude(x)), skew(model.arm)), 1.0)
+    put_column(H, model.lag, scale(model.acceleration, -1.0))
+
+
+@kernel
+def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+    east, north, up = take(row, sample.VALUE)
+    if not within((east, north, 0.0), GREATEST_SPEED):
+        return Event.INVALID
+    default = scale((1.0, 1.0, VERTICAL_DILUTION), sensor.stddev)
+    variance = usable_variances(health, sensor.index, row, default, LEAST_SPEED_STDDEV)
+    if variance[0] == 0 or variance[1] == 0:
+        return Event.NOT_MEASURED
+    # Many drivers leave the climb rate, which NMEA lacks, at zero with no variance.
+    if not abs(up) <= GREATEST_SPEED or (up == 0 and take(row, sample.VARIANCE)[2] == 0):
+        up, variance = 0.0, horizontal(variance)
+    put_in_map(row, c, rotate(about_vertical(-c.map_yaw), (east, north, up)), variance)
+    return OK
+
+
+@kernel
+def _update(
+    channel: Adaptation,
+    axis: int,
+    nav: Navigation,
+    c: Settings,
+    model: AntennaVelocity,
+    reported: Vec3,
+) -> Innovation:
+    """Fuse the horizontal part, for an axis of 0, or the climb, for one of 2."""
+    tracking = _TRACKING_TIME**2 * nav.manoeuvre if c.adaptive else 0.0
+    variance = add_scaled(thrice(tracking), reported, adaptation.factor(channel))
+    variance = horizontal(variance) if axis == 0 else (0.0, 0.0, variance[2])
+    own = variances(covariance(nav), VELOCITY)[axis]
+    gate = adaptation.gate(channel, own, reported[axis], variance[axis])
+    innovation = update(model, nav, c, variance, gate)
+    if c.adaptive:
+        adaptation.learn(channel, nav, innovation, _SAY if axis == 0 else 0.0)
+    return innovation
+
+
+@kernel
+def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+    nav, reported = a.nav, take(row, sample.VARIANCE)
+    if gnss.lag == 0:
+        gnss.lag = add_state(nav, _LAG_STDDEV, 0.0)
+    shared.take_over(a, c)
+    value = rotate(quaternion.exp(a.curvature), take(row, sample.VALUE))
+    acceleration = nav.recent_acceleration if nav.observed.heading_known else ZERO
+    model = AntennaVelocity(value, sensor.arm, nav.rate_reading, acceleration, gnss.lag)
+    if measured_in_body(nav) and not nav.observed.heading_known:  # only alignment can use it yet
+        count(nav.health, sensor.index, Event.FUSED)
+        sound = True
+    else:
+        innovation = _update(gnss.horizontal, 0, nav, c, model, reported)
+        record_outcome(nav, sensor.index, innovation, 1)
+        sound = accepted(innovation)
+    if sound:
+        nav.observed.map_motion_at = nav.time
+        trusted = scale(reported, max(1.0, adaptation.factor(gnss.horizontal)))
+        shared.offer_motion(a, sensor.index, False, value, trusted, cross(nav.rate, sensor.arm))
+    if reported[2] > 0:
+        _update(gnss.vertical, 2, nav, c, model, reported)
+    elif nav.time - nav.observed.height_at > FRESH:
+        update(Velocity(ZERO), nav, c, (0.0, 0.0, _GUESSED_CLIMB_STDDEV**2), NO_GATE)
+
+
+# fmt: off
+SOURCE = Source(
+    topic="gps/vel",
+    types=("geometry_msgs/msg/TwistWithCovarianceStamped",),
+    fields=("vector", "vector_variance"),
+    screen=screen,
+    state=GnssVelocity,
+    fuse=fuse,
+    parameters=(noise("stddev", 0.15, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),),
+    mounting="",
+    shares_mounting_with="gnss",
+)
+# fmt: on

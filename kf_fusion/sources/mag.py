@@ -1,0 +1,147 @@
+"""Heading from the magnetometer. The update may move heading, never tilt."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from kf_fusion.aiding import field, stillness
+from kf_fusion.aiding.field import Field
+from kf_fusion.aiding.lock_out import LockOut, locked_out
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
+from kf_fusion.geometry.quaternion import rotate, unrotate, wrap
+from kf_fusion.geometry.vector import (
+    XYZ,
+    Vec3,
+    apply,
+    clip,
+    dot,
+    put,
+    sub,
+    take,
+    take_block,
+    within,
+)
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, Health, count_many, report
+from kf_fusion.inertial.navigation import Kind, add_markov_state, align, loosen
+from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, YAW, attitude
+from kf_fusion.kernels import Array, Record, array, kernel, number, record
+from kf_fusion.sources.screening import OK
+from kf_fusion.sources.source import Moment, Parameter, Source
+
+_GREATEST_FIELD, _LEAST_FIELD = 1e12, 1e-12  # in any unit
+_GATE = 16.0  # four sigma, for one component
+_ERROR_STDDEV = 0.08  # rad; what calibration and nearby steel leave
+_ERROR_TIME = 5.0  # s in which a carried compass moves into another local field
+# Errors of the field's direction, as densities in rad·√s.
+_NOISE = 0.02  # the sensor's own, and the quick part of small disturbances
+_TIMING = 0.006  # per rad/s: its filter's delay, and calibration errors swept through by turning
+_DEVIATION = 0.25  # per relative deviation of strength and dip: heading is disturbed as much
+_CHANGE = 0.05  # share of a change in strength and dip that is taken to have turned the field
+_OWN_BLAME = 0.3  # after a lock-out, how much less likely it is the heading that is wrong
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    hard_iron: Vec3
+    soft_iron: Array = array(3, 3)
+
+
+@record
+class Compass(Record):
+    field: Field
+    lock: LockOut
+    error: int  # the state: rad by which the local field is turned from magnetic north
+    used_at: float
+
+
+class Bearing(NamedTuple):
+    """The field, turned into map, points to magnetic north but for a slow error."""
+
+    field: Vec3  # in base axes
+    north: float
+    error: int
+
+
+@implements(residual, Bearing)
+def _residual(model: Bearing, x: Array) -> Vec3:
+    m = rotate(attitude(x), model.field)
+    return wrap(model.north + x[model.error] - math.atan2(m[1], m[0])), 0.0, 0.0
+
+
+@implements(jacobian, Bearing)
+def _jacobian(model: Bearing, x: Array, H: Array) -> None:
+    m = rotate(attitude(x), model.field)
+    dip = m[2] / (m[0] * m[0] + m[1] * m[1])
+    put(H[0], ATTITUDE, (-m[0] * dip, -m[1] * dip, 1.0))
+    H[0, model.error] = -1.0
+
+
+@kernel
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    measured = take(row, sample.VALUE)
+    if not within(measured, _GREATEST_FIELD) or within(measured, _LEAST_FIELD):
+        return Event.INVALID
+    corrected = apply(take_block(config.soft_iron, XYZ, XYZ), sub(measured, config.hard_iron))
+    put(row, sample.VALUE, rotate(config.sensor.mounting, corrected))
+    return OK
+
+
+@kernel
+def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment) -> None:
+    field.collect(compass.field, now.attitude, take(row, sample.VALUE), now.rate, now.lead)
+
+
+@kernel
+def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav, seen, index = a.nav, compass.field, config.sensor.index
+    if compass.error == 0:
+        compass.error = add_markov_state(nav, _ERROR_STDDEV, _ERROR_TIME)
+        nav.kinds[compass.error] = number(Kind.HEADING)
+    if stillness.watch_field(a.still, unrotate(attitude(nav.x), seen.total), nav.time - a.batch_at):
+        loosen(nav, GYROSCOPE_BIAS, dot(a.still.mean_rate, a.still.mean_rate))
+    dt = clip(nav.time - compass.used_at, 0.01, 1.0)
+    compass.used_at = nav.time
+    if not field.assess(seen, dt, stillness.at_rest(a.still)) or nav.observed.compass_distrusted:
+        event = field.rejection(nav.observed.compass_distrusted, nav.time)
+        count_many(nav.health, index, event, seen.batch)
+        return
+    steepness, density = field.steepness(seen) ** 2, _NOISE**2
+    if c.adaptive:
+        density += _TIMING**2 * dot(nav.rate, nav.rate) + (_DEVIATION * seen.deviation) ** 2
+        nav.pending_noise[compass.error] += (_CHANGE * seen.change) ** 2 * steepness
+    model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, compass.error)
+    if not nav.observed.heading_known:
+        align(nav, residual(model, nav.x)[0], 1.0)
+    nav.observed.magnetic_heading = True
+    innovation = update(model, nav, c, (density * steepness / dt, 0.0, 0.0), _GATE, Reach.HEADING)
+    record_outcome(nav, index, innovation, seen.batch)
+    if locked_out(compass.lock, not accepted(innovation), nav.time):
+        report(nav.health, index, Event.LOCK_OUT, abs(innovation.value[0]))
+        nav.pending_noise[compass.error] += innovation.value[0] ** 2
+        nav.pending_noise[YAW] += _OWN_BLAME * innovation.value[0] ** 2
+
+
+# fmt: off
+SOURCE = Source(
+    topic="imu/mag",
+    types=("sensor_msgs/msg/MagneticField",),
+    fields=("vector",),
+    screen=screen,
+    state=Compass,
+    fuse=fuse,
+    collect=collect,
+    config=Config,
+    shares_mounting_with="imu",
+    parameters=(
+        Parameter("hard_iron", list, [0.0, 0.0, 0.0], "the field's", "Subtracted from each reading.", -1e12, 1e12, lengths=(3,)),
+        Parameter("soft_iron", list, [1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0], "", "Matrix, row by row, that then multiplies it.", -1e9, 1e9, lengths=(9,)),
+    ),
+)
+# fmt: on

@@ -1,0 +1,79 @@
+"""Every role, and the kernels that pass a sample to the source of its role."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import Bank, switch, viewer
+from kf_fusion.inertial.health import Event, Health
+from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.kernels import Array, kernel
+from kf_fusion.sources import attitude, gnss, gnss_velocity, imu, initial_pose, mag, wheel
+from kf_fusion.sources.source import Moment, Source
+
+SOURCES: list[Source] = []
+
+
+def _register(source: Source) -> int:
+    SOURCES.append(source)
+    return len(SOURCES) - 1
+
+
+class Role(enum.IntEnum):
+    """What an input measures. Samples that share a stamp are used in this order."""
+
+    IMU = _register(imu.SOURCE)
+    MAG = _register(mag.SOURCE)
+    WHEEL = _register(wheel.SOURCE)
+    GNSS = _register(gnss.SOURCE)
+    GNSS_VELOCITY = _register(gnss_velocity.SOURCE)
+    ATTITUDE = _register(attitude.SOURCE)
+    INITIAL_POSE = _register(initial_pose.SOURCE)
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def source(self) -> Source:
+        return SOURCES[self]
+
+
+SENSORS = tuple(role for role in Role if role.source.types)
+
+
+def _screening(source: Source) -> Callable[..., Any]:
+    config, hook = viewer(source.config), source.screen
+    return kernel(lambda i, c, health, row: hook(config(c.inputs, i), c, health, row))
+
+
+def _with_records(source: Source, hook: Callable[..., Any]) -> Callable[..., Any]:
+    state, config = viewer(source.state), viewer(source.config)
+    return kernel(lambda states, c, i, rest: hook(state(states, i), config(c.inputs, i), *rest))
+
+
+def _switch(name: str) -> Callable[..., Any]:
+    hooks = {role: getattr(role.source, name) for role in Role}
+    return switch({role: _with_records(role.source, hook) for role, hook in hooks.items() if hook})
+
+
+_screen = switch({role: _screening(role.source) for role in Role})
+_fuse, _collect = _switch("fuse"), _switch("collect")
+
+
+@kernel
+def screen(index: int, c: Settings, health: Health, row: Array) -> Event:
+    return _screen(sensor_of(c.inputs, index).role, (index, c, health, row))
+
+
+@kernel
+def fuse(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> None:
+    _fuse(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
+
+
+@kernel
+def collect(states: Bank, index: int, a: Aiding, c: Settings, row: Array, moment: Moment) -> None:
+    _collect(sensor_of(c.inputs, index).role, (states, c, index, (a, row, moment)))
