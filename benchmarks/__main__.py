@@ -4,7 +4,7 @@ import importlib
 import platform
 import sys
 
-NAMES = ("arrays", "replay", "node", "startup", "consistency", "endurance")
+NAMES = ("arrays", "replay", "node", "startup", "consistency", "ground", "endurance")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(NAMES)}")

@@ -38,7 +38,9 @@ def _source_digest() -> bytes:
         *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS),
     ):
         for source in sorted(package.glob(pattern)):
-            digest.update(source.read_bytes())
+            text = source.read_bytes()
+            if source.parent.name != "fusion" or b"@kernel" in text:  # most of it is plain Python
+                digest.update(text)
     return digest.digest()
 
 

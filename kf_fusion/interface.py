@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-FILTERS = ("complementary", "ekf", "eskf", "ukf", "mekf")
+KALMAN_FILTERS = ("ekf", "eskf", "ukf")  # those that navigate, and take every role
+FILTERS = ("complementary", *KALMAN_FILTERS, "mekf")
 
 
 class Topic(NamedTuple):

@@ -9,8 +9,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from kf_fusion.errors import ParameterError
-from kf_fusion.sources.registry import SENSORS
+from kf_fusion.sources.registry import SENSORS, Role
 from kf_fusion.sources.source import Parameter, Source
+
+_MOST_EXTRAS = 8
+_EXTRA_ROLES = {role.label: role for role in SENSORS if role != Role.IMU}
 
 
 def _vector(name: str, unit: str, effect: str, limit: float) -> Parameter:
@@ -19,6 +22,12 @@ def _vector(name: str, unit: str, effect: str, limit: float) -> Parameter:
 
 def of_input(name: str, source: Source) -> Iterator[Parameter]:
     """Yield the parameters of one input: those that all have, and those of its role."""
+    effect = (
+        "The topic; empty turns the input off."
+        if source.topic
+        else "The topic; the input is off until it has one."
+    )
+    yield Parameter(f"{name}.topic", str, source.topic, "", effect)
     effect = "Roll, pitch and yaw of the sensor in the base frame. Unset: from TF."
     yield _vector(f"{name}.mounting_rpy", "rad", effect, 2 * math.pi)
     effect = "Position of the sensor in the base frame. Unset: from TF."
@@ -48,6 +57,7 @@ _ALL = (
     Parameter("max_delay", float, 1.0, "s", "How far a stamp may be from the IMU's and still be fused.", 0.0, 10.0),
     Parameter("use_receive_time", bool, False, "", "Stamp every sample on arrival, for drivers whose stamps are unusable."),
     Parameter("adaptive_noise", bool, True, "", "Add noise for measured vibration, motion and innovations. False uses the configured and reported noise exactly.", live=True),
+    Parameter("extra_inputs", tuple, None, "", f"Names of up to {_MOST_EXTRAS} further inputs. Each has `NAME.role`, `NAME.topic`, and its role's other parameters."),
     *(parameter for role in SENSORS for parameter in of_input(role.label, role.source)),
     Parameter("mag.declination", float, None, "rad", "Magnetic north, east of true north. Unset: the World Magnetic Model's once the place is known, and zero until then.", -math.pi, math.pi),
     _time_constant("tilt", 3.0, "Complementary filter: larger rides out longer accelerations, and more gyroscope drift shows."),
@@ -96,7 +106,7 @@ def _fault(name: str, value: Any) -> str | None:
         return "has a yaw in radians third, as in robot_localization; an altitude comes fourth"
     if name.endswith("_scale") and value == 0:
         return "must not be zero"
-    if name == "mag.soft_iron":
+    if name.endswith(".soft_iron"):
         a, b, c, d, e, f, g, h, i = value
         if a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) == 0:
             return "must be an invertible matrix"
@@ -105,18 +115,59 @@ def _fault(name: str, value: Any) -> str | None:
     return None
 
 
-def check(name: str, value: Any) -> Any:
+def _names(parameter: Parameter, value: Any) -> list[str]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise ParameterError(parameter.name, f"needs a list of names, not {value!r:.60}")
+    names = [name for name in names if name]  # ROS cannot pass an empty list, but [""] it can
+    taken = {name.partition(".")[0] for name in DEFINITIONS} | {
+        "filter",
+        "imu_heading",
+        "initial_pose",
+    }
+    for name in names:
+        if not (name.isascii() and name.isidentifier()) or name in taken or names.count(name) > 1:
+            raise ParameterError(
+                parameter.name,
+                f"needs names that are new, and of letters, digits and _, not {name!r:.60}",
+            )
+    if len(names) > _MOST_EXTRAS:
+        raise ParameterError(parameter.name, f"may have {_MOST_EXTRAS} names, not {len(names)}")
+    return names
+
+
+def definitions(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Return every parameter's definition, with those of the extra inputs that these values name."""
+    found = dict(DEFINITIONS)
+    for name in check("extra_inputs", given.get("extra_inputs")) or ():
+        role = Parameter(
+            f"{name}.role", str, "", "", "What it measures.", choices=tuple(_EXTRA_ROLES)
+        )
+        if given.get(role.name) is None:
+            raise ParameterError(role.name, f"must be set, to one of {', '.join(role.choices)}")
+        source = _EXTRA_ROLES[check(role.name, given[role.name], {role.name: role})].source
+        found |= {p.name: p for p in (role, *of_input(name, dataclasses.replace(source, topic="")))}
+    return found
+
+
+def check(name: str, value: Any, known: Mapping[str, Parameter] = DEFINITIONS) -> Any:
     """Return a value in its parameter's type, or raise `ParameterError`."""
-    if name not in DEFINITIONS:
-        nearest = difflib.get_close_matches(name, DEFINITIONS, n=1, cutoff=0.0)[0]
+    if name not in known:
+        if name.endswith(".role"):
+            raise ParameterError(name, f"is unknown; list {name.partition('.')[0]} in extra_inputs")
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.0)[0]
         raise ParameterError(name, f"is unknown; the nearest known name is {nearest}")
-    parameter = DEFINITIONS[name]
+    parameter = known[name]
     if value is None and parameter.default is None:
         return None
     if parameter.kind is float:
         value = _number(parameter, value)
     elif parameter.kind is list:
         value = _numbers(parameter, value)
+    elif parameter.kind is tuple:
+        value = _names(parameter, value)
+    elif value is None and name.endswith(".topic"):
+        value = ""
     elif not isinstance(value, parameter.kind):
         wanted = "true or false" if parameter.kind is bool else "text"
         raise ParameterError(name, f"needs {wanted}, not {value!r:.60}")
@@ -124,7 +175,7 @@ def check(name: str, value: Any) -> Any:
         raise ParameterError(
             name, f"must be one of {', '.join(parameter.choices)}, not {value!r:.60}"
         )
-    if isinstance(value, str):
+    if isinstance(value, str) and not name.endswith(".topic"):
         value = value.lstrip("/")
     if fault := _fault(name, value):
         raise ParameterError(name, fault)
@@ -141,8 +192,10 @@ def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 def resolve(given: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Return every parameter's value, from some that are given under dotted or nested names."""
-    values = {name: parameter.default for name, parameter in DEFINITIONS.items()}
-    values.update({n: check(n, v) for n, v in _dotted(given or {}) if not is_ros_own(n)})
+    dotted = dict(_dotted(given or {}))
+    known = definitions(dotted)
+    values = {name: parameter.default for name, parameter in known.items()}
+    values.update({n: check(n, v, known) for n, v in dotted.items() if not is_ros_own(n)})
     if len({values["map_frame"], values["odom_frame"], values["base_link_frame"]}) < 3:
         raise ParameterError(
             "odom_frame", "must differ from map_frame and base_link_frame, and they from each other"

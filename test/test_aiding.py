@@ -189,7 +189,7 @@ def test_the_mounting_error_and_wheel_scale_are_learnt_and_carry_an_outage():
     f = core_of(engine).filter
     x, chassis = f.aiding.nav.x, f.aiding.chassis.first
     assert np.allclose(x[chassis : chassis + 2], error[1:], atol=np.radians(0.4))
-    assert x[viewer(Wheel)(f.states, Role.WHEEL).scale] == pytest.approx(0.04, abs=0.006)
+    assert x[viewer(Wheel)(f.states, Role.WHEEL).first] == pytest.approx(0.04, abs=0.006)
     assert position_error(simulation, estimates)[-1] < 3  # after 300 m
 
 

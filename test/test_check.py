@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import SECOND, clean, command, copied, drive, posed, vehicle, write_bag
 
-from kf_fusion.inertial.sample import FIX_STATUS
+from kf_fusion.sources.gnss import STATUS
 from kf_fusion.sources.registry import Role
 
 
@@ -28,7 +28,7 @@ def test_a_clean_recording_raises_no_alarm(name, tmp_path, capsys):
     [
         (Role.IMU, slice(3, 6), 1 / 9.80665, 0, "imu.accelerometer_scale: 9.80665"),
         (Role.IMU, slice(0, 3), 180 / np.pi, 0, "imu.gyroscope_scale: 0.0174533"),
-        (Role.GNSS, FIX_STATUS, 0, -2, "gnss.accept_unknown_status: true"),
+        (Role.GNSS, STATUS, 0, -2, "gnss.accept_unknown_status: true"),
     ],
 )
 def test_a_fault_that_stops_fusion_fails_and_its_cure_passes(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kf_fusion import Engine, InputError, ParameterError, load_parameters, parameters
 from kf_fusion.interface import FILTERS
-from kf_fusion.io.parameter_file import MAX_BYTES, parse_assignment
+from kf_fusion.io.parameter_file import MAX_BYTES, gather
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"
 CLEAN = """# Réglages
@@ -109,10 +109,10 @@ def test_any_damage_gives_values_or_a_line(tmp_path, place, junk):
 
 
 def test_assignments_are_yaml():
-    assert parse_assignment("attitude.stddev:=1e-5") == {"attitude.stddev": [1e-5] * 3}
-    assert parse_assignment("two_d_mode:=True") == {"two_d_mode": True}
+    assert gather([], ["attitude.stddev:=1e-5"], "eskf") == {"attitude.stddev": [1e-5] * 3}
+    assert gather([], ["two_d_mode:=True"], "eskf") == {"two_d_mode": True}
     with pytest.raises(InputError, match="altitude comes fourth"):
-        parse_assignment("datum:=[47, 8, 450]")
+        gather([], ["datum:=[47, 8, 450]"], "eskf")
 
 
 @pytest.mark.parametrize("name", FILTERS)

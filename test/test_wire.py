@@ -14,9 +14,9 @@ from kf_fusion.fusion.estimates import parts
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.interface import Topic
 from kf_fusion.io import wire
-from kf_fusion.io.message_types import components
 from kf_fusion.io.output_messages import OutputMessages
 from kf_fusion.sources.registry import SENSORS
+from kf_fusion.sources.source import components
 
 serialization = pytest.importorskip("rclpy.serialization")
 pytest.importorskip("tf2_msgs")

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 
 from kf_fusion.estimators.update import GATE, Innovation, accepted
-from kf_fusion.geometry.vector import Vec3, clip, dot
+from kf_fusion.geometry.vector import Vec3, blend, clip, dot
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.kernels import Record, kernel, record
 
@@ -24,6 +24,9 @@ _CLIP = 3.0  # sigmas; an outlier says no more than this
 _LEAST_FACTOR = 0.01
 _GREATEST_FACTOR = 1e6
 _GREATEST_NOISE_FACTOR = 1000.0
+_SIZE = 1.0  # the mean square innovation that `learn_size` aims at
+_TREND_GAIN = 0.2
+_TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
 _GRADUAL = 8.0  # after an rᵀ S⁻¹ r above this, the gate widens in proportion
 _RELUCTANCE = 0.3  # so that chance alone does not walk the process noise up from its floor
 _HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too
@@ -34,6 +37,7 @@ class Adaptation(Record):
     log_factor: float
     previous: Vec3  # the last innovation, in sigmas
     last_nis: float  # of the last that was accepted
+    mean: Vec3  # of the accepted innovations of late, in sigmas
     tests: int
 
 
@@ -60,7 +64,13 @@ def _in_sigmas(innovation: Innovation, axis: int) -> float:
 
 
 @kernel
-def learn(channel: Adaptation, nav: Navigation, innovation: Innovation, weight: float) -> None:
+def learn(
+    channel: Adaptation,
+    nav: Navigation,
+    innovation: Innovation,
+    weight: float,
+    least: float = _LEAST_FACTOR,
+) -> None:
     """Adapt the sensor's noise and, with this weight, the process noise."""
     now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
     excess = dot(now, now) / innovation.components - 1
@@ -68,7 +78,7 @@ def learn(channel: Adaptation, nav: Navigation, innovation: Innovation, weight: 
     gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
     channel.log_factor = clip(
         channel.log_factor + gain * clip(excess - persistent, -2.0, _CLIP**2),
-        math.log(_LEAST_FACTOR),
+        math.log(least),
         math.log(_GREATEST_FACTOR),
     )
     if accepted(innovation):
@@ -78,3 +88,25 @@ def learn(channel: Adaptation, nav: Navigation, innovation: Innovation, weight: 
         nav.noise_factor = clip(nav.noise_factor * change, 1.0, _GREATEST_NOISE_FACTOR)
     channel.previous = now
     channel.tests += 1
+
+
+@kernel
+def learn_size(channel: Adaptation, innovation: Innovation, least: float) -> None:
+    """Adapt a source's noise, of whatever kind, until its innovations are of unit size."""
+    now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
+    gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
+    change = gain * (dot(now, now) / innovation.components - _SIZE)
+    channel.log_factor = clip(
+        channel.log_factor + change, math.log(least), math.log(_GREATEST_FACTOR)
+    )
+    channel.tests += 1
+
+
+@kernel
+def trend(channel: Adaptation, innovation: Innovation) -> float:
+    """Return process noise for the measured quantity if, after `learn`, the estimate is lagging."""
+    if not accepted(innovation):
+        return 0.0
+    channel.mean = blend(channel.mean, channel.previous, _TREND_GAIN)
+    chance = (_TREND_SIGMAS**2 + innovation.components - 1) * _TREND_GAIN / (2 - _TREND_GAIN)
+    return _TREND_GAIN * max(dot(channel.mean, channel.mean) - chance, 0.0) * innovation.variance[0]

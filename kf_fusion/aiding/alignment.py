@@ -87,6 +87,12 @@ def note_correction(aligner: Aligner, rotation: Vec3) -> None:
 
 
 @kernel
+def note_push(aligner: Aligner, change: Vec3) -> None:
+    """Allow for a change of velocity that was measured in the body's frame, and not by the IMU."""
+    aligner.velocity_change = add(aligner.velocity_change, change)
+
+
+@kernel
 def _place(M: Array, row: int, column: int, real: float, imaginary: float) -> None:
     """Write multiplication by a complex number into a real matrix."""
     M[row, column] = M[row + 1, column + 1] = real

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from kf_fusion.kernels import Record, kernel, record
 
-_TIME = 5.0  # s; multipath, wheel spin and a false star identification are over sooner
+PATIENCE = 5.0  # s; multipath, wheel spin and a false star identification are over sooner
 _LONGEST_STEP = 1.5  # s; an outage between two rejections says nothing
 _SAMPLES = 4  # three bad samples in a row never move the filter, however slow the source
 
@@ -17,11 +17,11 @@ class LockOut(Record):
 
 
 @kernel
-def locked_out(lock: LockOut, rejected: bool, time: float) -> bool:
+def locked_out(lock: LockOut, rejected: bool, time: float, patience: float = PATIENCE) -> bool:
     """Note one outcome, and tell whether to start again from the source."""
     lock.duration = lock.duration + min(time - lock.last, _LONGEST_STEP) if lock.rejections else 0.0
     lock.rejections, lock.last = lock.rejections + 1 if rejected else 0, time
-    if lock.rejections < _SAMPLES or lock.duration < _TIME:
+    if lock.rejections < _SAMPLES or lock.duration < patience:
         return False
     lock.rejections = 0
     return True

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.geometry.quaternion import matrix, rotate, unrotate
+from kf_fusion.geometry.quaternion import matrix, rotate, unrotate, wrap
 from kf_fusion.geometry.vector import (
     IDENTITY,
+    UP,
     XYZ,
     Vec3,
     add,
     add_block,
     product,
+    put,
     skew,
     sub,
     take,
@@ -75,3 +78,43 @@ def _rate_jacobian(model: ZeroRate, x: Array, H: Array) -> None:
     add_block(
         H, XYZ, ATTITUDE, product(transpose(matrix(attitude(x))), skew(model.earth_rate)), 1.0
     )
+
+
+class Bearing(NamedTuple):
+    """A direction in base axes has this bearing in map, but for a slow error."""
+
+    direction: Vec3
+    bearing: float
+    error: int  # the state that is that error, or zero for none
+
+
+@implements(residual, Bearing)
+def _bearing_residual(model: Bearing, x: Array) -> Vec3:
+    east, north, _ = rotate(attitude(x), model.direction)
+    error = float(x[model.error]) if model.error else 0.0
+    return wrap(model.bearing + error - math.atan2(north, east)), 0.0, 0.0
+
+
+@implements(jacobian, Bearing)
+def _bearing_jacobian(model: Bearing, x: Array, H: Array) -> None:
+    east, north, up = rotate(attitude(x), model.direction)
+    dip = up / max(east * east + north * north, 1e-300)
+    put(H[0], ATTITUDE, (-east * dip, -north * dip, 1.0))
+    if model.error:
+        H[0, model.error] = -1.0
+
+
+class Upward(NamedTuple):
+    """A unit vector in base axes is the vertical."""
+
+    direction: Vec3
+
+
+@implements(residual, Upward)
+def _upward_residual(model: Upward, x: Array) -> Vec3:
+    return sub(UP, rotate(attitude(x), model.direction))
+
+
+@implements(jacobian, Upward)
+def _upward_jacobian(model: Upward, x: Array, H: Array) -> None:
+    add_block(H, XYZ, ATTITUDE, skew(rotate(attitude(x), model.direction)), -1.0)

@@ -28,7 +28,6 @@ from kf_fusion.geometry.vector import (
     smoothing,
     sub,
     take,
-    thrice,
     variances,
 )
 from kf_fusion.inertial import sample
@@ -40,13 +39,17 @@ from kf_fusion.inertial.navigation import (
     loosen,
     relevel,
     reset_block,
+    reset_state,
     speed_stddev,
 )
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.position_hold import PositionHold, hold
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     GYROSCOPE_BIAS,
+    HEIGHT,
+    HORIZONTAL_POSITION,
     POSITION,
     TILT,
     VELOCITY,
@@ -68,6 +71,7 @@ _ATTACK_TIME = 0.5  # s in which it is noticed
 # A vehicle that has only lost its aiding coasts until its own velocity is no better than a guess.
 _COAST_TIME = 20.0  # s, at least
 _LOST_SPEED_STDDEV = 5.0  # m/s
+_FIRST_HEIGHT_STDDEV = 0.01  # m; relative heights start from what has been published
 _ANY_SPEED = 30.0  # m/s
 _MISLED_TILT_STDDEV = 0.03  # rad; what the prior does to a vehicle that was gathering speed
 _MISLED_BIAS_STDDEV = 0.003  # rad/s, at most
@@ -86,6 +90,7 @@ class MotionPrior(Record):
     mean_force: Vec3  # in map
     used_at: float
     released_at: float
+    has_height: bool  # something measures height, so the prior is horizontal only
 
 
 @kernel
@@ -114,6 +119,16 @@ def follow(
         hold(held, base, take(nav.x, VELOCITY), max(variances(covariance(nav), POSITION)))
         nav.observed.unaided = True
         _anchor(prior, nav, _LOST_SPEED_STDDEV)
+
+    if nav.observed.unaided and prior.has_height:  # what is published is then the filter's own
+        x, y, _ = held.position
+        height = float(nav.x[HEIGHT]) + rotate(attitude(nav.x), c.imu_to_base)[2]
+        prior.has_height = nav.time - nav.observed.height_at < FRESH
+        held.position, prior.anchor = (
+            (x, y, height),
+            (prior.anchor[0], prior.anchor[1], float(nav.x[HEIGHT])),
+        )
+        held.velocity = (held.velocity[0], held.velocity[1], take(nav.x, VELOCITY)[2])
 
     lean = _FIRST_LEAN if nav.time < _LEAN_TIME / 2 else _LEAN
     if nav.observed.unaided and prior.mean_force[2] < norm(prior.mean_force) * math.cos(lean):
@@ -150,7 +165,15 @@ def release(
             ACCELEROMETER_BIAS,
             dot(take(nav.x, ACCELEROMETER_BIAS), take(nav.x, ACCELEROMETER_BIAS)),
         )
-    nav.observed.unaided, prior.released_at = False, nav.time
+    nav.observed.unaided, prior.has_height, prior.released_at = False, False, nav.time
+
+
+@kernel
+def release_height(prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings) -> None:
+    """Hand over the vertical alone."""
+    nav.x[HEIGHT] = held.position[2] - rotate(attitude(nav.x), c.imu_to_base)[2]
+    reset_state(nav, HEIGHT, _FIRST_HEIGHT_STDDEV**2)
+    prior.has_height = True
 
 
 @kernel
@@ -159,9 +182,14 @@ def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     if not nav.observed.unaided:
         return
     floor = _VELOCITY_FLOOR**2 + _FIRST_FLOOR**2 * math.exp(-nav.time / _SWING_TIME)
-    variance = thrice((floor + _VELOCITY_GAIN**2 * prior.activity) / dt)
+    axes = (1.0, 1.0, 0.0 if prior.has_height else 1.0)
+    variance = scale(axes, (floor + _VELOCITY_GAIN**2 * prior.activity) / dt)
     update(Velocity(ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
-    variance = thrice((_POSITION_FLOOR**2 + _POSITION_GAIN**2 * prior.activity) / dt)
+    variance = scale(axes, (_POSITION_FLOOR**2 + _POSITION_GAIN**2 * prior.activity) / dt)
     update(Position(prior.anchor, ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
     # The place to which the body stays near can move.
-    loosen(nav, POSITION, (_ROAM_GAIN**2 * prior.activity + _ROAM_FLOOR**2) * dt)
+    loosen(
+        nav,
+        HORIZONTAL_POSITION if prior.has_height else POSITION,
+        (_ROAM_GAIN**2 * prior.activity + _ROAM_FLOOR**2) * dt,
+    )

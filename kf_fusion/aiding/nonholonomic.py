@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import update
-from kf_fusion.geometry.quaternion import matrix, unrotate
+from kf_fusion.estimators.update import NO_GATE, Reach, update
+from kf_fusion.geometry.quaternion import matrix, rotate, unrotate
 from kf_fusion.geometry.vector import (
     FORWARD,
     UP,
@@ -24,11 +24,14 @@ from kf_fusion.geometry.vector import (
     add_block,
     add_scaled,
     apply,
+    clip,
     cross,
     diagonal,
     dot,
+    horizontal,
     norm,
     product,
+    put,
     put_column,
     scale,
     skew,
@@ -36,7 +39,8 @@ from kf_fusion.geometry.vector import (
     take,
     transpose,
 )
-from kf_fusion.inertial.navigation import Navigation, add_state, measured_in_body
+from kf_fusion.inertial.navigation import Kind, Navigation, add_state, measured_in_body
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.kernels import Array, Record, kernel, record
@@ -50,7 +54,13 @@ _SLIP = 0.05  # m/s; tyres and suspension
 _SLIP_ANGLE = 0.003  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
 _SLIP_ARM = 0.5  # m; how far from the IMU the body's rolling and pitching may be centred
 _BOUNCE = 0.1  # m/s
+_BRISK = 1.0  # m/s; below it the slip shrinks with the speed, where that is measured...
+_SLOW_SHARE = 0.2  # ...down to this share
 _LOOSE = 3.0  # factor on these, where the platform is not said to be wheeled
+
+_GRADE = 0.03  # the usual slope of a floor or a road...
+_GRADE_TIME = 10.0  # ...which changes after this many seconds of travel
+_MOVING = 0.05  # m/s
 
 # Where each of the chassis's states is, from the first.
 PITCH, YAW, AXLE = 0, 1, 2
@@ -59,6 +69,8 @@ PITCH, YAW, AXLE = 0, 1, 2
 @record
 class Chassis(Record):
     first: int  # of its states, or zero until they are needed
+    holonomic: bool  # the wheels have reported a sideways speed, so the constraint does not hold
+    levelled_for: float  # s of travel for which the ground has already been taken to be level
     measured: bool  # this batch has wheel speeds, whose update includes the constraint
 
 
@@ -68,13 +80,14 @@ class AxleVelocity(NamedTuple):
     value: Vec3
     arm: Vec3  # from the IMU to where the axle is said to be
     reading: Vec3  # the gyroscope's
-    chassis: int
-    scale: int  # the state that is the forward speed's relative error, or zero for none
+    acceleration: float  # forward
+    # The chassis's first state; those of the speed's relative error and its lag, or zeros for none.
+    states: tuple[int, int, int]
 
 
 @kernel
 def _arm(model: AxleVelocity, x: Array) -> Vec3:
-    return add_scaled(model.arm, FORWARD, x[model.chassis + AXLE])
+    return add_scaled(model.arm, FORWARD, x[model.states[0] + AXLE])
 
 
 @kernel
@@ -85,19 +98,21 @@ def _in_base_axes(model: AxleVelocity, x: Array) -> Vec3:
 
 @kernel
 def _rolling_from_base(model: AxleVelocity, x: Array) -> Mat3:
-    pitch, yaw = float(x[model.chassis + PITCH]), float(x[model.chassis + YAW])
+    pitch, yaw = float(x[model.states[0] + PITCH]), float(x[model.states[0] + YAW])
     return (1.0, -yaw, pitch), (yaw, 1.0, 0.0), (-pitch, 0.0, 1.0)
 
 
 @kernel
 def _scaling(model: AxleVelocity, x: Array) -> Mat3:
-    return diagonal((1.0 + (float(x[model.scale]) if model.scale else 0.0), 1.0, 1.0))
+    return diagonal((1.0 + (float(x[model.states[1]]) if model.states[1] else 0.0), 1.0, 1.0))
 
 
 @implements(residual, AxleVelocity)
 def _residual(model: AxleVelocity, x: Array) -> Vec3:
     rolling = apply(_rolling_from_base(model, x), _in_base_axes(model, x))
-    return sub(model.value, apply(_scaling(model, x), rolling))
+    lag = float(x[model.states[2]]) if model.states[2] else 0.0
+    predicted = add_scaled(apply(_scaling(model, x), rolling), FORWARD, -lag * model.acceleration)
+    return sub(model.value, predicted)
 
 
 @implements(jacobian, AxleVelocity)
@@ -108,11 +123,30 @@ def _jacobian(model: AxleVelocity, x: Array, H: Array) -> None:
     add_block(H, XYZ, VELOCITY, MRt, 1.0)
     add_block(H, XYZ, ATTITUDE, product(MRt, skew(take(x, VELOCITY))), 1.0)
     add_block(H, XYZ, GYROSCOPE_BIAS, product(M, skew(_arm(model, x))), 1.0)
-    put_column(H, model.chassis + AXLE, apply(M, cross(rate, FORWARD)))
-    put_column(H, model.chassis + PITCH, apply(D, cross((0.0, 1.0, 0.0), u)))
-    put_column(H, model.chassis + YAW, apply(D, cross(UP, u)))
-    if model.scale:
-        H[0, model.scale] = dot(C[0], u)
+    put_column(H, model.states[0] + AXLE, apply(M, cross(rate, FORWARD)))
+    put_column(H, model.states[0] + PITCH, apply(D, cross((0.0, 1.0, 0.0), u)))
+    put_column(H, model.states[0] + YAW, apply(D, cross(UP, u)))
+    if model.states[1]:
+        H[0, model.states[1]] = dot(C[0], u)
+        H[0, model.states[2]] = -model.acceleration
+
+
+class Grade(NamedTuple):
+    """The direction in which the wheels roll is level."""
+
+    chassis: int
+
+
+@implements(residual, Grade)
+def _grade_residual(model: Grade, x: Array) -> Vec3:
+    return -rotate(attitude(x), (1.0, 0.0, float(x[model.chassis + PITCH])))[2], 0.0, 0.0
+
+
+@implements(jacobian, Grade)
+def _grade_jacobian(model: Grade, x: Array, H: Array) -> None:
+    east, north, _ = rotate(attitude(x), (1.0, 0.0, float(x[model.chassis + PITCH])))
+    put(H[0], ATTITUDE, (north, -east, 0.0))
+    H[0, model.chassis + PITCH] = rotate(attitude(x), UP)[2]
 
 
 @kernel
@@ -124,17 +158,19 @@ def upright(nav: Navigation) -> bool:
 def states(chassis: Chassis, nav: Navigation) -> int:
     """Return the first of the chassis's states, which are added when they are first needed."""
     if chassis.first == 0:
-        chassis.first = add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK)
-        add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK)
-        add_state(nav, _AXLE_STDDEV, 0.0)
+        chassis.first = add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+        add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+        add_state(nav, _AXLE_STDDEV, 0.0, Kind.CALIBRATION)
     return chassis.first
 
 
 @kernel
 def variance(nav: Navigation, c: Settings) -> Vec3:
     """Return how loosely the constraint holds sideways and upward; it says nothing forward."""
-    slip = (_SLIP_ANGLE * norm(take(nav.x, VELOCITY)) * norm(nav.recent_acceleration)) ** 2
-    sideways = _SLIP**2 + slip + (_SLIP_ARM * nav.rate[0]) ** 2
+    speed = norm(take(nav.x, VELOCITY))
+    pace = clip(speed / _BRISK, _SLOW_SHARE, 1.0) if measured_in_body(nav) else 1.0
+    slip = (_SLIP_ANGLE * speed * norm(nav.recent_acceleration)) ** 2
+    sideways = (pace * _SLIP) ** 2 + slip + (_SLIP_ARM * nav.rate[0]) ** 2
     upward = _BOUNCE**2 + slip + (_SLIP_ARM * nav.rate[1]) ** 2
     return scale((0.0, sideways, upward), 1.0 if c.wheeled else _LOOSE**2)
 
@@ -142,7 +178,28 @@ def variance(nav: Navigation, c: Settings) -> Vec3:
 @kernel
 def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
     """Apply the constraint by itself, where there is no wheel speed."""
-    oriented = nav.observed.heading_known or measured_in_body(nav)
-    if c.wheeled and oriented and not (chassis.measured or nav.observed.unaided) and upright(nav):
-        model = AxleVelocity(ZERO, c.imu_to_base, nav.rate_reading, states(chassis, nav), 0)
+    needed = nav.observed.heading_known and not (
+        nav.observed.unaided or chassis.measured or measured_in_body(nav)
+    )
+    if c.wheeled and needed and not chassis.holonomic and upright(nav):
+        model = AxleVelocity(
+            ZERO, c.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0)
+        )
         update(model, nav, c, variance(nav, c))
+
+
+@kernel
+def keep_level(chassis: Chassis, nav: Navigation, c: Settings, dt: float) -> None:
+    """Where nothing measures height, take the ground as level, which shows the IMU's pitch."""
+    speed = norm(horizontal(take(nav.x, VELOCITY)))
+    if (
+        chassis.first
+        and speed > _MOVING
+        and measured_in_body(nav)
+        and nav.time - nav.observed.height_at > FRESH
+    ):
+        chassis.levelled_for -= dt
+        if chassis.levelled_for < 0:
+            chassis.levelled_for = _GRADE_TIME
+            model = Grade(chassis.first)
+            update(model, nav, c, (_GRADE**2, 0.0, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import adaptation, shared
+import math
+
+from kf_fusion.aiding import adaptation, dispute, shared
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.models import Position
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import residual
-from kf_fusion.estimators.update import NO_GATE, accepted, record_outcome, update
+from kf_fusion.estimators.update import NO_GATE, Innovation, accepted, record_outcome, update
 from kf_fusion.geometry.vector import (
     ZERO,
     Vec3,
@@ -29,12 +31,13 @@ from kf_fusion.inertial.navigation import (
     covariance,
     doubt_gyroscope,
     loosen,
+    measured_in_body,
     relearn,
     reset_state,
 )
-from kf_fusion.inertial.observed import FRESH, NEVER
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
+from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
 from kf_fusion.kernels import Array, Record, kernel, record
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
@@ -54,6 +57,9 @@ class PositionFix(Record):
     last_innovation: Vec3
     last_time: float
     last_height: float
+    height_at: float
+    first_rejected: Vec3  # the innovation that began a run of rejections
+    first_rejected_at: float
     relapse_before: float
 
 
@@ -75,76 +81,120 @@ def _jump(nav: Navigation, model: Position, axes: slice, variance: Vec3) -> None
 
 
 @kernel
-def _fuse_horizontal(fix: PositionFix, index: int, a: Aiding, c: Settings, model: Position) -> bool:
+def _start_again(
+    fix: PositionFix, a: Aiding, model: Position, innovation: Innovation, variance: Vec3
+) -> None:
+    """Reset to the source. If its innovations have been growing, the velocity is wrong as well."""
     nav = a.nav
-    variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))
-    nav.pivot = model.arm
-    if not nav.observed.position_known:
-        _jump(nav, model, slice(0, 2), scale(variance, _UNTRUSTED))
-        nav.observed.position_known = True
-    own = variances(covariance(nav), POSITION)[0]
-    gate = adaptation.gate(fix.horizontal, own, fix.variance[0], variance[0])
-    innovation = update(model, nav, c, variance, gate)
-    record_outcome(nav, index, innovation, 1)
-    if accepted(innovation):
-        nav.observed.map_motion_at = nav.time
-    if c.adaptive:
-        adaptation.learn(fix.horizontal, nav, innovation, 1.0)
-        if adaptation.factor(fix.horizontal) > _OPTIMISTIC_FACTOR:
-            report(nav.health, index, Event.OPTIMISTIC, adaptation.factor(fix.horizontal) ** 0.5)
-    if locked_out(fix.lock, not accepted(innovation), nav.time):
-        report(nav.health, index, Event.LOCK_OUT, norm(innovation.value))
+    drift = scale(
+        sub(innovation.value, fix.first_rejected), 1 / max(nav.time - fix.first_rejected_at, 0.1)
+    )
+    if measured_in_body(nav):
+        before, after = take(nav.x, VELOCITY), add(take(nav.x, VELOCITY), drift)
+        noise = 3 * math.sqrt(2 * variance[0]) / max(nav.time - fix.first_rejected_at, 0.1)
+        if abs(norm(after) - norm(before)) > noise + 0.3 * max(norm(after), norm(before), 0.5):
+            a.unexplained_velocity = drift  # a wrong heading would have left the speed as it is
+    else:
         change = norm(sub(innovation.value, fix.last_innovation))
         loosen(nav, VELOCITY, (change / max(nav.time - fix.last_time, 0.1)) ** 2)
         if nav.time < fix.relapse_before:
             relearn(nav, ZERO, TILT_STDDEV**2)
             doubt_gyroscope(nav)
-        fix.relapse_before = nav.time + _RELAPSE_TIME
-        _jump(nav, model, slice(0, 2), variance)
-        nav.observed.height_at = NEVER  # so the height starts again as well
-        a.aligner.running = False
-    # The slow error wanders, and takes the position with it; it must not pass for velocity.
-    wander = scale(_slow_variance(fix), 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
-    put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
-    fix.last_innovation, fix.last_time = innovation.value, nav.time
-    return accepted(innovation)
+    fix.relapse_before = nav.time + _RELAPSE_TIME
+    _jump(nav, model, slice(0, 2), variance)
+    nav.observed.altitude_known = a.aligner.running = False
+
+
+@kernel
+def _test_horizontal(
+    fix: PositionFix, index: int, a: Aiding, c: Settings, model: Position, variance: Vec3
+) -> Innovation:
+    nav, before = a.nav, take(a.nav.x, POSITION)
+    own = variances(covariance(nav), POSITION)[0]
+    gate = adaptation.gate(fix.horizontal, own, fix.variance[0], variance[0])
+    innovation = update(model, nav, c, variance, gate)
+    record_outcome(nav, index, innovation, 1)
+    moved = horizontal(sub(take(nav.x, POSITION), before))
+    dispute.testify(
+        a.position_witness, index, nav.time, innovation.value, innovation.variance[0], moved
+    )
+    if accepted(innovation):
+        nav.observed.map_motion_at = nav.observed.position_at = nav.time
+        trusted = scale(fix.variance, max(1.0, adaptation.factor(fix.horizontal)))
+        shared.offer_motion(a, index, True, model.value, trusted, model.arm)
+    elif fix.lock.rejections == 0:
+        fix.first_rejected, fix.first_rejected_at = innovation.value, nav.time
+    if c.adaptive:
+        adaptation.learn(fix.horizontal, nav, innovation, 1.0)
+        if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
+            loosen(nav, HORIZONTAL_POSITION, adaptation.trend(fix.horizontal, innovation))
+        if adaptation.factor(fix.horizontal) > _OPTIMISTIC_FACTOR:
+            report(nav.health, index, Event.OPTIMISTIC, adaptation.factor(fix.horizontal) ** 0.5)
+    return innovation
 
 
 @kernel
 def _fuse_height(
     fix: PositionFix, index: int, nav: Navigation, c: Settings, model: Position
 ) -> None:
+    observed = nav.observed
     if fix.variance[2] == 0:
-        if nav.time - nav.observed.height_at > FRESH:
+        if nav.time - observed.height_at > FRESH and not measured_in_body(nav):
             guess = Position((0.0, 0.0, fix.last_height), ZERO)
             update(guess, nav, c, (0.0, 0.0, _GUESSED_HEIGHT_STDDEV**2), NO_GATE)
+        else:
+            fix.last_height = float(nav.x[HEIGHT])
         return
     variance = (0.0, 0.0, fix.variance[2] * adaptation.factor(fix.vertical))
-    if nav.observed.height_at < 0:
+    if not observed.altitude_known:
         _jump(nav, model, slice(2, 3), scale(variance, _UNTRUSTED))
+        observed.altitude_known = True
     own = variances(covariance(nav), POSITION)[2]
     gate = adaptation.gate(fix.vertical, own, fix.variance[2], variance[2])
     innovation = update(model, nav, c, variance, gate)
     if accepted(innovation):
-        nav.observed.height_at, fix.last_height = nav.time, float(nav.x[HEIGHT])
+        observed.height_at = fix.height_at = nav.time
+        fix.last_height = float(nav.x[HEIGHT])
     if c.adaptive:
         adaptation.learn(fix.vertical, nav, innovation, 0.0)
     if locked_out(fix.height_lock, not accepted(innovation), nav.time):
         report(nav.health, index, Event.LOCK_OUT, abs(innovation.value[2]))
-        drift = innovation.value[2] / (nav.time - nav.observed.height_at)
-        nav.pending_noise[VELOCITY.stop - 1] += drift**2
+        if observed.height_at == fix.height_at:
+            drift = innovation.value[2] / (nav.time - fix.height_at)
+            nav.pending_noise[VELOCITY.stop - 1] += drift**2
         _jump(nav, model, slice(2, 3), variance)
 
 
 @kernel
-def fuse(fix: PositionFix, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    """Fuse a screened sample's value, with its variance."""
-    model = Position(take(row, sample.VALUE), sensor.arm)
-    fix.variance = take(row, sample.VARIANCE)
+def fuse(
+    fix: PositionFix,
+    sensor: Sensor,
+    a: Aiding,
+    c: Settings,
+    row: Array,
+    patience: float,
+    may_reset: bool,
+) -> bool:
+    """Fuse a screened sample, and tell whether the source has now been rejected for too long."""
+    nav, model = a.nav, Position(take(row, sample.VALUE), sensor.arm)
+    fix.variance, nav.pivot = take(row, sample.VARIANCE), sensor.arm
     shared.take_over(a, c)
-    if _fuse_horizontal(fix, sensor.index, a, c, model):
-        trusted = scale(fix.variance, max(1.0, adaptation.factor(fix.horizontal)))
-        shared.offer_motion(a, sensor.index, True, model.value, trusted, sensor.arm)
-    if fix.lock.rejections == 0:  # what has misled it horizontally has misled it vertically
-        _fuse_height(fix, sensor.index, a.nav, c, model)
+    variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))
+    if not nav.observed.position_known:
+        _jump(nav, model, slice(0, 2), scale(variance, _UNTRUSTED))
+        nav.observed.position_known = True
+    innovation = _test_horizontal(fix, sensor.index, a, c, model, variance)
+    lost = locked_out(fix.lock, not accepted(innovation), nav.time, patience)
+    if lost and may_reset:
+        report(nav.health, sensor.index, Event.LOCK_OUT, norm(innovation.value))
+        _start_again(fix, a, model, innovation, variance)
+    # The slow error wanders, and takes the position with it; it must not pass for velocity.
     a.slow_variance = _slow_variance(fix)
+    wander = scale(a.slow_variance, 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
+    put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
+    fix.last_innovation, fix.last_time = innovation.value, nav.time
+    if accepted(innovation) or (
+        lost and may_reset
+    ):  # what misleads it horizontally does so vertically
+        _fuse_height(fix, sensor.index, nav, c, model)
+    return lost

@@ -50,7 +50,13 @@ def _usable(still: Stillness, nav: Navigation) -> bool:
         unsure = doubt > _UNSURE_SPEED
     else:
         unsure = doubt > _CREEP and still.steady_for < _STOP_TIME
-    return still.block_ready and stillness.at_rest(still) and not unsure
+    return (
+        nav.has_rate
+        and nav.has_force
+        and still.block_ready
+        and stillness.at_rest(still)
+        and not unsure
+    )
 
 
 @kernel
@@ -63,7 +69,7 @@ def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
     innovation = update(ZeroRate(still.block_rate, earth_rate(nav)), nav, c, variance)
     bias = take(nav.x, GYROSCOPE_BIAS)
     if accepted(innovation):
-        nav.rest_bias, still.taught = bias, True
+        nav.rest_bias, nav.rested_at, still.taught = bias, nav.time, True
         return True
     unlearnt = max(variances(covariance(nav), GYROSCOPE_BIAS)) > _UNLEARNT**2
     if still.steady_for > _RAW_TIME and unlearnt:
@@ -80,5 +86,9 @@ def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
 def apply_updates(still: Stillness, nav: Navigation, c: Settings) -> None:
     # A body that turns gets no zero-velocity update. Nor does one whose speed nothing measures,
     # for then smooth travel cannot be told from rest, and the motion prior serves.
-    if _usable(still, nav) and _zero_rate(still, nav, c) and not nav.observed.unaided:
+    if (
+        _usable(still, nav)
+        and _zero_rate(still, nav, c)
+        and not (nav.observed.unaided or measured_in_body(nav))
+    ):
         update(Velocity(ZERO), nav, c, thrice(_SWAY**2))

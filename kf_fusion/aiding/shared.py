@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import alignment, heading, motion_prior, nonholonomic, rest, stillness
+from kf_fusion.aiding import (
+    alignment,
+    heading,
+    levelling,
+    motion_prior,
+    nonholonomic,
+    rest,
+    standstill,
+    stillness,
+)
 from kf_fusion.aiding.alignment import Aligner
+from kf_fusion.aiding.dispute import Witness
 from kf_fusion.aiding.motion_prior import MotionPrior
 from kf_fusion.aiding.nonholonomic import Chassis
+from kf_fusion.aiding.standstill import Standstill
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.geometry.quaternion import rotate
 from kf_fusion.geometry.vector import Vec3, norm, take
@@ -43,10 +54,16 @@ class Aiding(Record):
     chassis: Chassis
     held: PositionHold
     motion: MapMotion
+    standstill: Standstill
+    position_witness: Witness
+    velocity_witness: Witness
+    unexplained_velocity: Vec3  # in map: what the fixes show, and a measured body velocity denies
+    up: Vec3  # in base axes: where the vertical is taken to be while there is no accelerometer
     curvature: Vec3  # the rotation from the datum's level frame to the local one
     slow_variance: Vec3  # of the position: the part of its source's error that does not average out
     batch_at: float
     batch_due: bool
+    urgent: bool  # a batched source has news that should not wait
     nav: Navigation  # last, for the sake of its own last field
 
 
@@ -57,12 +74,12 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
     stillness.watch(a.still, nav.rate_reading, force, T)
     rest.follow(a.still, nav)
     raw = _RAW_WHILE_UNAIDED if nav.observed.unaided else _RAW
-    if norm(take(nav.x, GYROSCOPE_BIAS)) > raw * GYROSCOPE_BIAS_STDDEV:
+    if nav.rested_at == 0 and norm(take(nav.x, GYROSCOPE_BIAS)) > raw * GYROSCOPE_BIAS_STDDEV:
         doubt_gyroscope(nav)
     glide(a.held, T)
     motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
     heading.follow(a.aligner, nav, T)
-    a.batch_due = nav.time - a.batch_at >= _BATCH
+    a.batch_due = a.urgent or nav.time - a.batch_at >= _BATCH
 
 
 @kernel
@@ -70,6 +87,13 @@ def take_over(a: Aiding, c: Settings) -> None:
     """Say that a real measurement of position or velocity is about to be fused."""
     if a.nav.observed.unaided:
         motion_prior.release(a.prior, a.held, a.nav, c, stillness.at_rest(a.still))
+
+
+@kernel
+def take_over_height(a: Aiding, c: Settings) -> None:
+    """Say that a measurement of height alone is about to be fused."""
+    if a.nav.observed.unaided and not a.prior.has_height:
+        motion_prior.release_height(a.prior, a.held, a.nav, c)
 
 
 @kernel
@@ -82,13 +106,21 @@ def offer_motion(
 
 
 @kernel
-def constrain(a: Aiding, c: Settings) -> None:
-    """Apply the updates that come from no sensor."""
-    rest.apply_updates(a.still, a.nav, c)
-    if a.batch_due:
-        nonholonomic.constrain(a.chassis, a.nav, c)
-        if not (a.chassis.measured and nonholonomic.upright(a.nav)):
-            motion_prior.apply_updates(a.prior, a.nav, c)
+def constrain(a: Aiding, c: Settings, T: float) -> None:
+    """Apply the updates that come from no sensor, after a step of T seconds, if there was one."""
+    nav = a.nav
+    if T > 0:
+        standstill.apply_updates(a.standstill, nav, c, T)
+    if not a.standstill.standing:
+        rest.apply_updates(a.still, nav, c)
+    if not a.batch_due:
+        return
+    if not nav.has_force:
+        levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
+    nonholonomic.constrain(a.chassis, nav, c)
+    nonholonomic.keep_level(a.chassis, nav, c, nav.time - a.batch_at)
+    if not (a.chassis.measured and nonholonomic.upright(nav)):
+        motion_prior.apply_updates(a.prior, nav, c)
 
 
 @kernel
@@ -114,5 +146,5 @@ def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
     if a.motion.offered:
         _use_motion(a, c)
     if a.batch_due:
-        a.batch_at, a.chassis.measured = a.nav.time, False
+        a.batch_at, a.chassis.measured, a.urgent = a.nav.time, False, False
     a.motion.offered = a.batch_due = a.still.block_ready = False

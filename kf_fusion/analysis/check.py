@@ -237,7 +237,9 @@ class Check:
             Problem(role.label, name, 1, severity, text)
             for role, name, severity, text in self._hindsight()
         ]
-        if not inputs[Role.IMU].fused and not any(p.severity == Severity.ERROR for p in found):
+        if not (inputs[Role.IMU].fused or self.core.sequencer.odom.stamp) and not any(
+            p.severity == Severity.ERROR for p in found
+        ):
             found.append(
                 Problem(
                     "imu",

@@ -14,7 +14,6 @@ from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.io import recording
 from kf_fusion.io.bag import Bag
-from kf_fusion.sources.registry import Role
 
 
 def _inputs(check: Check, topics: Mapping[Input, str]) -> Iterator[str]:
@@ -54,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
         ]
         print(common.printable("\n".join(["topics:", *listed])), flush=True)
         topics = recording.find_topics(bag, dict(arguments.topic), parameters)
-        recording.require(bag, topics, Role.IMU)
+        recording.require_clock(bag, topics)
         check = Check(bag, topics, parameters, common.announce)
     findings = check.findings()
     lines = [

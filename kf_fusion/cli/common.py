@@ -9,17 +9,12 @@ from typing import Any
 from tqdm import tqdm
 
 from kf_fusion import parameters
-from kf_fusion.io.parameter_file import load_parameters, parse_assignment
+from kf_fusion.io.parameter_file import gather
 
 
 def given_parameters(arguments: argparse.Namespace, filter_name: str = "eskf") -> dict[str, Any]:
     """Return every parameter, as the files and then the assignments leave it."""
-    given: dict[str, Any] = {}
-    for path in arguments.params:
-        given |= load_parameters(path, filter_name)
-    for assignment in arguments.assignments:
-        given |= parse_assignment(assignment)
-    return parameters.resolve(given)
+    return parameters.resolve(gather(arguments.params, arguments.assignments, filter_name))
 
 
 def announce(text: str) -> None:

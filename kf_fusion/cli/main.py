@@ -117,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "make a bag with truth")
     add = simulate.add_argument
-    add("scenario", choices=("drive", "spacecraft"))
+    add("scenario", choices=("drive", "indoor", "spacecraft"))
     add(
         "--output",
         type=Path,

@@ -10,13 +10,12 @@ from kf_fusion.cli import common
 from kf_fusion.io import recording
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.player import Player, player_node
-from kf_fusion.sources.registry import Role
 
 
 def run(arguments: argparse.Namespace) -> int:
     with Bag(arguments.bag) as bag:
         topics = recording.find_topics(bag, dict(arguments.topic), parameters.resolve())
-        recording.require(bag, topics, Role.IMU)
+        recording.require_clock(bag, topics)
         with contextlib.suppress(KeyboardInterrupt), player_node(arguments.ros_arguments) as node:
             player = Player(node, bag, topics)
             for role, topic in topics.items():

@@ -79,7 +79,7 @@ def _estimates(
 
 def _require_estimates(engine: Engine) -> None:
     core = core_of(engine)
-    if status.inputs(core)[Role.IMU].fused == 0:
+    if core.sequencer.odom.stamp == 0 and status.inputs(core)[Role.IMU].fused == 0:
         role = (status.waiting_for(core) or Role.IMU).label
         causes = [problem for problem in engine.problems() if problem.role == role]
         raise InputError(
@@ -120,8 +120,7 @@ def run(arguments: argparse.Namespace) -> int:
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         for name, parameters in settings.items():
             topics = recording.find_topics(bag, dict(arguments.topic), parameters, roles_of(name))
-            for role in roles_of(name) if name == "mekf" else [Role.IMU]:
-                recording.require(bag, topics, role)
+            recording.require_clock(bag, topics, name)
             engine = Engine(name, parameters, announce=common.announce)
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
             trace = Trace(engine, topics, truth) if reports or truth else None

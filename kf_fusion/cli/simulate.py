@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+from collections.abc import Callable
 
 from kf_fusion.errors import InputError
 from kf_fusion.io import atomic, bag_metadata, bag_writer, tables
 from kf_fusion.io.parameter_file import format_parameters
 from kf_fusion.simulation.drive import simulate_drive
+from kf_fusion.simulation.ground import simulate_indoor
+from kf_fusion.simulation.result import Simulation
 from kf_fusion.simulation.spacecraft import simulate_spacecraft
+
+_SCENARIOS: dict[str, Callable[..., Simulation]] = {
+    "drive": simulate_drive,
+    "indoor": simulate_indoor,
+    "spacecraft": simulate_spacecraft,
+}
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -20,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         if path.exists() and not bag_metadata.is_simulated(path):
             raise InputError(f"{path} exists and is not from a simulation, so it is not replaced")
     options = {"duration": arguments.duration} if arguments.duration else {}
-    scenario = simulate_drive if arguments.scenario == "drive" else simulate_spacecraft
+    scenario = _SCENARIOS[arguments.scenario]
     simulation = scenario(seed=arguments.seed, **options)
     with contextlib.ExitStack() as stack:
         draft = stack.enter_context(atomic.replacing(bag, folder=True))

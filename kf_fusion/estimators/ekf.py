@@ -77,7 +77,7 @@ def transition(x: Array, step: Increment, n: int) -> Array:
         for axis in range(3):
             F[POSITION.start + axis, column] = dp[axis]
             F[VELOCITY.start + axis, column] = dv[axis]
-    columns = transpose(motion.bias_jacobian(step))
+    columns = transpose(motion.gyroscope_jacobian(step))
     for axis in range(3):
         a, b, c = columns[axis]
         change = multiply(multiply(earth, q), multiply((a, b, c, 0.0), step.rotation))

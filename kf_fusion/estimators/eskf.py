@@ -25,7 +25,10 @@ def fill_translation_rows(F: Array, x: Array, step: Increment) -> None:
     """Add to the identity F all that does not involve attitude, which the EKF shares."""
     T, R = step.duration, quaternion.matrix(state.attitude(x))
     RJ = product(R, motion.bias_jacobian(step))
-    swing = product(skew(quaternion.rotate(state.attitude(x), step.velocity)), RJ)
+    swing = product(
+        skew(quaternion.rotate(state.attitude(x), step.velocity)),
+        product(R, motion.gyroscope_jacobian(step)),
+    )
     coriolis = skew(step.earth_rate)
     add_block(F, POSITION, VELOCITY, IDENTITY, T)
     add_block(F, POSITION, VELOCITY, coriolis, -T * T)
@@ -48,7 +51,7 @@ def transition(x: Array, step: Increment, n: int) -> Array:
     add_block(F, VELOCITY, ATTITUDE, skew(quaternion.rotate(q, step.velocity)), -1.0)
     add_block(F, ATTITUDE, ATTITUDE, skew(step.earth_rate), -step.duration)
     R = quaternion.matrix(quaternion.multiply(earth, q))
-    add_block(F, ATTITUDE, GYROSCOPE_BIAS, product(R, motion.bias_jacobian(step)), -1.0)
+    add_block(F, ATTITUDE, GYROSCOPE_BIAS, product(R, motion.gyroscope_jacobian(step)), -1.0)
     return F
 
 

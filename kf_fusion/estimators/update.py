@@ -11,8 +11,19 @@ import numpy as np
 from kf_fusion.estimators import ekf, eskf, ukf
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import XYZ, Vec3, dot, put, scale, sub, take, unit, variances
+from kf_fusion.geometry.vector import (
+    XYZ,
+    ZERO,
+    Vec3,
+    dot,
+    put,
+    put_column,
+    scale,
+    sub,
+    take,
+    unit,
+    variances,
+)
 from kf_fusion.inertial.health import note_test
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.navigation import (
@@ -23,9 +34,27 @@ from kf_fusion.inertial.navigation import (
     measured_in_map,
 )
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import CORE, GYROSCOPE_BIAS, MOVING, TILT, VELOCITY, YAW, attitude
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    CORE,
+    GYROSCOPE_BIAS,
+    HORIZONTAL_POSITION,
+    POSITION,
+    TILT,
+    VELOCITY,
+    YAW,
+    attitude,
+)
 from kf_fusion.kalman import steps
-from kf_fusion.kalman.matrix import identity_rows, inverse, times, times_vector, transposed
+from kf_fusion.kalman.matrix import (
+    add_product,
+    copy_start,
+    identity_rows,
+    inverse,
+    times,
+    times_vector,
+    transposed,
+)
 from kf_fusion.kernels import Array, kernel
 
 GATE = 30.0  # on rᵀ S⁻¹ r: a sound measurement of three components exceeds it once in a million
@@ -43,8 +72,10 @@ class Reach(enum.IntEnum):
     """Which states an update may correct. The others are considered, as in Schmidt's filter."""
 
     ALL = 0
+    CALIBRATION = enum.auto()  # the sources' own
     HEADING = enum.auto()  # heading, and the gyroscope's bias about the vertical
     ALL_BUT_HEADING = enum.auto()
+    TILT_AND_VELOCITY = enum.auto()  # nor any source's calibration
 
 
 class Innovation(NamedTuple):
@@ -60,6 +91,13 @@ class Innovation(NamedTuple):
 @kernel
 def accepted(innovation: Innovation) -> bool:
     return innovation.nis <= innovation.gate
+
+
+@kernel
+def rejected(value: Vec3, variance: Vec3) -> Innovation:
+    """Return the outcome for a measurement that is turned away without a test."""
+    nis = max(dot(value, value) / max(variance), 2 * GATE)
+    return Innovation(value, variance, nis, GATE, 3)
 
 
 @kernel
@@ -89,33 +127,77 @@ def predict(nav: Navigation, step: Increment, Q: Array) -> Array:
 
 
 @kernel
+def _is_relative(nav: Navigation) -> bool:
+    return measured_in_body(nav) and not measured_in_map(nav)
+
+
+@kernel
+def _turn_velocity(K: Array, nav: Navigation, sign: float) -> None:
+    """Add to a gain, or take from it, the turn of the velocity that goes with its turn of yaw."""
+    east, north, _ = take(nav.x, VELOCITY)
+    for j in range(3):
+        K[VELOCITY.start, j] -= sign * north * K[YAW, j]
+        K[VELOCITY.start + 1, j] += sign * east * K[YAW, j]
+
+
+@kernel
+def _within_reach(kind: int, reach: Reach) -> bool:
+    if reach == Reach.CALIBRATION:
+        return kind == Kind.CALIBRATION
+    if reach == Reach.HEADING:
+        return kind == Kind.HEADING
+    return kind == Kind.OTHER or (kind == Kind.CALIBRATION and reach == Reach.ALL_BUT_HEADING)
+
+
+@kernel
 def _restrict(K: Array, nav: Navigation, reach: Reach) -> None:
     """Take from a gain all that lies beyond an update's reach."""
     if reach != Reach.ALL:
-        only = reach == Reach.HEADING
+        relative, only = _is_relative(nav), reach == Reach.HEADING
         up = quaternion.matrix(attitude(nav.x))[2] if only else unit(nav.mean_up)
         for j in range(3):
             gain = take(K[:, j], GYROSCOPE_BIAS)
             vertical = scale(up, dot(up, gain))
-            for i in range(nav.size):
-                if (int(nav.kinds[i]) == Kind.HEADING) != only:
-                    K[i, j] = 0.0
             put(K[:, j], GYROSCOPE_BIAS, vertical if only else sub(gain, vertical))
-    if not nav.observed.heading_known:  # yaw is a convention until then
+        if relative and not only:
+            _turn_velocity(K, nav, -1.0)
+        for i in range(nav.size):
+            is_bias = only and GYROSCOPE_BIAS.start <= i < GYROSCOPE_BIAS.stop
+            if not (is_bias or _within_reach(int(nav.kinds[i]), reach)):
+                K[i].fill(0.0)
+        if relative and only:
+            _turn_velocity(K, nav, 1.0)
+    # Until it is known, yaw is a convention, in which only relative motion has a say.
+    if not nav.observed.heading_known and not _is_relative(nav):
         K[YAW].fill(0.0)
+    if nav.observed.dead_reckoning and _is_relative(nav):  # its track changes only with the heading
+        P = covariance(nav)
+        for i in range(HORIZONTAL_POSITION.stop):
+            put(K[i], XYZ, scale(take(K[YAW], XYZ), P[i, YAW] / max(P[YAW, YAW], 1e-30)))
+    for axis in range(3):  # what stands in for a reading has no bias
+        if not nav.has_rate:
+            K[GYROSCOPE_BIAS.start + axis].fill(0.0)
+        if not nav.has_force:
+            K[ACCELEROMETER_BIAS.start + axis].fill(0.0)
 
 
 @kernel
-def _keep_yaw_unobservable(nav: Navigation, velocity: Vec3, q: Quat) -> None:
-    """Let a yaw error turn the corrected velocity and attitude just as it did these old ones.
+def _keep_yaw_unobservable(nav: Navigation, correction: Array) -> None:
+    """Let a yaw error turn the corrected estimate just as it did the old one.
 
     Otherwise the next update, linearised elsewhere, would seem to measure heading in the body.
+    This is P ← G P Gᵀ for G = I + g eᵀ, where e picks out yaw.
     """
-    change, turn = sub(take(nav.x, VELOCITY), velocity), quaternion.between(q, attitude(nav.x))
-    G = identity_rows(nav.size, MOVING, 0)
-    G[TILT.start, YAW], G[TILT.start + 1, YAW] = -turn[1] / 2, turn[0] / 2
-    G[VELOCITY.start, YAW], G[VELOCITY.start + 1, YAW] = -change[1], change[0]
-    steps.transform_rows(covariance(nav), 0, G)
+    P, lever = covariance(nav), np.zeros((2, nav.size))
+    g = lever[0]
+    for i in range(nav.size - 1):
+        core = i if i < CORE else nav.twins[i] - 1
+        if core in (POSITION.start, VELOCITY.start):
+            g[i], g[i + 1] = -correction[i + 1], correction[i]
+        elif core == TILT.start:
+            g[i], g[i + 1] = -correction[i + 1] / 2, correction[i] / 2
+    copy_start(lever[1], P[YAW] + g * (P[YAW, YAW] / 2), nav.size)
+    add_product(P, transposed(lever), lever[::-1].copy(), 1.0)
 
 
 @kernel
@@ -134,15 +216,21 @@ def linearise(model: Any, nav: Navigation) -> tuple[Vec3, Array, Array]:
 
 
 @kernel
-def _fuse(
+def correct(
     nav: Navigation,
     c: Settings,
     linear: tuple[Vec3, Array, Array],
     variance: Vec3,
     gate: float,
     reach: Reach,
+    carry: float,
 ) -> Innovation:
-    value, H, R = linear
+    """Do what `update` does, with a model that has been linearised.
+
+    For a velocity, a `carry` of zero or more moves the position by just the innovation times that
+    many seconds, as dead reckoning would.
+    """
+    value, H, R = linear[0], linear[1].copy(), linear[2].copy()
     r, P, components = np.zeros(3), covariance(nav), 0
     for i in range(3):
         if variance[i] > 0:
@@ -153,6 +241,10 @@ def _fuse(
             H[i].fill(0.0)
             R[i, 0] = R[i, 1] = R[i, 2] = R[0, i] = R[1, i] = R[2, i] = 0.0
             R[i, i] = 1.0
+    if reach == Reach.TILT_AND_VELOCITY:  # nor may their uncertainty excuse an innovation
+        for i in range(CORE, nav.size):
+            if int(nav.kinds[i]) == Kind.CALIBRATION:
+                put_column(H, i, ZERO)
     HP = times(H, P)
     S = times(H, transposed(HP)) + R
     nis = steps.normalised_square(S, r)
@@ -165,15 +257,16 @@ def _fuse(
 
     K = transposed(times(inverse(S), HP))
     _restrict(K, nav, reach)
-    velocity, q = take(nav.x, VELOCITY), attitude(nav.x)
+    for axis in range(3 if carry >= 0 else 0):
+        put(K[POSITION.start + axis], XYZ, scale(take(H[:, VELOCITY.start + axis], XYZ), carry))
+    correction = times_vector(K, r)
     if nav.method == Method.EKF:
         ekf.correct(nav.x, P, H, R, K, r)
     else:
         steps.apply_gain(P, H, R, K)
-        eskf.inject(nav.x, P, times_vector(K, r))
-    relative = measured_in_body(nav) and not measured_in_map(nav)
-    if nav.observed.heading_known and relative and reach != Reach.HEADING:
-        _keep_yaw_unobservable(nav, velocity, q)
+        eskf.inject(nav.x, P, correction)
+    if _is_relative(nav) and reach != Reach.HEADING:
+        _keep_yaw_unobservable(nav, correction)
     return innovation
 
 
@@ -190,4 +283,4 @@ def update(
 
     A variance of zero leaves that component out.
     """
-    return _fuse(nav, c, linearise(model, nav), variance, gate, reach)
+    return correct(nav, c, linearise(model, nav), variance, gate, reach, -1.0)

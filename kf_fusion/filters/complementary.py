@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import alignment, field, heading, stillness
+from kf_fusion.aiding import alignment, field, heading, heading_fix, stillness
 from kf_fusion.aiding.alignment import Aligner
 from kf_fusion.aiding.field import Field
+from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.dispatch import implements
 from kf_fusion.filters import leveller, protocol, track
@@ -41,7 +42,7 @@ from kf_fusion.inertial.motion import STEP
 from kf_fusion.inertial.navigation import GYROSCOPE_BIAS_STDDEV, RAW_BIAS_STDDEV, TILT_STDDEV
 from kf_fusion.inertial.observed import FRESH, NEVER
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
-from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
 from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources import attitude, gnss
 from kf_fusion.sources.attitude import StarTracker
@@ -77,6 +78,8 @@ class Complementary(Record):
     field_at: float
     course_at: float
     tracker_at: float
+    heading_at: float
+    heading_lock: LockOut
     compass_distrusted: bool
     rested: bool
     arrived: int  # the input whose sample waits to be used, or the IMU for none
@@ -88,11 +91,12 @@ class Complementary(Record):
 
 
 @implements(protocol.sense, Complementary)
-def sense(f: Complementary, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
+def sense(f: Complementary, c: Settings, row: Array, dt: float) -> None:
+    rate, force = take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER)
     imu.read(f.imu, rate, force, dt)
     if dt == 0:
         f.level.attitude = quaternion.from_gravity(force)
-        f.compass_at = f.tracker_at = NEVER
+        f.compass_at = f.tracker_at = f.heading_at = NEVER
         copy_site(f.site, c.site)
 
 
@@ -123,7 +127,7 @@ def _steer_by_compass(f: Complementary, c: Settings) -> None:
         event = field.rejection(f.compass_distrusted, f.time)
         count_many(f.health, f.compass, event, f.field.batch)
         return
-    if f.time - f.tracker_at < FRESH:
+    if f.time - max(f.tracker_at, f.heading_at) < FRESH:
         count_many(f.health, f.compass, Event.UNUSED, f.field.batch)
         return
     error = wrap(f.site.magnetic_north - math.atan2(f.field.mean[1], f.field.mean[0]))
@@ -187,7 +191,7 @@ def _steer_by_motion(f: Complementary, c: Settings) -> None:
         report(f.health, f.arrived, Event.REALIGNED, abs(wrap(error)))
         f.compass_distrusted, f.compass_at = f.compass_at >= 0, NEVER
         level.heading_known = False
-    if f.time - max(f.compass_at, f.tracker_at) < FRESH:
+    if f.time - max(f.compass_at, f.tracker_at, f.heading_at) < FRESH:
         return
     by_course = variance > heading.GOOD_ENOUGH**2 or (c.wheeled and level.heading_known)
     if by_course:
@@ -208,7 +212,7 @@ def _steer_by_motion(f: Complementary, c: Settings) -> None:
 @kernel
 def _use_gnss(f: Complementary, c: Settings, is_fix: bool, value: Vec3, variance: Vec3) -> None:
     if is_fix:
-        if f.compass_at >= 0 and f.tracker_at < 0 and not f.site.known:
+        if f.compass_at >= 0 and max(f.tracker_at, f.heading_at) < 0 and not f.site.known:
             leveller.turn(f.level, (0.0, 0.0, c.site.magnetic_north - f.site.magnetic_north))
         copy_site(f.site, c.site)
     arm = sensor_of(c.inputs, f.arrived).arm
@@ -255,6 +259,31 @@ def _use_tracker(f: Complementary, c: Settings) -> None:
 
 
 @kernel
+def _steer_by_heading(f: Complementary, c: Settings, sensor: Sensor, row: Array) -> None:
+    level, q = f.level, quaternion.take_quaternion(row, sample.ORIENTATION)
+    direction, bearing, _ = heading_fix.model_of(q, sensor.mounting, c.map_yaw)
+    east, north, _ = rotate(level.attitude, direction)
+    error, stddev = (
+        wrap(bearing - math.atan2(north, east)),
+        math.sqrt(row[sample.ORIENTATION_VARIANCE.stop - 1]),
+    )
+    ratio = (error / (_TRACKER_GATE + 5 * stddev)) ** 2 if f.heading_at >= 0 else 0.0
+    note_test(f.health, sensor.index, f.time, ratio, ratio, 1)
+    lost = locked_out(f.heading_lock, ratio > 1, f.time)
+    if lost:
+        report(f.health, sensor.index, Event.LOCK_OUT, abs(error))
+    if lost or f.heading_at < 0:
+        level.heading_known = f.aligner.running = False
+    elif ratio > 1:
+        return
+    dt, f.heading_at = min(f.time - f.heading_at, FRESH), f.time
+    rotation = leveller.steer(
+        level, error, stddev, dt, c.heading_time_constant / _TRACKER_SPEEDUP, 1.0
+    )
+    alignment.note_correction(f.aligner, rotation)
+
+
+@kernel
 def _set_pose(f: Complementary, c: Settings, pose: Vec3, variance: Vec3) -> None:
     f.level.heading_known = f.aligner.running = False
     error = wrap(pose[2] - quaternion.yaw(f.level.attitude))
@@ -278,6 +307,9 @@ def aid(f: Complementary, c: Settings, index: int, values: Array, lead: float) -
         value = rotate(quaternion.exp(f.curvature), value)
     elif sensor.role == Role.ATTITUDE:
         attitude.read(f.tracker, sensor, values)
+    elif sensor.role == Role.HEADING:
+        _steer_by_heading(f, c, sensor, values)
+        return
     elif sensor.role != Role.INITIAL_POSE:
         count(f.health, index, Event.UNUSED)
         return

@@ -6,17 +6,18 @@ import math
 
 import numpy as np
 
-from kf_fusion.aiding import shared, stillness
+from kf_fusion.aiding import levelling, shared, standstill, stillness
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.dispatch import INPUTS, Bank, implements
 from kf_fusion.estimators.update import predict
 from kf_fusion.filters import journal, protocol
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.earth import gravity_variation
-from kf_fusion.geometry.quaternion import Quat, rotate, unrotate
+from kf_fusion.geometry.earth import STANDARD_GRAVITY, gravity_variation
+from kf_fusion.geometry.quaternion import Quat, rotate, unrotate, wrap
 from kf_fusion.geometry.vector import (
     IDENTITY,
+    UP,
     XYZ,
     ZERO,
     Vec3,
@@ -37,13 +38,21 @@ from kf_fusion.geometry.vector import (
     take,
     take_block,
     transpose,
+    unit,
     variances,
 )
 from kf_fusion.inertial import imu, motion, navigation, noise, sample
-from kf_fusion.inertial.health import Health
+from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.navigation import (
+    TILT_STDDEV,
+    Navigation,
+    covariance,
+    measured_in_body,
+    relevel,
+)
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.inertial.state import (
@@ -52,6 +61,7 @@ from kf_fusion.inertial.state import (
     CAPACITY,
     GRAVITY,
     GYROSCOPE_BIAS,
+    HEIGHT,
     POSITION,
     VELOCITY,
     attitude,
@@ -73,6 +83,8 @@ class Ins(Record):
     imu: Imu
     step: Increment
     states: Bank  # the sources'
+    turning: Vec3  # the rate that was last integrated
+    has_felt: bool  # there has been an accelerometer
     collected: int  # a bit for each batched input that has samples waiting
     arrived: int  # the input whose sample waits to be fused, or the IMU for none
     row: Array = array(sample.WIDTH)
@@ -84,21 +96,42 @@ def _begin_step(f: Ins) -> None:
     nav = f.aiding.nav
     variation = gravity_variation(nav.site, take(nav.x, POSITION))
     motion.begin(f.step, nav.x, navigation.earth_rate(nav), variation)
+    held = standstill.holds_heading(f.aiding.standstill)
+    f.step.held = quaternion.matrix(attitude(nav.x))[2] if held else ZERO
 
 
 @implements(protocol.sense, Ins)
-def sense(f: Ins, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
-    imu.read(f.imu, rate, force, dt)
+def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
+    a, nav = f.aiding, f.aiding.nav
+    rate, force = take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER)
+    has_rate, has_force = row[sample.HAS_RATE] > 0, row[sample.HAS_FORCE] > 0
     if dt == 0:
-        navigation.start(f.aiding.nav, rate, force, c.site)
-        hold(f.aiding.held, ZERO, ZERO, 0.0)
+        a.up = unit(force) if force != ZERO else UP
+        navigation.start(nav, rate, force if has_force else scale(a.up, STANDARD_GRAVITY), c.site)
+        hold(a.held, ZERO, ZERO, 0.0)
+        f.turning = rate
         _begin_step(f)
+    elif has_force != nav.has_force:
+        a.up = nav.mean_up if nav.time > 0 else a.up
+        if has_force and not f.has_felt:  # the first sight of gravity
+            relevel(nav, rotate(attitude(nav.x), force), TILT_STDDEV**2)
+    nav.has_rate, nav.has_force, f.has_felt = has_rate, has_force, f.has_felt or has_force
+    if not (has_rate and has_force):
+        if force == ZERO:
+            count(nav.health, sample.IMU, Event.IMU_SILENT)
+            f.imu.period = dt  # a tick follows no gap
+        elif not has_force:
+            a.up = unit(force)
+        rate = rate if has_rate else levelling.rate_stand_in(nav)
+        force = force if has_force else levelling.force_stand_in(nav, rate)
+    imu.read(f.imu, rate, force, dt)
 
 
 @implements(protocol.advance, Ins)
 def advance(f: Ins, c: Settings, dt: float) -> None:
     motion.integrate(f.step, f.imu.interval_rate, f.imu.interval_force, dt)
     imu.accumulate(f.imu, dt)
+    f.turning = motion.turning(f.step, f.imu.rate)
 
 
 @implements(protocol.aid, Ins)
@@ -140,36 +173,61 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     )
     up = quaternion.matrix(attitude(nav.x))[2]
     nav.mean_up = blend(nav.mean_up, up, smoothing(T, min(nav.time, _UP_TIME)))
-    nav.time += T
-    Q = noise.process_noise(nav, f.imu, c, T)
+    nav.time, nav.period = nav.time + T, f.imu.period
+    nav.reading_total += rate[2] * T
+    Q = noise.process_noise(nav, f.imu, c, step)
+    before = unrotate(attitude(nav.x), take(nav.x, VELOCITY))
 
     journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
+    start = take(nav.x, POSITION)
     F = predict(nav, step, Q)
+    if not nav.has_rate:
+        levelling.couple_turn(nav, T)
+    if f.aiding.standstill.standing:
+        put(nav.x, POSITION, (start[0], start[1], float(nav.x[HEIGHT])))
+    nav.travel = add(nav.travel, sub(take(nav.x, POSITION), start))
     if journal.is_kept(pages):
         journal.write_after(pages, nav.time, T, nav.x, _with_decay(F, nav, T), covariance(nav))
     nav.was_reset = False
+    nav.gained = add(nav.gained, sub(unrotate(attitude(nav.x), take(nav.x, VELOCITY)), before))
     shared.follow(f.aiding, c, force, map_force, T)
+
+
+@kernel
+def _carry(f: Ins, c: Settings, pages: Array) -> None:
+    """Let the waiting sample's source move its own states, in a step that takes no time."""
+    nav = f.aiding.nav
+    journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
+    F = registry.carry(f.states, f.arrived, f.aiding, c, f.row)
+    journal.write_after(pages, nav.time, 0.0, nav.x, F, covariance(nav))
+    nav.was_reset = False
 
 
 @implements(protocol.settle, Ins)
 def settle(f: Ins, c: Settings, pages: Array) -> bool:
     if f.step.duration < motion.STEP and f.arrived == sample.IMU:
         return False
-    if f.step.duration > 0:
+    a, T = f.aiding, f.step.duration
+    if T > 0:
         _close_step(f, c, pages)
-    a = f.aiding
-    before = attitude(a.nav.x)
+    before, turned = attitude(a.nav.x), a.nav.turned + a.nav.odom_turn
     if f.arrived != sample.IMU:
+        if sensor_of(c.inputs, f.arrived).carries:
+            _carry(f, c, pages)
         registry.fuse(f.states, f.arrived, a, c, f.row)
         f.arrived = sample.IMU
-    shared.constrain(a, c)
+    shared.constrain(a, c, T)
     index = INPUTS
     while a.batch_due and f.collected:  # backwards, so that the compass comes last
         index -= 1
         if f.collected >> index:
             f.collected -= 1 << index
             registry.fuse(f.states, index, a, c, f.row)
-    shared.finish(a, c, quaternion.between(before, attitude(a.nav.x)))
+    correction = quaternion.between(before, attitude(a.nav.x))
+    if not (a.nav.has_rate or levelling.has_turn_rate(a.nav)):  # odom has no other way to turn
+        a.nav.odom_turn += wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned))
+    shared.finish(a, c, correction)
+    journal.amend(pages, a.nav.inflation, a.nav.size)
     _begin_step(f)
     return True
 
@@ -183,14 +241,18 @@ def ready(f: Ins) -> bool:
 def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
     x, step, held = f.aiding.nav.x, f.step, f.aiding.held
     q = motion.attitude_after(x, step, step.rotation)
-    rate = sub(sub(f.imu.rate, step.gyroscope_bias), unrotate(q, step.earth_rate))
+    rate = sub(f.turning, unrotate(q, step.earth_rate))
     force = sub(f.imu.force, step.accelerometer_bias)
     if f.aiding.nav.observed.unaided:
         position = add_scaled(held.position, held.velocity, step.duration)
         return position, q, held.velocity, rate, force
     position, velocity = motion.translation_after(x, step, step.position, step.velocity)
     position = add(position, rotate(q, c.imu_to_base))
-    return position, q, add(velocity, rotate(q, cross(rate, c.imu_to_base))), rate, force
+    velocity = add(velocity, rotate(q, cross(rate, c.imu_to_base)))
+    if f.aiding.standstill.standing:
+        lifted = f.aiding.nav.time - f.aiding.nav.observed.height_at < FRESH
+        velocity = (0.0, 0.0, velocity[2] if lifted else 0.0)
+    return position, q, velocity, rate, force
 
 
 @kernel
@@ -217,6 +279,8 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
     if nav.observed.unaided:
         add_block(pose, ROTATION, ROTATION, take_block(covariance(nav), ATTITUDE, ATTITUDE), 1.0)
         add_block(pose, TRANSLATION, TRANSLATION, IDENTITY, f.aiding.held.stddev**2)
+        if f.aiding.prior.has_height:
+            pose[2, 2] = variances(covariance(nav), POSITION)[2]
         add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
     else:
         _describe_motion(f, c, pose, twist)
@@ -235,7 +299,9 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
     row[protocol.HEIGHT_KNOWN] = nav.observed.height_at >= 0
     row[protocol.HEADING_KNOWN] = nav.observed.heading_known
     row[protocol.TRANSLATING] = not nav.observed.unaided
-    row[protocol.AT_REST] = stillness.at_rest(f.aiding.still)
+    row[protocol.AT_REST] = stillness.at_rest(f.aiding.still) or f.aiding.standstill.standing
+    put(row, protocol.ODOM_SHIFT, nav.odom_shift)
+    row[protocol.ODOM_TURN], row[protocol.RELATIVE] = nav.odom_turn, measured_in_body(nav)
 
 
 @implements(protocol.health, Ins)

@@ -69,3 +69,13 @@ def write_after(pages: Array, time: float, T: float, x: Array, F: Array, P: Arra
         _write_state(page, HEADER + size + 1, size, x, len(P))
         _write_matrix(page, HEADER + 2 * (size + 1) + size * size, size, F)
         _write_matrix(page, HEADER + 2 * (size + 1) + 2 * size * size, size, P)
+
+
+@kernel
+def amend(pages: Array, inflation: Array, n: int) -> None:
+    """Add to the last step's noise the variances that have been added since, and clear them."""
+    if written(pages) > 0:
+        page, size = pages[written(pages)], int(pages[0, SIZE])
+        for i in range(min(n, int(page[SIZE]))):
+            page[len(page) - size * size + i * (size + 1)] += inflation[i]
+    inflation[:n].fill(0.0)

@@ -37,7 +37,7 @@ from kf_fusion.geometry.vector import (
     transpose,
     variances,
 )
-from kf_fusion.inertial import imu
+from kf_fusion.inertial import imu, sample
 from kf_fusion.inertial.health import Event, Health, count, note_test, report
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.navigation import RAW_BIAS_STDDEV
@@ -181,9 +181,9 @@ def _update(f: Mekf, c: Settings) -> None:
 
 
 @implements(protocol.sense, Mekf)
-def sense(f: Mekf, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
+def sense(f: Mekf, c: Settings, row: Array, dt: float) -> None:
     f.imu.gap = 0.0
-    imu.read(f.imu, rate, force, dt)
+    imu.read(f.imu, take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER), dt)
 
 
 @implements(protocol.advance, Mekf)

@@ -19,14 +19,17 @@ ACCELEROMETER_BIAS_VARIANCE = slice(54, 57)
 POSITION_KNOWN, HEIGHT_KNOWN, HEADING_KNOWN = 57, 58, 59
 TRANSLATING = 60  # velocity is estimated, not just held
 AT_REST = 61
-DESCRIPTION = 62
+# All that relative sources have corrected so far: m in base axes, and rad about the vertical.
+ODOM_SHIFT, ODOM_TURN = slice(62, 65), 65
+RELATIVE = 66  # motion is measured in the body's frame
+DESCRIPTION = 67
 
 # Of a pose covariance, seen as 6×6.
 TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
 
 
 @dispatch
-def sense(f: Record, c: Settings, rate: Vec3, force: Vec3, dt: float) -> None:
+def sense(f: Record, c: Settings, row: Array, dt: float) -> None:
     """Take in the IMU sample that ends the next dt seconds. The first has a dt of zero."""
     raise NotImplementedError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion.dispatch import viewer
-from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.inertial.settings import Settings, sensor_of
 
 _SETTINGS = {
@@ -33,9 +33,11 @@ def config_of(c: Settings, each: Input) -> Any:
 def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) -> None:
     sensor, config = sensor_of(c.inputs, int(each)), config_of(c, each)
     sensor.index, sensor.role, sensor.batched = each, each.role, each.source.collect is not None
-    sensor.time_offset = parameters.get(f"{each.label}.time_offset", 0.0)
+    sensor.carries, sensor.pace = each.source.carry is not None, each.source.pace
+    label = "imu" if each.label == IMU_HEADING else each.label
+    sensor.time_offset = parameters.get(f"{label}.time_offset", 0.0)
     for p in each.source.parameters:
-        value = parameters[f"{each.label}.{p.name}"]
+        value = parameters.get(f"{each.label}.{p.name}", parameters[f"{each.role.label}.{p.name}"])
         target = config if hasattr(config, p.name) else sensor
         field = getattr(target, p.name, None)
         if isinstance(field, np.ndarray):
@@ -48,5 +50,6 @@ def configure(c: Settings, inputs: list[Input], parameters: Mapping[str, Any]) -
     for field, name in _SETTINGS.items():
         setattr(c, field, parameters[name])
     c.wheeled = parameters["platform"] == "wheeled"
+    c.imu_heading = next((each for each in inputs if each.label == IMU_HEADING), 0)
     for each in inputs:
         _configure_input(c, each, parameters)

@@ -32,6 +32,7 @@ from kf_fusion.kernels import Array, Integers
 from kf_fusion.sources import gnss
 from kf_fusion.sources.registry import Role
 
+FIRST_TICKS = 128  # rows that one sample can bring, when the filter starts with no IMU
 _SAME_MOUNTING = 1e-6  # rad
 
 
@@ -80,6 +81,7 @@ class Core:
     def apply_parameters(self) -> None:
         configure(self.settings, self.inputs, self.parameters)
         self.settings.uses_accelerometer = self.name != "mekf"
+        self.settings.bridges_imu = isinstance(self.filter, Ins)
 
     def apply_mountings(self) -> None:
         """Take up the mountings. If a sensor has turned, what was learnt from it is wrong."""
@@ -91,10 +93,16 @@ class Core:
             turned = norm(quaternion.between(sensor.mounting, pose.rotation)) > _SAME_MOUNTING
             sensor.mounting, sensor.arm = pose.rotation, sub(pose.translation, imu.translation)
             if turned and each.source.mounting == "mounting_rpy" and admission.last_stamps[each]:
-                count(admission.health, int(each), Event.REMOUNTED)
+                if admission.clock.newest:
+                    count(admission.health, int(each), Event.REMOUNTED)
                 self.restart()
                 if each.role == Role.IMU:
                     self.sequencer.odom.age = 0.0
+
+    def watch_transform(self, stamp: int, parent: str, child: str, pose: tuple[float, ...]) -> None:
+        """Take a transform from /tf, which is a mounting if it repeats without changing."""
+        if self.mountings.watch_transform(stamp, parent, child, pose):
+            self.apply_mountings()
 
     def forget_place(self) -> None:
         """Go back to the configured datum, or to none."""
@@ -154,6 +162,9 @@ class Core:
         state.admission.memory[:] = admission.memory
         timeline.clear(state.timeline)
         state.owed = state.odom.stamp = 0
+        state.odom.shift_seen, state.odom.turn_seen = (0.0, 0.0, 0.0), 0.0
+        for each in self.inputs:
+            sensor_of(self.settings.inputs, each).delay = 0.0
         state.described = state.broken = False
 
     def _arguments(self, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -165,7 +176,9 @@ class Core:
     ) -> tuple[Integers, Array, Array]:
         """Take in contiguous arrays of samples; return keys, rows and descriptions."""
         state = self.sequencer
-        keys, rows, descriptions = output_buffers(len(stamps) + timeline.backlog(state.timeline))
+        keys, rows, descriptions = output_buffers(
+            len(stamps) + timeline.backlog(state.timeline) + FIRST_TICKS
+        )
         descriptions[0] = self.description
         self.fill((stamps, inputs, values, keys, rows, descriptions))
         if state.descriptions:

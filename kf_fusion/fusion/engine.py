@@ -19,6 +19,7 @@ from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.samples import Samples, pose_sample
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.interface import FILTERS
+from kf_fusion.sources.registry import Role
 
 _LOG = logging.getLogger("kf_fusion")
 
@@ -52,10 +53,18 @@ class Engine:
         values = np.require(samples.values, np.float64, ["C", "W"])
         if stamps.ndim != 1 or roles.shape != stamps.shape or values.shape != (len(stamps), WIDTH):
             raise ValueError("the samples' arrays do not agree in shape")
-        if len(roles) and not 0 <= roles.min() <= roles.max() < len(self._core.inputs):
+        if len(roles) and not 0 <= roles.min() <= roles.max() < len(Role) + len(samples.extras):
             raise ValueError("a sample has no known role")
         core = self._core
+        if len(samples.extras):
+            roles = np.array([*Role, *map(self._number, samples.extras)], np.int64)[roles]
         return Estimates(*core.run(stamps, roles, values), core.datum, core.settings.two_d_mode)
+
+    def _number(self, extra: tuple[str, Role]) -> int:
+        (name, role), found = extra, find_input(self._core.inputs, extra[0])
+        if found.role != role:
+            raise InputError(f"{name} has the role {found.role.label}, not {role.label}")
+        return found
 
     def name_frame(self, role: str, frame: str) -> None:
         """Say in which frame an input, such as "imu", is measured."""
@@ -72,9 +81,10 @@ class Engine:
 
     def set_parameters(self, values: Mapping[str, Any]) -> None:
         """Change noise parameters while running. Either all are changed, or none."""
-        checked = {name: definitions.check(name, value) for name, value in values.items()}
+        known = definitions.definitions(self._parameters)
+        checked = {name: definitions.check(name, value, known) for name, value in values.items()}
         for name, value in checked.items():
-            if not definitions.DEFINITIONS[name].live and value != self._parameters[name]:
+            if not known[name].live and value != self._parameters[name]:
                 reason = "cannot change while the filter runs; clean up, set it, and configure"
                 raise ParameterError(name, reason)
         self._parameters.update(checked)
@@ -86,7 +96,7 @@ class Engine:
         """Move the estimate in map, as of the last IMU sample. The odom frame does not move."""
         if status.waiting_for(self._core) is not None:
             raise InputError("the pose cannot be set before the filter has started")
-        self.feed(pose_sample(self._core.sequencer.admission.newest, (x, y, yaw), variance))
+        self.feed(pose_sample(self._core.sequencer.admission.clock.newest, (x, y, yaw), variance))
 
     def reset(self, *, datum: Sequence[float] | None = None) -> None:
         """Start the filter again, and forget a datum that a fix has set. Odom carries on.

@@ -10,9 +10,17 @@ from kf_fusion.interface import Topic
 from kf_fusion.sources.registry import SENSORS, Role
 from kf_fusion.sources.source import Source
 
+IMU_HEADING = "imu_heading"  # the input that `imu.use_orientation` adds, which has no topic
 _USED_BY = {
     "mekf": (Role.IMU, Role.ATTITUDE),
-    "complementary": (Role.IMU, Role.MAG, Role.GNSS, Role.GNSS_VELOCITY, Role.ATTITUDE),
+    "complementary": (
+        Role.IMU,
+        Role.MAG,
+        Role.GNSS,
+        Role.GNSS_VELOCITY,
+        Role.ATTITUDE,
+        Role.HEADING,
+    ),
 }
 
 
@@ -35,7 +43,17 @@ class Input(int):
 def all_inputs(parameters: Mapping[str, Any]) -> list[Input]:
     """Return every input in the order of its number, whether or not it has a topic."""
     named = [(role.label, role) for role in Role]
+    named += [
+        (name, Role[parameters[f"{name}.role"].upper()])
+        for name in parameters["extra_inputs"] or ()
+    ]
+    if parameters["imu.use_orientation"]:
+        named.append((IMU_HEADING, Role.HEADING))
     return [Input(number, *each) for number, each in enumerate(named)]
+
+
+def own_input(role: Role) -> Input:
+    return Input(role, role.label, role)
 
 
 def roles_of(filter_name: str) -> tuple[Role, ...]:
@@ -44,14 +62,12 @@ def roles_of(filter_name: str) -> tuple[Role, ...]:
 
 
 def find_input(inputs: list[Input], label: str) -> Input:
-    sensors = {each.label: each for each in inputs if each.source.types}
+    sensors = {
+        each.label: each for each in inputs if each.source.types and each.label != IMU_HEADING
+    }
     if label not in sensors:
         raise InputError(f"there is no input {label!r}; choose from {', '.join(sensors)}")
     return sensors[label]
-
-
-def own_input(role: Role) -> Input:
-    return Input(role, role.label, role)
 
 
 def usual_topic(role: Role) -> Topic:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import collections
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from transforms3d.euler import euler2quat
 
-from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import NO_ROTATION, Quat
 from kf_fusion.geometry.vector import ZERO, Vec3, add, scale, within
 
+_FOOTPRINT = "base_footprint"  # straight below the base frame, by REP 120
+_SAME = 1e-9  # m and rad
 _DEEPEST = 100  # links; a longer chain is a loop
 _FARTHEST = 1e7  # m
 
@@ -41,7 +45,9 @@ class TransformTree:
     """The latest transform to each frame from its parent."""
 
     def __init__(self) -> None:
-        self._parents: dict[str, tuple[str, Transform]] = {}
+        self._static: dict[str, tuple[str, Transform]] = {}
+        self.repeated: dict[str, tuple[str, Transform]] = {}  # on /tf; the static ones come first
+        self._parents = collections.ChainMap(self._static, self.repeated)
 
     def add(self, parent: str, child: str, transform: Transform) -> None:
         """Keep a transform, unless it is not a rigid motion."""
@@ -74,6 +80,26 @@ class Mountings:
         self.frames: dict[Input, str] = {}
         self.rivals: dict[Input, str] = {}  # a second frame, which keeps coming back
         self._former: dict[Input, str] = {}
+        self._sightings: dict[
+            str, tuple[int, tuple[float, ...]] | None
+        ] = {}  # None once it has moved
+
+    def watch_transform(self, stamp: int, parent: str, child: str, pose: tuple[float, ...]) -> bool:
+        """Take a transform from /tf, which counts while it repeats; tell if the tree changed."""
+        world = (self._parameters["map_frame"], self._parameters["odom_frame"])
+        if parent in world or (first := self._sightings.setdefault(child, (stamp, pose))) is None:
+            return False
+        if not math.dist(pose, first[1]) < _SAME:
+            self._sightings[child] = None
+            return self.tree.repeated.pop(child, None) is not None
+        if (
+            stamp == first[0]
+            or child in self.tree.repeated
+            or not (link := Transform.checked(pose[:3], pose[3:]))
+        ):
+            return False
+        self.tree.repeated[child] = parent, link
+        return True
 
     def name_frame(self, each: Input, frame: str) -> bool:
         """Take a sensor's frame, unless two take turns; tell whether anything has changed."""
@@ -92,12 +118,18 @@ class Mountings:
 
     def _partner(self, each: Input) -> Input | None:
         """Return the input whose mounting this one has, for want of a frame of its own."""
-        partner, frame = self._inputs.get(each.source.shares_mounting_with), self.frames.get(each)
-        return (
-            partner
-            if partner is not None and frame in (None, "", self.frames.get(partner))
-            else None
+        imu, frame = self._inputs["imu"], self.frames.get(each)
+        if each.label == IMU_HEADING:
+            return imu
+        partner = self._inputs.get(each.source.shares_mounting_with)
+        if partner is not None and frame in (None, "", self.frames.get(partner)):
+            return partner
+        if partner == imu and imu not in self.frames and self._from_tree(each) is None:
+            return imu  # until its own frame is heard
+        shares = (
+            each != imu and frame not in (None, "", self.base) and frame == self.frames.get(imu)
         )
+        return imu if shares else None
 
     def _from_tree(self, each: Input) -> Transform | None:
         return self.tree.find(self.base, self.frames.get(each) or self.base)
@@ -115,4 +147,4 @@ class Mountings:
     def is_guessed(self, each: Input) -> bool:
         """Tell whether a sensor is taken to be at the base frame for want of anything better."""
         unset = self._given(each) == (None, None) and self._partner(each) is None
-        return unset and self._from_tree(each) is None
+        return unset and self._from_tree(each) is None and self.frames.get(each) != _FOOTPRINT

@@ -12,11 +12,15 @@ from kf_fusion.geometry.vector import (
     UP,
     XYZ,
     Vec3,
+    add,
     add_scaled,
+    clip,
     horizontal,
+    limited,
     norm,
     put,
     scale,
+    smoothing,
     sub,
     take,
     variances,
@@ -51,6 +55,9 @@ UNKNOWN_HEADING = math.pi**2 / 3  # rad², that of a uniform angle
 _TILT_RATE = 0.5  # rad/s
 _ACCELERATION = 2.0  # m/s², while the velocity is less sure than...
 _SURE_SPEED = 0.3  # m/s
+_CATCH_UP_TIME = 0.05  # s, for what wheels or a camera have corrected; but no faster than...
+_CATCH_UP_SPEED = 0.5  # ...this many m/s, and as much again as the body moves...
+_CATCH_UP_RATE = 0.5  # ...and this many rad/s
 _SETTLING = 1.0  # s after the start, in which its tilt is simply the filter's
 
 
@@ -65,31 +72,39 @@ class Odometer(Record):
     yaw_stddev: float
     speed_stddev: float  # from the last description
     drift_stddev: float
+    # Corrections by relative sources: their sums as last described, and what is still to take up.
+    shift_seen: Vec3
+    turn_seen: float
+    shift: Vec3
+    turn: float
+    sure: bool  # of the velocity
     age: float
     stamp: int
 
 
 @kernel
-def _limited(change: Vec3, limit: float) -> Vec3:
-    size = norm(change)
-    return change if size <= limit else scale(change, limit / size)
-
-
-@kernel
 def _advance(odom: Odometer, q: Quat, velocity: Vec3, rate: Vec3, dt: float) -> None:
-    turned = multiply(odom.orientation, quaternion.exp(scale(rate, dt)))
+    gain = smoothing(dt, _CATCH_UP_TIME)
+    shift = limited(scale(odom.shift, gain), (_CATCH_UP_SPEED + norm(velocity)) * dt)
+    fastest = (_CATCH_UP_RATE + abs(odom.turn)) * dt
+    turn = clip(gain * odom.turn, -fastest, fastest)
+    odom.shift, odom.turn = sub(odom.shift, shift), odom.turn - turn
+    odom.position = add(odom.position, shift)
+    turned = multiply(
+        quaternion.about_vertical(turn), multiply(odom.orientation, quaternion.exp(scale(rate, dt)))
+    )
     up = rotate(turned, unrotate(q, UP))
     if odom.age < _SETTLING:
         tilt = quaternion.levelling(up)
     else:
-        tilt = _limited((up[1], -up[0], 0.0) if up[2] > 0 else (1.0, 0.0, 0.0), _TILT_RATE * dt)
+        tilt = limited((up[1], -up[0], 0.0) if up[2] > 0 else (1.0, 0.0, 0.0), _TILT_RATE * dt)
     before = rotate(odom.orientation, odom.velocity)
     odom.orientation = quaternion.normalise(multiply(quaternion.exp(tilt), turned))
     target = unrotate(q, velocity)
-    if odom.speed_stddev > _SURE_SPEED:
+    if not odom.sure:
         kept = unrotate(odom.orientation, before)
         limit = (_ACCELERATION + norm(rate) * norm(kept)) * dt
-        target = add_scaled(kept, _limited(sub(target, kept), limit), 1.0)
+        target = add_scaled(kept, limited(sub(target, kept), limit), 1.0)
     odom.velocity = target
     after = rotate(odom.orientation, target)
     odom.position = add_scaled(add_scaled(odom.position, before, dt / 2), after, dt / 2)
@@ -145,6 +160,11 @@ def complete_description(
         pose[2, 2] += UNKNOWN_POSITION
     if not row[protocol.HEADING_KNOWN]:
         pose[5, 5] += UNKNOWN_HEADING
+    shift, turn = take(row, protocol.ODOM_SHIFT), float(row[protocol.ODOM_TURN])
+    odom.shift = add(odom.shift, rotate(odom.orientation, sub(shift, odom.shift_seen)))
+    odom.turn += turn - odom.turn_seen
+    odom.shift_seen, odom.turn_seen = shift, turn
+    odom.sure = max(variances(twist, XYZ)) < _SURE_SPEED**2 or row[protocol.RELATIVE] > 0
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
     odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
     row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev

@@ -12,11 +12,12 @@ from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.kernels import Array, Integers
 from kf_fusion.sources import attitude
 from kf_fusion.sources.registry import Role
+from kf_fusion.sources.source import components
 
 ArrayLike = Any
 
 
-def _run(role: Role, stamps: ArrayLike, *columns: tuple[slice, ArrayLike]) -> Samples:
+def _run(role: Role, stamps: ArrayLike, *columns: tuple[Any, ArrayLike]) -> Samples:
     stamps = np.atleast_1d(stamps)
     if stamps.ndim != 1 or (stamps.size and stamps.dtype.kind not in "iu"):
         raise TypeError("stamps are integer nanoseconds, in one dimension")
@@ -37,13 +38,14 @@ class Samples:
     stamps: Integers
     roles: Integers
     values: Array
+    # The extra inputs among them, each a name and a role. They are numbered on from the roles.
+    extras: tuple[tuple[str, Role], ...] = ()
 
     @staticmethod
     def imu(stamps: ArrayLike, gyroscope: ArrayLike, accelerometer: ArrayLike = 0.0) -> Samples:
         """Angular rate in rad/s and specific force in m/s², each (n, 3)."""
-        return _run(
-            Role.IMU, stamps, (sample.GYROSCOPE, gyroscope), (sample.ACCELEROMETER, accelerometer)
-        )
+        readings = (sample.GYROSCOPE, gyroscope), (sample.ACCELEROMETER, accelerometer)
+        return _run(Role.IMU, stamps, *readings, (sample.ORIENTATION_VARIANCE, (-1, 0, 0)))
 
     @staticmethod
     def mag(stamps: ArrayLike, field: ArrayLike) -> Samples:
@@ -73,6 +75,64 @@ class Samples:
         return _run(Role.ATTITUDE, stamps, (attitude.QUATERNION, quaternion))
 
     @staticmethod
+    def odometry(stamps: ArrayLike, position: ArrayLike, orientation: ArrayLike) -> Samples:
+        """A sensor's pose in a frame of its own: m, (n, 3), and (x, y, z, w), (n, 4)."""
+        return of_fields(Role.ODOMETRY, stamps, position=position, orientation=orientation)
+
+    @staticmethod
+    def pose(
+        stamps: ArrayLike,
+        position: ArrayLike,
+        orientation: ArrayLike = 0.0,
+        variance: ArrayLike = 0.0,
+    ) -> Samples:
+        """A position in map, perhaps an orientation, and variances from x to yaw, (n, 6)."""
+        variance = np.asarray(variance, float) + np.zeros(6)
+        return of_fields(
+            Role.POSE,
+            stamps,
+            position=position,
+            position_variance=variance[..., :3],
+            orientation=orientation,
+            orientation_variance=variance[..., 3:],
+        )
+
+    @staticmethod
+    def twist(stamps: ArrayLike, velocity: ArrayLike, variance: ArrayLike = 0.0) -> Samples:
+        """Velocity along the sensor's own axes in m/s, (n, 3), and its variances."""
+        return of_fields(Role.TWIST, stamps, vector=velocity, vector_variance=variance)
+
+    @staticmethod
+    def heading(stamps: ArrayLike, yaw: ArrayLike, variance: ArrayLike = 0.0) -> Samples:
+        """The sensor's yaw in rad anticlockwise from east, (n,), and its variance."""
+        half = np.asarray(yaw, float) / 2
+        q = np.stack([0 * half, 0 * half, np.sin(half), np.cos(half)], axis=-1)
+        return of_fields(
+            Role.HEADING,
+            stamps,
+            orientation=q,
+            orientation_variance=np.asarray(variance)[..., None],
+        )
+
+    @staticmethod
+    def pressure(stamps: ArrayLike, pressure: ArrayLike, variance: ArrayLike = 0.0) -> Samples:
+        """Pressure in Pa, (n,), and its variance."""
+        columns = (np.asarray(values)[..., None] for values in (pressure, variance))
+        return of_fields(
+            Role.PRESSURE,
+            stamps,
+            **dict(zip(("pressure", "pressure_variance"), columns, strict=True)),
+        )
+
+    def named(self, name: str) -> Samples:
+        """Return these samples, which are all of one role, as those of one of `extra_inputs`."""
+        roles = np.unique(self.roles)
+        if len(roles) > 1 or (roles >= len(Role)).any():
+            raise ValueError("only samples of one role, with no name yet, can be named")
+        extras = tuple((name, Role(role)) for role in roles)
+        return Samples(self.stamps, np.full_like(self.roles, len(Role)), self.values, extras)
+
+    @staticmethod
     def merge(*runs: Samples) -> Samples:
         """Interleave runs by stamp."""
         joined = concatenate(*runs)
@@ -83,18 +143,32 @@ class Samples:
 
     def __getitem__(self, index: Any) -> Samples:
         """Select by slice, mask or indices."""
-        return Samples(self.stamps[index], self.roles[index], self.values[index])
+        return Samples(self.stamps[index], self.roles[index], self.values[index], self.extras)
+
+
+def of_fields(role: Role, stamps: ArrayLike, **quantities: ArrayLike) -> Samples:
+    """Make samples of any role, from the quantities that its source lists as its fields."""
+    names = components(role.source.fields)
+    blocks = ([names.index(part) for part in components([name])] for name in quantities)
+    return _run(role, stamps, *zip(blocks, quantities.values(), strict=True))
 
 
 def concatenate(*runs: Samples) -> Samples:
+    extras = tuple(dict.fromkeys(extra for run in runs for extra in run.extras))
+
+    def renumbered(run: Samples) -> Integers:
+        numbers = [*Role, *(len(Role) + extras.index(extra) for extra in run.extras)]
+        return np.array(numbers, np.int64)[run.roles] if len(run.extras) else run.roles
+
     return Samples(
         np.concatenate([np.zeros(0, np.int64), *(run.stamps for run in runs)]),
-        np.concatenate([np.zeros(0, np.int64), *(run.roles for run in runs)]),
+        np.concatenate([np.zeros(0, np.int64), *map(renumbered, runs)]),
         np.concatenate([np.zeros((0, WIDTH)), *(run.values for run in runs)]),
+        extras,
     )
 
 
-def of_role(samples: Samples, role: Role) -> Samples:
+def of_role(samples: Samples, role: int) -> Samples:
     return samples[samples.roles == role]
 
 

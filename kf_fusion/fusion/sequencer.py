@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from kf_fusion.filters import journal, protocol
 from kf_fusion.fusion import output
-from kf_fusion.fusion.admission import CLOCK_STEP, Admission, Need, admit
+from kf_fusion.fusion.admission import Admission, Need, admit
+from kf_fusion.fusion.clock import CLOCK_STEP
 from kf_fusion.fusion.output import Odometer
 from kf_fusion.fusion.timeline import (
     CAPACITY,
@@ -15,12 +16,11 @@ from kf_fusion.fusion.timeline import (
     next_imu,
     slot,
 )
-from kf_fusion.geometry.vector import norm, take
-from kf_fusion.inertial import sample
+from kf_fusion.geometry.vector import norm
 from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.kalman.matrix import copy_start, inner
+from kf_fusion.kalman.matrix import inner
 from kf_fusion.kernels import Array, Integers, Record, kernel, number, record
 
 _SANE = 1e15  # no position, velocity or variance is larger
@@ -53,7 +53,7 @@ def _describe(sequencer: Sequencer, f: Record, c: Settings, row: Array) -> None:
     if not sequencer.broken:
         health, origin = protocol.health(f), sequencer.timeline.origin
         output.complete_description(
-            row, pose, twist, sequencer.odom, health, origin, sequencer.admission.period
+            row, pose, twist, sequencer.odom, health, origin, sequencer.admission.clock.period
         )
 
 
@@ -82,7 +82,8 @@ def _emit(
         output.write_row(rows[sequencer.rows], sequencer.odom, c, stamp, motion)
         keys[sequencer.rows, 0], keys[sequencer.rows, 1] = stamp, sequencer.descriptions - 1
         sequencer.rows += 1
-        count(sequencer.admission.health, IMU, Event.FUSED)
+        if stamp <= sequencer.admission.clock.newest_imu:
+            count(sequencer.admission.health, IMU, Event.FUSED)
 
 
 @kernel
@@ -112,11 +113,7 @@ def _apply(sequencer: Sequencer, f: Record, c: Settings) -> None:
                     (stamp - sequencer.emitted) * 1e-9,
                 )
                 sequencer.emitted = 0
-        rate, force = (
-            take(timeline.values[j], sample.GYROSCOPE),
-            take(timeline.values[j], sample.ACCELEROMETER),
-        )
-        protocol.sense(f, c, rate, force, (int(timeline.stamps[j]) - timeline.sensed) * 1e-9)
+        protocol.sense(f, c, timeline.values[j], (int(timeline.stamps[j]) - timeline.sensed) * 1e-9)
         timeline.sensed = int(timeline.stamps[j])
     if stamp > timeline.now:
         protocol.advance(f, c, (stamp - timeline.now) * 1e-9)
@@ -150,10 +147,10 @@ def run(
     while True:
         if timeline.restore:
             go_back(timeline, memory, snapshots)
-        horizon = admission.newest - sequencer.lag
-        while admission.newest > 0:
+        horizon = admission.clock.newest - sequencer.lag
+        while admission.clock.newest > 0:
             stamp = int(timeline.stamps[slot(timeline.cursor)])
-            crowded = backlog(timeline) > CAPACITY // 4 and stamp <= admission.newest
+            crowded = backlog(timeline) > CAPACITY // 4 and stamp <= admission.clock.newest
             due = timeline.cursor < timeline.end and (stamp <= horizon or crowded)
             if sequencer.owed > 0 and (not due or stamp > sequencer.owed):
                 _emit(sequencer, f, c, journal.written(pages), keys, rows, descriptions)
@@ -170,9 +167,13 @@ def run(
                 sequencer.described = False
         if sequencer.read == len(stamps):
             return number(Need.NOTHING)
-        copy_start(admission.row, values[sequencer.read], sample.WIDTH)
         need = admit(
-            admission, timeline, c, int(stamps[sequencer.read]), int(inputs[sequencer.read])
+            admission,
+            timeline,
+            c,
+            int(stamps[sequencer.read]),
+            int(inputs[sequencer.read]),
+            values[sequencer.read],
         )
         if need != Need.NOTHING:
             return number(need)

@@ -17,7 +17,7 @@ from kf_fusion import rotations
 from kf_fusion.errors import InputError
 from kf_fusion.filters import journal, mekf, protocol
 from kf_fusion.fusion import output, timeline
-from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.core import FIRST_TICKS, Core
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.samples import Samples, concatenate
@@ -90,7 +90,7 @@ def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
             end[k] = update[k] + start[k + 1]
             start[k] = G[k] @ end[k]
             change[k] = G[k] @ (P[k + 1] + change[k + 1] - P_after[k]) @ G[k].T
-        if time[k + 1] > time[k]:  # else the filter restarted
+        if time[k + 1] >= time[k]:  # else the filter restarted
             turn[k] = turn[k + 1]
             if turned[k + 1] != turned[k]:
                 turn[k] += turned[k + 1] - turned[k] + start[k + 1, state.YAW]
@@ -149,7 +149,10 @@ def _smooth_run(
     core: Core, n: int, samples: Samples, later: _Later | None
 ) -> tuple[Estimates, _Later | None]:
     core.pages = np.empty(
-        (len(samples) + timeline.backlog(core.sequencer.timeline) + 2, journal.page_width(n))
+        (
+            3 * (len(samples) + timeline.backlog(core.sequencer.timeline)) + 2 * FIRST_TICKS,
+            journal.page_width(n),
+        )
     )
     core.pages[0, 0], core.pages[0, journal.SIZE], core.sequencer.described = 0, n, False
     keys, rows, descriptions = core.run(samples.stamps, samples.roles, samples.values)
@@ -160,9 +163,9 @@ def _smooth_run(
             later = _Later(pages[0].copy(), _Steps(*(np.copy(part[0]) for part in steps)))
         step = np.minimum(descriptions[:, output.PAGE].astype(int), len(steps.time) - 1)
         facts, k = descriptions[:, : output.PAGE][keys[:, 1]], step[keys[:, 1]]
-        remaining = (
-            steps.time[k] - (keys[:, 0] * 1e-9 - facts[:, output.ORIGIN])
-        ) / steps.duration[k]
+        remaining = (steps.time[k] - (keys[:, 0] * 1e-9 - facts[:, output.ORIGIN])) / np.maximum(
+            steps.duration[k], 1e-9
+        )
         inside = (remaining > 1e-3) & (remaining < 1.01)  # else no step followed
         error = steps.end[k] + (steps.start[k] - steps.end[k]) * np.clip(remaining, 0, 1)[:, None]
         _correct_rows(core.name, rows, facts, error * inside[:, None], steps.turn[k])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,6 +18,9 @@ _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samp
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
 _MANY = 20  # samples, before a share or an average is believed
 _TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
+_SIMULATOR_START = (
+    "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
+)
 _OBSERVABLE = {
     "position": protocol.POSITION_KNOWN,
     "height": protocol.HEIGHT_KNOWN,
@@ -58,7 +62,7 @@ def observable(core: Core) -> dict[str, bool]:
 
 def waiting_for(core: Core) -> Role | None:
     """Return the input for want of which there is no estimate."""
-    if core.sequencer.admission.newest == 0:
+    if core.sequencer.admission.clock.newest == 0:
         return Role.IMU
     return None if protocol.ready(core.filter) else Role.ATTITUDE
 
@@ -72,6 +76,8 @@ def _events(core: Core) -> list[Problem]:
         if event not in messages.MESSAGES:
             continue
         problem = messages.explain(role, event, count, sizes[r, e])
+        if event == Event.ZERO_STAMP and count <= _MANY < counts[r, Event.RECEIVED] - count:
+            problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         share = count / max(counts[r, Event.RECEIVED], _MANY)
         if event in (Event.OUTLIER, Event.DISTURBED, Event.NO_FIX) and share > _TOO_MANY:
             problem = Problem(problem.role, problem.name, count, Severity.WARNING, problem.message)
@@ -88,8 +94,8 @@ def _conditions(core: Core) -> Iterator[Problem]:
     admission, mountings = core.sequencer.admission, core.mountings
     received = admission.health.counts[:, Event.RECEIVED]
     if (
-        admission.newest
-        and (admission.newest - core.sequencer.timeline.origin) * 1e-9 > _TRANSFORM_PATIENCE
+        admission.clock.newest
+        and (admission.clock.newest - core.sequencer.timeline.origin) * 1e-9 > _TRANSFORM_PATIENCE
     ):
         for role in filter(mountings.is_guessed, mountings.frames):
             parameter = f"{role.label}.{role.source.mounting}"
@@ -103,7 +109,7 @@ def _conditions(core: Core) -> Iterator[Problem]:
     for role, rival in mountings.rivals.items():
         yield _condition(role, "mixed_frames", frame=mountings.frames[role], rival=rival)
     for role in core.inputs:
-        lead = -admission.delays[role] - admission.period
+        lead = -admission.delays[role] - admission.clock.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
             yield _condition(role, "clock_offset", size=lead)
     if core.lacks_magnetic_model and received[Role.MAG]:

@@ -153,3 +153,24 @@ def go_back(timeline: Timeline, memory: Array, snapshots: Array) -> None:
 def clear(timeline: Timeline) -> None:
     timeline.cursor = timeline.end = timeline.now = timeline.sensed = timeline.origin = 0
     timeline.snapshots = timeline.oldest_snapshot = timeline.restore = 0
+
+
+@kernel
+def drop_ticks(timeline: Timeline, stamp: int) -> bool:
+    """Remove the clock's entries from a stamp on, and tell whether the history reaches that far."""
+    first = timeline.end
+    while first > max(timeline.end - CAPACITY + 1, 0) and timeline.stamps[slot(first - 1)] >= stamp:
+        first -= 1
+    # The filter has been integrating the first of them ever since the one before.
+    start = first
+    while start > max(timeline.end - CAPACITY + 1, 0) and timeline.inputs[slot(start - 1)] != IMU:
+        start -= 1
+    if start < timeline.cursor and not _rewind(timeline, start):
+        return False
+    kept = first
+    for entry in range(first, timeline.end):
+        if timeline.inputs[slot(entry)] != IMU:
+            _move(timeline, entry, kept)
+            kept += 1
+    timeline.end = kept
+    return True

@@ -189,3 +189,10 @@ def smoothing(dt: float, time_constant: float) -> float:
 @kernel
 def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+@kernel
+def limited(a: Vec3, limit: float) -> Vec3:
+    """Return a, shortened if it is longer than the limit."""
+    size = norm(a)
+    return a if size <= limit else scale(a, limit / size)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import NO_ROTATION, Quat, multiply, rotate
 from kf_fusion.geometry.vector import (
+    IDENTITY,
     ZERO,
     Mat3,
     Vec3,
@@ -16,6 +17,9 @@ from kf_fusion.geometry.vector import (
     add_scaled,
     apply,
     cross,
+    dot,
+    outer,
+    product,
     put,
     scale,
     sub,
@@ -54,6 +58,7 @@ class Increment(Record):
     accelerometer_bias: Vec3
     earth_rate: Vec3
     gravity_variation: Vec3
+    held: Vec3  # a unit vector in base axes about which the body does not turn, or zero
 
 
 @kernel
@@ -67,9 +72,23 @@ def begin(step: Increment, x: Array, earth_rate: Vec3, gravity_variation: Vec3) 
 
 
 @kernel
+def turning(step: Increment, reading: Vec3) -> Vec3:
+    """Return the rate that is integrated for a gyroscope's reading."""
+    rate, held = sub(reading, step.gyroscope_bias), step.held
+    return rate if held == ZERO else add_scaled(rate, held, step.earth_rate[2] - dot(rate, held))
+
+
+@kernel
+def projection(step: Increment) -> Mat3:
+    """Return the derivative of `turning` by the reading."""
+    x, y, z = outer(step.held, step.held)
+    return sub(IDENTITY[0], x), sub(IDENTITY[1], y), sub(IDENTITY[2], z)
+
+
+@kernel
 def integrate(step: Increment, rate: Vec3, force: Vec3, dt: float) -> None:
     """Add dt seconds of these readings, by the midpoint rule."""
-    half_turn = quaternion.exp(scale(sub(rate, step.gyroscope_bias), dt / 2))
+    half_turn = quaternion.exp(scale(turning(step, rate), dt / 2))
     middle = multiply(step.rotation, half_turn)
     R = quaternion.matrix(middle)
     dv = scale(apply(R, sub(force, step.accelerometer_bias)), dt)
@@ -85,6 +104,12 @@ def integrate(step: Increment, rate: Vec3, force: Vec3, dt: float) -> None:
 @kernel
 def bias_jacobian(step: Increment) -> Mat3:
     return step.jacobian_x, step.jacobian_y, step.jacobian_z
+
+
+@kernel
+def gyroscope_jacobian(step: Increment) -> Mat3:
+    J = bias_jacobian(step)
+    return J if step.held == ZERO else product(J, projection(step))
 
 
 @kernel
@@ -111,7 +136,7 @@ def translation_after(x: Array, step: Increment, dp: Vec3, dv: Vec3) -> tuple[Ve
 def advance(x: Array, step: Increment) -> None:
     """Do x ← f(x), the process model. Biases other than the step's count to first order."""
     T, J = step.duration, bias_jacobian(step)
-    turn = apply(J, sub(step.gyroscope_bias, take(x, GYROSCOPE_BIAS)))
+    turn = apply(gyroscope_jacobian(step), sub(step.gyroscope_bias, take(x, GYROSCOPE_BIAS)))
     push = apply(J, sub(step.accelerometer_bias, take(x, ACCELEROMETER_BIAS)))
     swing = cross(turn, step.velocity)
     dv = add_scaled(add(step.velocity, push), swing, 0.5)

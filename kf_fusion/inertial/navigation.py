@@ -40,6 +40,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     YAW,
     attitude,
+    plus,
     set_attitude,
 )
 from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
@@ -63,6 +64,7 @@ class Kind(enum.IntEnum):
 
     OTHER = 0
     HEADING = enum.auto()  # yaw, and what turns with it
+    CALIBRATION = enum.auto()  # an error of one source, which only a better source can show
 
 
 @record
@@ -71,15 +73,22 @@ class Navigation(Record):
     size: int  # of the error
     x: Array = array(CAPACITY + 1)
     kinds: Integers = array(CAPACITY, dtype=np.int64)
+    twins: Integers = array(
+        CAPACITY, dtype=np.int64
+    )  # one more than the state it moves with, in map
     walks: Array = array(CAPACITY)  # the squared density of each added state's random walk
     decay_rates: Array = array(CAPACITY)  # 1/s, for those that are Gauss-Markov processes
     pending_noise: Array = array(CAPACITY)  # variances that the next step adds
+    inflation: Array = array(CAPACITY)  # variances added since the last step
     noise_factor: float  # on the IMU's noise, from the innovations; at least 1
     site: Site
     health: Health
     observed: Observed
 
     time: float  # s since the first sample
+    period: float  # s, of the IMU
+    has_rate: bool  # a gyroscope measured the last step
+    has_force: bool
     rate: Vec3  # rad/s in base axes, without bias, over the last step
     rate_reading: Vec3  # the same, with the bias
     acceleration: Vec3  # m/s² in map, without gravity, over the last step
@@ -87,10 +96,19 @@ class Navigation(Record):
     manoeuvre: float  # its mean square over the last second
     mean_up: Vec3  # the vertical in base axes, over the last seconds
 
+    # Sums since the start, whose differences are of use.
+    gained: Vec3  # the velocity in base axes that the IMU alone has added
+    travel: Vec3  # the displacement in map that it has added
+    reading_total: float  # the gyroscope's reading about z
+    odom_shift: Vec3  # corrections that odom is to take up, in base axes
+    odom_turn: float
+
     rest_bias: Vec3  # of the gyroscope, when last at rest
+    rested_at: float  # zero for never
     pivot: Vec3  # from the IMU to the point whose position was last measured
     turned: float  # rad by which resets have turned the heading
     raw_gyroscope: bool  # its bias has outgrown the usual prior
+    epoch: int  # counts the resets of position and attitude, from 1
     was_reset: bool  # x and P were edited directly since the last step
 
     # P, row after row. It comes last, so that a snapshot can leave out the part that is unused.
@@ -104,7 +122,7 @@ def covariance(nav: Navigation) -> Array:
 
 
 @kernel
-def add_state(nav: Navigation, stddev: float, walk: float) -> int:
+def add_state(nav: Navigation, stddev: float, walk: float, kind: Kind = Kind.OTHER) -> int:
     """Add a state that starts at zero and walks by this much per √s, and return its index."""
     i, before = nav.size, covariance(nav).copy()
     nav.size += 1
@@ -113,7 +131,7 @@ def add_state(nav: Navigation, stddev: float, walk: float) -> int:
     for row in range(i):
         for column in range(i):
             P[row, column] = before[row, column]
-    P[i, i], nav.walks[i] = stddev**2 + walk**2 * nav.time, walk**2
+    P[i, i], nav.walks[i], nav.kinds[i] = stddev**2, walk**2, number(kind)
     return i
 
 
@@ -126,12 +144,24 @@ def add_markov_state(nav: Navigation, stddev: float, time_constant: float) -> in
 
 
 @kernel
+def add_twin(nav: Navigation, twin: int) -> int:
+    """Add a state that is a place or a direction in map, and so shares the noise of a core state.
+
+    It has to be set anew whenever `epoch` changes.
+    """
+    i = add_state(nav, 1.0, 0.0, Kind.HEADING if twin == YAW else Kind.OTHER)
+    nav.twins[i] = twin + 1
+    return i
+
+
+@kernel
 def reset_state(nav: Navigation, i: int, variance: float) -> None:
     """Forget all that is known of one component of the error."""
     P = covariance(nav)
     for j in range(nav.size):
         P[i, j] = P[j, i] = 0.0
     P[i, i] = variance
+    nav.epoch += int(i < POSITION.stop or ATTITUDE.start <= i < ATTITUDE.stop)
     nav.was_reset = True
 
 
@@ -146,6 +176,25 @@ def loosen(nav: Navigation, block: slice, variance: float) -> None:
     """Add uncertainty as process noise, with the next step."""
     for i in range(block.start, block.stop):
         nav.pending_noise[i] += variance
+
+
+@kernel
+def inflate(nav: Navigation, block: slice, variance: float) -> None:
+    """Add uncertainty at once, as process noise that the last step lacked."""
+    P = covariance(nav)
+    for i in range(block.start, block.stop):
+        P[i, i] += variance
+        nav.inflation[i] += variance
+
+
+@kernel
+def revise(nav: Navigation, i: int, value: float, variance: float) -> None:
+    """Give one state a new mean and variance, and carry along all that depends on it."""
+    P = covariance(nav)
+    slopes = (P[i : i + 1] / P[i, i]).copy()
+    plus(nav.x, slopes[0] * (value - nav.x[i]), nav.x)
+    add_product(P, transposed(slopes), slopes, variance - P[i, i])
+    nav.was_reset = True
 
 
 @kernel
@@ -168,6 +217,7 @@ def start(nav: Navigation, rate: Vec3, force: Vec3, site: Site) -> None:
     nav.kinds[YAW], nav.noise_factor = number(Kind.HEADING), 1.0
     observed = nav.observed
     observed.map_motion_at = observed.body_motion_at = observed.height_at = NEVER
+    observed.position_at = observed.geodetic_at = NEVER
     observed.unaided = True
 
 
@@ -176,7 +226,12 @@ def doubt_gyroscope(nav: Navigation) -> None:
     """Widen the bias's prior, once: the spread of real gyroscopes has a heavy tail."""
     if not nav.raw_gyroscope:
         nav.raw_gyroscope = True
-        loosen(nav, GYROSCOPE_BIAS, RAW_BIAS_STDDEV**2)
+        for i in range(GYROSCOPE_BIAS.start, GYROSCOPE_BIAS.stop):
+            variance = covariance(nav)[i, i]
+            if variance > (GYROSCOPE_BIAS_STDDEV / 2) ** 2:  # what it has done so far is known
+                revise(nav, i, float(nav.x[i]), variance + RAW_BIAS_STDDEV**2)
+            else:
+                nav.pending_noise[i] += RAW_BIAS_STDDEV**2
         loosen(nav, TILT, RAW_BIAS_STDDEV**2)
 
 
@@ -236,7 +291,7 @@ def rotate_solution(nav: Navigation, rotation: Quat) -> None:
         add_block(G, VELOCITY, VELOCITY, IDENTITY, -1.0)
         add_block(G, VELOCITY, VELOCITY, R, 1.0)
     transform_rows(covariance(nav), 0, G)
-    nav.was_reset = True
+    nav.was_reset, nav.epoch = True, nav.epoch + 1
 
 
 @kernel

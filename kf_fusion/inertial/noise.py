@@ -15,15 +15,20 @@ from kf_fusion.geometry.vector import (
     add_scaled,
     diagonal,
     dot,
+    norm,
     sandwich,
+    take,
     thrice,
 )
 from kf_fusion.inertial.imu import Imu
+from kf_fusion.inertial.motion import Increment, projection
 from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
+    CORE,
     GYROSCOPE_BIAS,
     POSITION,
     VELOCITY,
@@ -47,6 +52,12 @@ _ACCELEROMETER_WANDER_TIME = 12.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
+# The same as densities, while part or all of the IMU is absent.
+_UNFELT_ACCELERATION = 1.0  # m/s²/√Hz
+_UNFELT_RATE = 0.5  # rad/s/√Hz
+_WHEEL_TURN_ERROR = 0.05  # √s; the share by which the wheels' yaw rate errs, for about a second
+_WHEEL_VEER = 0.02  # rad/m·√s
+_GROUND_TILT = 0.02  # rad/m·√s by which the ground's slope changes
 
 
 @kernel
@@ -75,9 +86,19 @@ def _add_sensor(
 
 
 @kernel
-def process_noise(nav: Navigation, imu: Imu, c: Settings, T: float) -> Array:
-    """Return Q, in error coordinates, for a step of T seconds. Uses up `nav.pending_noise`."""
-    Q = np.zeros((nav.size, nav.size))
+def _without_gyroscope(nav: Navigation) -> Vec3:
+    """Return the squared densities of the error of the rate that stands in for a gyroscope's."""
+    if nav.observed.turn_rate_at == 0 or nav.time - nav.observed.turn_rate_at > FRESH / 2:
+        return thrice(_UNFELT_RATE**2)
+    speed = norm(take(nav.x, VELOCITY))
+    turning = (_WHEEL_TURN_ERROR * nav.rate[2]) ** 2 + (_WHEEL_VEER * speed) ** 2
+    return (_GROUND_TILT * speed) ** 2, (_GROUND_TILT * speed) ** 2, turning
+
+
+@kernel
+def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Array:
+    """Return Q, in error coordinates, for a step. Uses up `nav.pending_noise`."""
+    Q, T = np.zeros((nav.size, nav.size)), step.duration
     sigma_g, sigma_a = c.gyroscope_noise_density, c.accelerometer_noise_density
     grade, turning, pushing = 0.0, ZERO, ZERO
     if c.adaptive:
@@ -96,7 +117,7 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, T: float) -> Array:
         sigma_g,
         c.gyroscope_random_walk,
         turning,
-        grade,
+        0.0 if nav.observed.dead_reckoning else grade,
         _GYROSCOPE_WANDER_TIME,
         T,
     )
@@ -111,6 +132,12 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, T: float) -> Array:
         T,
     )
     R = matrix(attitude(nav.x))
+    if not nav.has_rate:
+        gyroscope = diagonal(_without_gyroscope(nav))
+    if not nav.has_force:
+        accelerometer = diagonal(thrice(_UNFELT_ACCELERATION**2))
+    if step.held != ZERO:
+        gyroscope = sandwich(projection(step), gyroscope)
     boosted = T * nav.noise_factor
     add_block(Q, ATTITUDE, ATTITUDE, sandwich(R, gyroscope), T * nav.noise_factor**_GYROSCOPE_BLAME)
     force_noise = sandwich(R, accelerometer)
@@ -127,5 +154,10 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, T: float) -> Array:
         imu.gap = 0.0
     for i in range(nav.size):
         Q[i, i] += nav.walks[i] * T + nav.pending_noise[i]
+        twin = nav.twins[i] - 1
+        if twin >= 0 and nav.pending_noise[twin] > 0:
+            Q[i, twin] = Q[twin, i] = nav.pending_noise[twin]
+            for j in range(CORE, nav.size):
+                Q[i, j] += nav.pending_noise[twin] * (nav.twins[j] == nav.twins[i])
     nav.pending_noise.fill(0.0)
     return Q

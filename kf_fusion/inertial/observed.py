@@ -13,12 +13,23 @@ class Observed(Record):
     # When each was last fused, on the filter's clock.
     map_motion_at: float  # position or velocity in map
     body_motion_at: float  # velocity or displacement in the body's frame
+    position_at: float  # in map
+    geodetic_at: float  # a position on the Earth
+    geodetic_input: int
     height_at: float
+    turn_rate_at: float  # a yaw rate that is not the gyroscope's; zero for never
+    turn_rate: float
+    turn_state: int  # the first of two states on which that depends, or zero
+    turn_slopes: tuple[float, float]  # its derivatives by them
 
     position_known: bool  # in map
+    altitude_known: bool  # height in map, rather than its changes
+    maps_differ: bool  # a localiser's map is not that of the fixes
+    own_north: bool  # a localiser has set the heading, and its map need not point east
     placed: bool  # by the user
     heading_known: bool
     true_heading: bool  # it has been measured from true north
     magnetic_heading: bool  # it has been measured from magnetic north
     compass_distrusted: bool  # motion has shown that to be wrong
+    dead_reckoning: bool  # one velocity in the body's frame is all that measures motion
     unaided: bool  # nothing measures velocity, so `aiding.motion_prior` stands in

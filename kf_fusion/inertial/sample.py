@@ -17,3 +17,7 @@ ORIENTATION_VARIANCE = slice(10, 13)
 
 GYROSCOPE = slice(0, 3)
 ACCELEROMETER = slice(3, 6)
+HAS_RATE, HAS_FORCE = 13, 14  # of a screened IMU sample: whether each was measured
+
+TIME = 15  # s from an arbitrary start; for screening, which compares a sample with the last
+SHIFT = 14  # s by which any other screened sample was moved back from its stamp

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import enum
+
 from kf_fusion.dispatch import Bank, viewer
 from kf_fusion.geometry.earth import Site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.kernels import Record, record
+
+
+class Pace(enum.IntEnum):
+    """Whether an input's stamps can be the filter's clock while the IMU is silent."""
+
+    NEVER = 0
+    CARRIES_ON = enum.auto()  # once an IMU has started the filter
+    STARTS = enum.auto()  # even on a robot with no IMU
 
 
 @record
@@ -16,7 +26,10 @@ class Sensor(Record):
     index: int  # of the input
     role: int
     batched: bool  # it comes often, and is averaged rather than fused sample by sample
+    carries: bool  # its source has a `carry`
+    pace: int
     time_offset: float
+    delay: float  # s by which the filter has found its stamps to be late, beyond that offset
     stddev: float  # of a sample that reports none
     mounting: Quat  # base_from_sensor
     arm: Vec3  # from the IMU to the sensor, in base axes
@@ -36,6 +49,8 @@ class Settings(Record):
     heading_time_constant: float
     position_time_constant: float
     imu_to_base: Vec3
+    imu_heading: int  # the input that is given the IMU's own heading, or zero
+    first_stamp: int
 
     site: Site
     origin: Vec3  # of map, in ECEF
@@ -48,6 +63,7 @@ class Settings(Record):
     wheeled: bool
     two_d_mode: bool
     uses_accelerometer: bool
+    bridges_imu: bool  # the filter can carry on without one
 
 
 sensor_of = viewer(Sensor)

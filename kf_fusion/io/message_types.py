@@ -6,20 +6,9 @@ any type that has what it needs. `vector` is a message's main three-vector: a fi
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from kf_fusion.sources.source import components
 
 Part = tuple[str | None, ...]  # the name of each double in turn, or None for one that is not read
-
-_SIZES = {"orientation": "xyzw", "status": "", "pressure": "", "pressure_variance": ""}
-
-
-def components(fields: Iterable[str]) -> tuple[str, ...]:
-    """Spell out each quantity as its components, such as position.x."""
-    return tuple(
-        f"{field}.{axis}" if axis else field
-        for field in fields
-        for axis in ("" if "." in field else _SIZES.get(field, "xyz")) or [""]
-    )
 
 
 def _covariance(*quantities: str) -> Part:

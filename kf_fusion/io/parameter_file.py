@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import difflib
 import itertools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import yaml
 from kf_fusion import parameters
 from kf_fusion.errors import InputError, ParameterError
 from kf_fusion.interface import FILTERS
+from kf_fusion.sources.source import Parameter
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 16
@@ -30,6 +32,7 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+Definitions = Mapping[str, Parameter]
 Block = dict[str, yaml.Node]  # by dotted name
 
 
@@ -110,7 +113,7 @@ def _blocks(text: str) -> dict[str, Block]:
 
 def _scalar(node: yaml.Node) -> Any:
     if not isinstance(node, yaml.ScalarNode):
-        raise _LineError(node.start_mark.line, "a list may hold only numbers")
+        raise _LineError(node.start_mark.line, "a list may hold only numbers or names")
     if "\ufffd" in node.value:
         raise _LineError(node.start_mark.line, "the text is not UTF-8; save the file as UTF-8")
     if node.tag.endswith((":int", ":float")):
@@ -123,9 +126,9 @@ def _scalar(node: yaml.Node) -> Any:
     return None if node.tag.endswith(":null") else node.value
 
 
-def from_ros(name: str, value: Any) -> Any:
+def from_ros(name: str, value: Any, known: Definitions = parameters.DEFINITIONS) -> Any:
     """Return the value that was meant, where ROS's tools have turned it into text."""
-    definition = parameters.DEFINITIONS.get(name)
+    definition = known.get(name)
     if definition is None or not isinstance(value, str):
         return value
     if definition.default is None and value in _UNSET:
@@ -156,6 +159,11 @@ def _is_near_ours(name: str) -> bool:
     return False
 
 
+def _is_extra(name: str, names: Collection[str]) -> bool:
+    """Tell whether a name belongs to an extra input, which has a role among these names."""
+    return f"{name.partition('.')[0]}.role" in names
+
+
 def _foreign(text: str) -> list[str]:
     """Return the names that only a block shared by all nodes has, and that are unlike ours."""
     if _MARKER not in text:  # a bare list of parameters, which no other node can read
@@ -164,17 +172,21 @@ def _foreign(text: str) -> list[str]:
     for owner, block in _blocks(text).items():
         names[_is_wildcard(owner)].update(block if _is_wildcard(owner) or _is_ours(block) else ())
     shared = names[True] - names[False]
-    return sorted(name for name in shared if not (belongs_to_ros(name) or _is_near_ours(name)))
+    return sorted(
+        name
+        for name in shared
+        if not (belongs_to_ros(name) or _is_near_ours(name) or _is_extra(name, shared))
+    )
 
 
 def foreign_warning(path: object, names: list[str]) -> str:
     return f"{path} has {', '.join(names)} under /**; they are taken to be for other nodes"
 
 
-def _value(name: str, node: yaml.Node) -> Any:
-    value = list(map(_scalar, node.value)) if isinstance(node, yaml.SequenceNode) else _scalar(node)
+def _value(name: str, node: yaml.Node, known: Definitions) -> Any:
+    value = _raw(node)
     try:
-        return parameters.check(name, from_ros(name, value))
+        return parameters.check(name, from_ros(name, value, known), known)
     except ParameterError as error:
         raise _LineError(node.start_mark.line, error) from None
 
@@ -185,7 +197,9 @@ def _is_wildcard(owner: str) -> bool:
 
 def _is_ours(block: Block) -> bool:
     names = [name for name in block if not belongs_to_ros(name)]
-    return 2 * sum(name in parameters.DEFINITIONS for name in names) > len(names)
+    return 2 * sum(
+        name in parameters.DEFINITIONS or _is_extra(name, block) for name in names
+    ) > len(names)
 
 
 def _select(blocks: dict[str, Block], node: str) -> list[Block]:
@@ -215,25 +229,79 @@ def _read(path: Path) -> str:
     return _decode(data)
 
 
+def _declares(name: str) -> bool:
+    return name == "extra_inputs" or name.endswith(".role")
+
+
+def _raw(node: yaml.Node) -> Any:
+    return list(map(_scalar, node.value)) if isinstance(node, yaml.SequenceNode) else _scalar(node)
+
+
+@contextlib.contextmanager
+def _naming(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except _LineError as error:
+        raise InputError(f"{path}, {error}") from None
+
+
+def _assignment(text: str) -> tuple[str, yaml.Node]:
+    name, separator, value = text.partition(":=")
+    if not separator:
+        raise InputError(f"-p takes NAME:=VALUE, not {text!r}")
+    empty = yaml.ScalarNode("tag:yaml.org,2002:null", "", yaml.Mark("", 0, 0, 0, None, 0))
+    return name, _compose(value) or empty
+
+
+def _load(path: str | Path, node_name: str, known: Definitions) -> dict[str, Any]:
+    with _naming(path):
+        text = _read(Path(path))
+        chosen = _select(_blocks(text), node_name)
+        foreign = [name for name in _foreign(text) if name not in known]
+        if foreign:
+            logging.getLogger("kf_fusion").warning(foreign_warning(path, foreign))
+        return {
+            n: _value(n, v, known)
+            for block in chosen
+            for n, v in block.items()
+            if not (belongs_to_ros(n) or n in foreign)
+        }
+
+
+def gather(
+    paths: Sequence[str | Path], assignments: Sequence[str], filter_name: str
+) -> dict[str, Any]:
+    """Return the checked values that some files, and then some NAME:=VALUE, set for a filter.
+
+    An extra input may be declared in one of them and set up in another.
+    """
+    declared: dict[str, Any] = {}
+    values: dict[str, Any] = {}
+    node_name = f"{filter_name}_node"
+    for path in paths:
+        with _naming(path):
+            for block in _select(_blocks(_read(Path(path))), node_name):
+                declared |= {n: _raw(v) for n, v in block.items() if _declares(n)}
+    try:
+        given = dict(map(_assignment, assignments))
+        declared |= {n: _raw(v) for n, v in given.items() if _declares(n)}
+        known = parameters.definitions({n: from_ros(n, v) for n, v in declared.items()})
+        for path in paths:
+            values |= _load(path, node_name, known)
+        return values | {
+            n: _value(n, v, known) for n, v in given.items() if not parameters.is_ros_own(n)
+        }
+    except _LineError as error:
+        raise InputError(str(error).partition(": ")[2]) from None
+
+
 def load_parameters(path: str | Path, filter: str = "eskf") -> dict[str, Any]:  # noqa: A002
     """Return the checked values that a file sets for a filter, by dotted name.
 
     The blocks used are `/**`, and then that of the filter's node, or else the only one with our
     parameters in it. Raises `InputError`, which names the line.
     """
-    try:
-        text = _read(Path(path))
-        chosen, foreign = _select(_blocks(text), f"{filter}_node"), _foreign(text)
-        if foreign:
-            logging.getLogger("kf_fusion").warning(foreign_warning(path, foreign))
-        return {
-            n: _value(n, v)
-            for block in chosen
-            for n, v in block.items()
-            if not (belongs_to_ros(n) or n in foreign)
-        }
-    except _LineError as error:
-        raise InputError(f"{path}, {error}") from None
+    return gather([path], [], filter)
 
 
 def _readable_blocks(path: Path) -> dict[str, Block]:
@@ -260,20 +328,6 @@ def is_for_other_nodes(path: Path) -> bool:
         owner.endswith(nodes) or (_is_wildcard(owner) and any(map(_is_near_ours, block)))
         for owner, block in blocks.items()
     )
-
-
-def parse_assignment(text: str) -> dict[str, Any]:
-    """Read NAME:=VALUE, whose value is YAML, as ROS's `-p` does."""
-    name, separator, value = text.partition(":=")
-    if not separator:
-        raise InputError(f"-p takes NAME:=VALUE, not {text!r}")
-    try:
-        node = _compose(value) or yaml.ScalarNode(
-            "tag:yaml.org,2002:null", "", yaml.Mark("", 0, 0, 0, None, 0)
-        )
-        return {} if parameters.is_ros_own(name) else {name: _value(name, node)}
-    except _LineError as error:
-        raise InputError(str(error).partition(": ")[2]) from None
 
 
 def format_parameters(values: Mapping[str, Any], comment: str) -> str:

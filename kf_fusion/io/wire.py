@@ -15,7 +15,7 @@ from typing import Any
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import message_types
 from kf_fusion.io.message_types import Part
-from kf_fusion.sources.source import Source
+from kf_fusion.sources.source import Source, components
 
 Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values
 _LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
@@ -70,7 +70,7 @@ def _body(order: str, names: Part, wanted: Sequence[str]) -> struct.Struct:
 @functools.cache
 def decoder(kind: str, fields: tuple[str, ...], ros1: bool = False) -> Callable[[Any], Decoded]:
     """Return a function from a message to a sample; it raises `struct.error` if it is not one."""
-    wanted, names = message_types.components(fields), message_types.BODIES[kind]
+    wanted, names = components(fields), message_types.BODIES[kind]
     bodies = {order: _body(order, names, wanted).unpack_from for order in "<>"}
     found = [*(name for name in names if name in wanted), "status"]  # and then a zero
     columns = [found.index(name) if name in found else len(found) for name in wanted]
@@ -172,7 +172,7 @@ def encode(
 ) -> bytes:
     """Write a message, of the source's usual type by default, that decodes to this sample."""
     kind, fields = kind or source.types[0], source.fields
-    given = dict(zip(message_types.components(fields), values, strict=False))
+    given = dict(zip(components(fields), values, strict=False))
     if kind == message_types.IMU and not any(given.get(f"orientation.{a}") for a in "xyzw"):
         given["orientation_variance.x"] = -1.0
     names = message_types.BODIES[kind]

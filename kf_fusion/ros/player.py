@@ -41,7 +41,9 @@ class Player:
         self._roles = {topic: role for role, topic in topics.items()}
         self._links: dict[str, tuple[str, tuple[float, ...]]] = {}
         self._static: Any = None
-        if (kind := message_class(interface.TF_STATIC.type)) and recording.static_topics(bag):
+        if (kind := message_class(interface.TF_STATIC.type)) and recording.transform_topics(
+            bag, interface.TF_STATIC
+        ):
             self._static = node.create_publisher(kind, interface.TF_STATIC.name, LATCHED_QOS)
         self.publishers = {
             role: node.create_publisher(
@@ -68,7 +70,7 @@ class Player:
         return encode(0, *(pose for _, pose in self._links.values()))
 
     def _messages(self) -> Iterator[tuple[int, Any, bytes]]:
-        static = recording.static_topics(self._bag) if self._static else []
+        static = recording.transform_topics(self._bag, interface.TF_STATIC) if self._static else []
         for topic, kind, arrival, data in self._bag.messages({*self._roles, *static}):
             try:
                 if (role := self._roles.get(topic)) is None:

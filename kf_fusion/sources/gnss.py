@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from kf_fusion.aiding import position_fix
+from kf_fusion.aiding.lock_out import PATIENCE
 from kf_fusion.aiding.position_fix import PositionFix
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.geometry import quaternion
@@ -12,7 +13,8 @@ from kf_fusion.geometry.vector import norm, put, scale, sub, take
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import move_to_site, rotate_solution
-from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     NOT_MEASURED,
@@ -93,7 +95,17 @@ def fuse(fix: PositionFix, config: Config, a: Aiding, c: Settings, row: Array) -
         nav.turned += declination
     move_to_site(nav, c.site)
     a.curvature = take(row, CURVATURE)
-    position_fix.fuse(fix, config.sensor, a, c, row)
+    observed = nav.observed
+    rival = (
+        nav.time - observed.geodetic_at < FRESH and observed.geodetic_input != config.sensor.index
+    )
+    posed = nav.time - observed.position_at < FRESH and observed.position_at != observed.geodetic_at
+    if position_fix.fuse(fix, config.sensor, a, c, row, PATIENCE, not rival) and posed:
+        observed.maps_differ = True  # a localiser has had map, and its north goes with it
+        observed.heading_known = observed.heading_known and not observed.own_north
+        observed.own_north = False
+    if fix.lock.rejections == 0 and observed.position_at == nav.time:
+        observed.geodetic_at, observed.geodetic_input = nav.time, config.sensor.index
 
 
 # fmt: off
@@ -110,5 +122,6 @@ SOURCE = Source(
         Parameter("accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
     ),
     mounting="lever_arm",
+    pace=Pace.CARRIES_ON,
 )
 # fmt: on

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, shared
+from kf_fusion.aiding import adaptation, dispute, shared
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.models import Velocity
 from kf_fusion.aiding.shared import Aiding
@@ -37,7 +37,7 @@ from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import Navigation, add_state, covariance, measured_in_body
 from kf_fusion.inertial.observed import FRESH
-from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
@@ -146,6 +146,14 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
         innovation = _update(gnss.horizontal, 0, nav, c, model, reported)
         record_outcome(nav, sensor.index, innovation, 1)
         sound = accepted(innovation)
+        dispute.testify(
+            a.velocity_witness,
+            sensor.index,
+            nav.time,
+            innovation.value,
+            innovation.variance[0],
+            ZERO,
+        )
     if sound:
         nav.observed.map_motion_at = nav.time
         trusted = scale(reported, max(1.0, adaptation.factor(gnss.horizontal)))
@@ -159,13 +167,14 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
 # fmt: off
 SOURCE = Source(
     topic="gps/vel",
-    types=("geometry_msgs/msg/TwistWithCovarianceStamped",),
+    types=("geometry_msgs/msg/TwistWithCovarianceStamped", "geometry_msgs/msg/TwistStamped", "geometry_msgs/msg/Vector3Stamped"),
     fields=("vector", "vector_variance"),
     screen=screen,
     state=GnssVelocity,
     fuse=fuse,
     parameters=(noise("stddev", 0.15, "m/s", "Horizontal error of a velocity that reports none; the vertical is twice it.", 100.0),),
     mounting="",
+    pace=Pace.CARRIES_ON,
     shares_mounting_with="gnss",
 )
 # fmt: on

@@ -4,17 +4,28 @@ from __future__ import annotations
 
 import math
 
+from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.geometry.quaternion import normalise, rotate, take_quaternion, unrotate
-from kf_fusion.geometry.vector import ZERO, add, norm, put, scale, take, within
+from kf_fusion.geometry.quaternion import (
+    Quat,
+    conjugate,
+    multiply,
+    normalise,
+    rotate,
+    take_quaternion,
+    unrotate,
+)
+from kf_fusion.geometry.vector import UP, ZERO, Vec3, add, norm, put, scale, take, within
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import Event, Health, report
+from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import GREATEST_RATE, OK, is_rotation
 from kf_fusion.sources.source import Parameter, Source, noise
 
 _GREATEST_FORCE = 2000.0  # m/s²
+_LONGEST_INTERVAL = 1.0  # s between orientations that can be differenced
+_RATE_VARIANCE, _FORCE_VARIANCE = 13, 14  # columns
 
 
 @record
@@ -23,17 +34,57 @@ class Config(Record):
     gyroscope_scale: float
     accelerometer_scale: float
     gravity_removed: bool
+    has_read_rate: bool
+    has_read_force: bool
+    # For an IMU whose rate has to be had from its orientation.
+    orientation: Quat
+    time: float
+    rate: Vec3
+    has_turned: bool
+
+
+@kernel
+def _rate_from_orientation(config: Config, q: Quat, time: float) -> Vec3:
+    dt, turn = time - config.time, quaternion.log(multiply(conjugate(config.orientation), q))
+    if 0 < dt < _LONGEST_INTERVAL:
+        config.rate = scale(turn, 1 / dt)
+        config.has_turned = config.has_turned or norm(turn) > 0
+    if not -_LONGEST_INTERVAL < dt <= 0:
+        config.orientation, config.time = q, time
+    return config.rate
+
+
+@kernel
+def _is_blank(reading: Vec3) -> bool:
+    return not (abs(reading[0]) > 0 or abs(reading[1]) > 0 or abs(reading[2]) > 0)
 
 
 @kernel
 def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    """A variance of −1 is believed only of readings that have never been anything but blank."""
     rate = scale(take(row, sample.GYROSCOPE), config.gyroscope_scale)
     force = scale(take(row, sample.ACCELEROMETER), config.accelerometer_scale)
-    if config.gravity_removed:
-        orientation = take_quaternion(row, sample.ORIENTATION)
-        if not is_rotation(orientation):
+    q = take_quaternion(row, sample.ORIENTATION)
+    oriented = is_rotation(q)
+    config.has_read_rate = config.has_read_rate or not _is_blank(rate)
+    config.has_read_force = config.has_read_force or not _is_blank(force)
+    has_rate = config.has_read_rate or not row[_RATE_VARIANCE] < 0
+    has_force = config.has_read_force or (config.gravity_removed and not row[_FORCE_VARIANCE] < 0)
+    if not has_rate:
+        rate = _rate_from_orientation(config, normalise(q), row[sample.TIME]) if oriented else ZERO
+        has_rate = config.has_turned
+        count(health, sample.IMU, Event.NO_RATE)
+    if not has_force:  # what stands in says only which way is up
+        tilted = oriented and (q[0] != 0 or q[1] != 0)
+        force = scale(
+            unrotate(normalise(q) if tilted else config.sensor.mounting, UP), STANDARD_GRAVITY
+        )
+        if c.uses_accelerometer:
+            count(health, sample.IMU, Event.NO_FORCE)
+    elif config.gravity_removed:
+        if not oriented:
             return Event.INVALID
-        force = add(force, unrotate(normalise(orientation), (0.0, 0.0, STANDARD_GRAVITY)))
+        force = add(force, unrotate(normalise(q), (0.0, 0.0, STANDARD_GRAVITY)))
     if not within(force, _GREATEST_FORCE):
         if c.uses_accelerometer:
             return Event.INVALID
@@ -43,7 +94,12 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
             report(health, sample.IMU, Event.IN_DEGREES, norm(rate))
         return Event.INVALID
     put(row, sample.GYROSCOPE, rotate(config.sensor.mounting, rate))
-    put(row, sample.ACCELEROMETER, rotate(config.sensor.mounting, force))
+    put(
+        row,
+        sample.ACCELEROMETER,
+        rotate(config.sensor.mounting, force) if c.uses_accelerometer or has_force else ZERO,
+    )
+    row[sample.HAS_RATE], row[sample.HAS_FORCE] = has_rate, has_force
     return OK
 
 
@@ -51,7 +107,7 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 SOURCE = Source(
     topic="imu/data_raw",
     types=("sensor_msgs/msg/Imu",),
-    fields=("angular_velocity", "acceleration", "orientation"),
+    fields=("angular_velocity", "acceleration", "orientation", "orientation_variance", "angular_velocity_variance.x", "acceleration_variance.x"),
     screen=screen,
     config=Config,
     parameters=(
@@ -62,6 +118,7 @@ SOURCE = Source(
         Parameter("gyroscope_scale", float, 1.0, "", "Factor to rad/s: 0.0174533 for a driver that publishes deg/s.", -1e6, 1e6),
         Parameter("accelerometer_scale", float, 1.0, "", "Factor to m/s²: 9.80665 for a driver that publishes g.", -1e6, 1e6),
         Parameter("gravity_removed", bool, False, "", "The driver has subtracted gravity; put it back, using the message's orientation."),
+        Parameter("use_orientation", bool, False, "", "The IMU's own orientation is referred to east, so use its heading. It then has the status `imu_heading`."),
     ),
 )
 # fmt: on

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 from kf_fusion.aiding import field, stillness
 from kf_fusion.aiding.field import Field
 from kf_fusion.aiding.lock_out import LockOut, locked_out
+from kf_fusion.aiding.models import Bearing
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
-from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
-from kf_fusion.geometry.quaternion import rotate, unrotate, wrap
+from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
     Vec3,
@@ -29,7 +26,7 @@ from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count_many, report
 from kf_fusion.inertial.navigation import Kind, add_markov_state, align, loosen
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, YAW, attitude
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW, attitude
 from kf_fusion.kernels import Array, Record, array, kernel, number, record
 from kf_fusion.sources.screening import OK
 from kf_fusion.sources.source import Moment, Parameter, Source
@@ -61,28 +58,6 @@ class Compass(Record):
     used_at: float
 
 
-class Bearing(NamedTuple):
-    """The field, turned into map, points to magnetic north but for a slow error."""
-
-    field: Vec3  # in base axes
-    north: float
-    error: int
-
-
-@implements(residual, Bearing)
-def _residual(model: Bearing, x: Array) -> Vec3:
-    m = rotate(attitude(x), model.field)
-    return wrap(model.north + x[model.error] - math.atan2(m[1], m[0])), 0.0, 0.0
-
-
-@implements(jacobian, Bearing)
-def _jacobian(model: Bearing, x: Array, H: Array) -> None:
-    m = rotate(attitude(x), model.field)
-    dip = m[2] / (m[0] * m[0] + m[1] * m[1])
-    put(H[0], ATTITUDE, (-m[0] * dip, -m[1] * dip, 1.0))
-    H[0, model.error] = -1.0
-
-
 @kernel
 def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     measured = take(row, sample.VALUE)
@@ -101,6 +76,10 @@ def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment
 @kernel
 def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, seen, index = a.nav, compass.field, config.sensor.index
+    if nav.observed.own_north:
+        count_many(nav.health, index, Event.UNUSED, seen.samples)
+        field.assess(seen, 1.0, True)
+        return
     if compass.error == 0:
         compass.error = add_markov_state(nav, _ERROR_STDDEV, _ERROR_TIME)
         nav.kinds[compass.error] = number(Kind.HEADING)
@@ -131,7 +110,7 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
 # fmt: off
 SOURCE = Source(
     topic="imu/mag",
-    types=("sensor_msgs/msg/MagneticField",),
+    types=("sensor_msgs/msg/MagneticField", "geometry_msgs/msg/Vector3Stamped"),
     fields=("vector",),
     screen=screen,
     state=Compass,

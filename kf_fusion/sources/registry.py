@@ -11,7 +11,20 @@ from kf_fusion.dispatch import Bank, switch, viewer
 from kf_fusion.inertial.health import Event, Health
 from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.kernels import Array, kernel
-from kf_fusion.sources import attitude, gnss, gnss_velocity, imu, initial_pose, mag, wheel
+from kf_fusion.sources import (
+    attitude,
+    gnss,
+    gnss_velocity,
+    heading,
+    imu,
+    initial_pose,
+    mag,
+    odometry,
+    pose,
+    pressure,
+    twist,
+    wheel,
+)
 from kf_fusion.sources.source import Moment, Source
 
 SOURCES: list[Source] = []
@@ -31,6 +44,11 @@ class Role(enum.IntEnum):
     GNSS = _register(gnss.SOURCE)
     GNSS_VELOCITY = _register(gnss_velocity.SOURCE)
     ATTITUDE = _register(attitude.SOURCE)
+    ODOMETRY = _register(odometry.SOURCE)
+    POSE = _register(pose.SOURCE)
+    TWIST = _register(twist.SOURCE)
+    HEADING = _register(heading.SOURCE)
+    PRESSURE = _register(pressure.SOURCE)
     INITIAL_POSE = _register(initial_pose.SOURCE)
 
     @property
@@ -61,7 +79,7 @@ def _switch(name: str) -> Callable[..., Any]:
 
 
 _screen = switch({role: _screening(role.source) for role in Role})
-_fuse, _collect = _switch("fuse"), _switch("collect")
+_fuse, _collect, _carry = _switch("fuse"), _switch("collect"), _switch("carry")
 
 
 @kernel
@@ -77,3 +95,8 @@ def fuse(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> None:
 @kernel
 def collect(states: Bank, index: int, a: Aiding, c: Settings, row: Array, moment: Moment) -> None:
     _collect(sensor_of(c.inputs, index).role, (states, c, index, (a, row, moment)))
+
+
+@kernel
+def carry(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> Array:
+    return _carry(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))

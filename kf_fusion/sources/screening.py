@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import Quat
+from kf_fusion.geometry.quaternion import Quat, take_quaternion
 from kf_fusion.geometry.vector import Vec3, put, take, within
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
@@ -13,6 +13,7 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.kernels import Array, kernel
 
 OK = Event.RECEIVED
+POSE_FIELDS = ("position", "position_variance", "orientation", "orientation_variance")
 
 # Beyond these a value is corrupt.
 GREATEST_RATE = 70.0  # rad/s; 4000°/s is the widest range sold
@@ -60,3 +61,10 @@ def put_in_map(row: Array, c: Settings, value: Vec3, variance: Vec3) -> None:
     x = share * variance[0] + (1 - share) * variance[1]
     put(row, sample.VALUE, value)
     put(row, sample.VARIANCE, (x, variance[0] + variance[1] - x, variance[2]))
+
+
+@kernel
+def is_planar(row: Array) -> bool:
+    """Tell whether a pose has exactly no height, roll or pitch, as from a 2D lidar."""
+    x, y, _, _ = take_quaternion(row, sample.ORIENTATION)
+    return x == 0 and y == 0 and take(row, sample.VALUE)[2] == 0

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.inertial.settings import Sensor
+from kf_fusion.inertial.settings import Pace, Sensor
 from kf_fusion.kernels import Record
 
 
@@ -51,6 +51,9 @@ class Source:
     * `collect(state, config, aiding, row, moment)` makes a source batched. It is given every
       sample, and `fuse` is then called about ten times a second, with no use for its row.
 
+    * `carry(state, config, aiding, c, row)` comes just before `fuse`, for a source whose own
+      states move with each sample. It moves them and P, and returns the transition matrix.
+
     A late sample winds `state` back along with the filter. `config` is never wound back. Each of
     `parameters` is copied to the field of `config`, or of its `sensor`, that has its name.
     """
@@ -62,7 +65,21 @@ class Source:
     state: type[Record] | None = None
     fuse: Callable[..., Any] | None = None
     collect: Callable[..., Any] | None = None
+    carry: Callable[..., Any] | None = None
+    pace: Pace = Pace.NEVER
     config: type[Record] = Sensor
     parameters: tuple[Parameter, ...] = ()
     mounting: str = "mounting_rpy"  # the parameter to suggest when there is no transform
     shares_mounting_with: str = ""  # the input whose mounting it has, unless it has its own
+
+
+_SIZES = {"orientation": "xyzw", "status": "", "pressure": "", "pressure_variance": ""}
+
+
+def components(fields: Iterable[str]) -> tuple[str, ...]:
+    """Spell out each quantity as its components, such as position.x."""
+    return tuple(
+        f"{field}.{axis}" if axis else field
+        for field in fields
+        for axis in ("" if "." in field else _SIZES.get(field, "xyz")) or [""]
+    )

@@ -1,0 +1,54 @@
+"""The track that wheels give along the estimated attitude, beside the one the IMU has given."""
+
+from __future__ import annotations
+
+from kf_fusion.geometry.quaternion import Quat, matrix, rotate
+from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, sub, take, transpose
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.state import VELOCITY, attitude
+from kf_fusion.kernels import Record, kernel, record
+
+
+@record
+class Reckoning(Record):
+    forward: Vec3  # the wheels' displacement in map since the last comparison, from each component
+    leftward: Vec3
+    upward: Vec3  # what a pitch of one radian between the wheels and the base frame would add
+    turned: Vec3  # and a yaw
+    mark: Vec3  # the IMU's own sum of displacements then, carried to the axle and the last sample
+
+
+@kernel
+def add_sample(reckoning: Reckoning, velocity: Vec3, dt: float, attitude: Quat) -> None:
+    """Add an interval's mean velocity in base axes, given the attitude at its middle."""
+    forward, left, up = transpose(matrix(attitude))
+    reckoning.forward = add_scaled(reckoning.forward, forward, velocity[0] * dt)
+    reckoning.leftward = add_scaled(reckoning.leftward, left, velocity[1] * dt)
+    reckoning.upward = add_scaled(reckoning.upward, up, velocity[0] * dt)
+    reckoning.turned = add_scaled(reckoning.turned, left, -velocity[0] * dt)
+
+
+@kernel
+def _mark(nav: Navigation, arm: Vec3, age: float) -> Vec3:
+    q = attitude(nav.x)
+    velocity = add(take(nav.x, VELOCITY), rotate(q, cross(nav.rate, arm)))
+    return add_scaled(add(nav.travel, rotate(q, arm)), velocity, -age)
+
+
+@kernel
+def shortfall(reckoning: Reckoning, nav: Navigation, errors: Vec3, arm: Vec3, age: float) -> Vec3:
+    """Return how much further the wheels have gone than the estimate, up to `age` seconds ago.
+
+    `errors` are their relative scale error, and their frame's pitch and yaw.
+    """
+    rolled = add_scaled(
+        add_scaled(reckoning.forward, reckoning.upward, errors[1]), reckoning.turned, errors[2]
+    )
+    measured = add_scaled(reckoning.leftward, rolled, 1 / (1 + errors[0]))
+    return sub(measured, sub(_mark(nav, arm, age), reckoning.mark))
+
+
+@kernel
+def restart(reckoning: Reckoning, nav: Navigation, arm: Vec3, age: float) -> None:
+    reckoning.forward = reckoning.leftward = reckoning.upward = reckoning.turned = ZERO
+    reckoning.mark = _mark(nav, arm, age)

@@ -1,0 +1,36 @@
+"""What a source of relative motion corrects in map is real motion, and so belongs in odom too."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import Quat, unrotate
+from kf_fusion.geometry.vector import Vec3, add, add_scaled, clip, limited, sub, take
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.state import POSITION, VELOCITY, attitude
+from kf_fusion.kernels import kernel
+
+
+class Snapshot(NamedTuple):
+    position: Vec3
+    velocity: Vec3
+    attitude: Quat
+
+
+@kernel
+def snapshot(nav: Navigation) -> Snapshot:
+    return Snapshot(take(nav.x, POSITION), take(nav.x, VELOCITY), attitude(nav.x))
+
+
+@kernel
+def pass_to_odom(nav: Navigation, before: Snapshot, distance: float, angle: float) -> None:
+    """Owe odom the correction since a snapshot, up to the size of the innovation behind it.
+
+    Anything more revises the distant past, which odom has driven by and keeps.
+    """
+    shift = limited(sub(take(nav.x, POSITION), before.position), distance)
+    # Odom integrates the velocity's correction over half a sample by itself.
+    shift = add_scaled(shift, sub(take(nav.x, VELOCITY), before.velocity), -nav.period / 2)
+    nav.odom_shift = add(nav.odom_shift, unrotate(attitude(nav.x), shift))
+    nav.odom_turn += clip(quaternion.between(before.attitude, attitude(nav.x))[2], -angle, angle)

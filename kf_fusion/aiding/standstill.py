@@ -1,0 +1,188 @@
+"""While the wheels read zero the heading is held, and the gyroscope's readings are its bias.
+
+That holds however the body shakes. A turn that outgrows the shaking is real, as when the robot is
+lifted: what was withheld of it is then given back, and the gyroscope is followed again.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_fusion.aiding.models import ZeroRate
+from kf_fusion.estimators.update import accepted, update
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import about_vertical, matrix, multiply
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add_scaled,
+    blend,
+    dot,
+    scale,
+    smoothing,
+    squares,
+    sub,
+    take,
+    variances,
+)
+from kf_fusion.inertial.navigation import (
+    RAW_BIAS_STDDEV,
+    Navigation,
+    covariance,
+    doubt_gyroscope,
+    earth_rate,
+    loosen,
+    measured_in_body,
+)
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude, set_attitude
+from kf_fusion.kernels import Record, kernel, record
+
+_SETTLING = 0.2  # s for which the wheels must read zero; the IMU's filters may trail them
+_BLOCK = 0.095  # s; readings are used in blocks, one block late, so the onset of motion is left out
+_SCATTER_BLOCKS = 20
+_MEMORY = 3.0  # s in which a withheld turn is forgotten
+_LEAST_TURN = 0.02  # rad; a body on its wheels twists less
+_ROCKING_TIME = 0.3  # s; the angle through which it rocks, over the scatter of its rate
+_QUIET_TIME = 1.0  # s over which a turn is seen to have ended
+_QUIET_RATE = 0.004  # rad/s
+_UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
+_DOUBT_TIME = 2.0  # s of a held heading that contradict the bias, after which the bias is doubted
+_ENDLESS_TURN = 10.0  # s; nobody turns a robot by hand for so long...
+_SLOW_TURN = 0.03  # ...this slowly, in rad/s
+
+
+@record
+class Standstill(Record):
+    rolled_at: float  # when the wheels last moved, or could not be trusted; zero for never
+    stopped_at: float  # when they last read zero
+    standing: bool
+    turning: bool  # although they read zero
+    turning_for: float
+    # Leaky integrals of the reading about the vertical, and of time.
+    angle: float
+    duration: float
+
+    block_sum: Vec3
+    block_duration: float
+    pending: Vec3
+    blocks: int
+    scatter: Vec3  # the variance of a block's mean
+    contradicted_for: float
+
+
+@kernel
+def note_wheels(still: Standstill, time: float, stopped: bool) -> None:
+    if stopped:
+        still.stopped_at = max(time, 1e-9)
+    else:
+        still.rolled_at = max(time, 1e-9)
+
+
+@kernel
+def holds_heading(still: Standstill) -> bool:
+    return still.standing and not still.turning
+
+
+@kernel
+def _vertical(nav: Navigation) -> tuple[Vec3, float, float]:
+    """Return the vertical in base axes, what the gyroscope reads about it at rest, and its σ."""
+    up = matrix(attitude(nav.x))[2]
+    variance = dot(squares(up), variances(covariance(nav), GYROSCOPE_BIAS))
+    return up, dot(up, take(nav.x, GYROSCOPE_BIAS)) + earth_rate(nav)[2], math.sqrt(variance)
+
+
+@kernel
+def _give_back(still: Standstill, nav: Navigation) -> None:
+    withheld = still.angle - _vertical(nav)[1] * still.duration
+    set_attitude(nav.x, multiply(about_vertical(withheld), attitude(nav.x)))
+    nav.odom_turn += withheld
+    still.angle = still.duration = 0.0
+
+
+@kernel
+def _close_block(still: Standstill, nav: Navigation, c: Settings) -> None:
+    """Close a block, and use the one before it."""
+    T, reading = still.block_duration, still.pending
+    still.pending, still.block_sum, still.block_duration = scale(still.block_sum, 1 / T), ZERO, 0.0
+    still.blocks += 1
+    if still.blocks == 1:
+        return
+    change = scale(squares(sub(still.pending, reading)), 0.5)
+    still.scatter = blend(still.scatter, change, 1 / min(still.blocks - 1, _SCATTER_BLOCKS))
+    if not still.turning:
+        _learn_bias(still, nav, c, reading, T)
+
+
+@kernel
+def _learn_bias(still: Standstill, nav: Navigation, c: Settings, reading: Vec3, T: float) -> None:
+    white = c.gyroscope_noise_density**2 / T
+    x, y, z = still.scatter if c.adaptive else ZERO
+    if still.blocks < 4 and c.adaptive:  # too few to trust each axis's own
+        x = y = z = max(x, y, z)
+    variance = max(x, white), max(y, white), max(z, white)
+    before = attitude(nav.x)
+    innovation = update(ZeroRate(reading, earth_rate(nav)), nav, c, variance)
+    if still.rolled_at == 0:  # what the bias had turned before the heading was held
+        nav.odom_turn += quaternion.between(before, attitude(nav.x))[2]
+    if accepted(innovation):
+        nav.rest_bias, nav.rested_at = take(nav.x, GYROSCOPE_BIAS), nav.time
+        still.contradicted_for = 0.0
+        return
+    still.contradicted_for += T
+    if _vertical(nav)[2] > _UNLEARNT:
+        doubt_gyroscope(nav)
+    if still.contradicted_for > _DOUBT_TIME:
+        loosen(nav, GYROSCOPE_BIAS, dot(innovation.value, innovation.value))
+        still.contradicted_for = 0.0
+
+
+@kernel
+def _watch_turn(still: Standstill, nav: Navigation, T: float) -> None:
+    up, bias, doubt = _vertical(nav)
+    rate, rocking = dot(up, nav.rate_reading), math.sqrt(dot(squares(up), still.scatter))
+    doubt = max(doubt, RAW_BIAS_STDDEV) if doubt > _UNLEARNT else doubt
+    if not still.turning:
+        keep = 1 - smoothing(T, _MEMORY)
+        still.angle, still.duration = keep * still.angle + rate * T, keep * still.duration + T
+        limit = _LEAST_TURN + _ROCKING_TIME * rocking + 3 * doubt * still.duration
+        if abs(still.angle - bias * still.duration) > limit:
+            _give_back(still, nav)
+            still.turning, still.turning_for = True, 0.0
+        return
+    # The same integrals now measure the turn, over windows of a second.
+    still.angle, still.duration = still.angle + (rate - bias) * T, still.duration + T
+    still.turning_for += T
+    if still.duration > _QUIET_TIME:
+        mean = still.angle / still.duration
+        still.turning = abs(mean) > _QUIET_RATE + doubt
+        suspect = abs(mean) < _SLOW_TURN or abs(mean + bias) < 0.5 * abs(bias)
+        if suspect and still.turning_for > _ENDLESS_TURN:
+            loosen(nav, GYROSCOPE_BIAS, mean**2)
+            still.turning = False
+        still.angle = still.duration = 0.0
+
+
+@kernel
+def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> None:
+    """Account for a step of T seconds, which `holds_heading` was true of or not throughout."""
+    if still.stopped_at == 0:
+        return
+    if still.standing and nav.has_rate:
+        _watch_turn(still, nav, T)
+    settled = still.rolled_at == 0 or still.stopped_at - still.rolled_at > _SETTLING
+    standing = settled and nav.time - still.stopped_at < FRESH and measured_in_body(nav)
+    if not standing:
+        if holds_heading(still):
+            if nav.rested_at == 0 and still.blocks > 0:  # a start in haste: this is all there is
+                _learn_bias(still, nav, c, still.pending, _BLOCK)
+            _give_back(still, nav)
+        still.angle = still.duration = still.block_duration = still.contradicted_for = 0.0
+        still.block_sum, still.blocks, still.turning = ZERO, 0, False
+    elif nav.has_rate:
+        still.block_sum = add_scaled(still.block_sum, nav.rate_reading, T)
+        still.block_duration += T
+        if still.block_duration >= _BLOCK:
+            _close_block(still, nav, c)
+    still.standing = standing

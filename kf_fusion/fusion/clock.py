@@ -1,0 +1,195 @@
+"""The filter's clock: the IMU's stamps, or another input's while the IMU is silent.
+
+A stamp that leaps ahead is held back until the next sample shows whether time really has passed,
+so that one bad stamp costs one sample. Another input keeps time by ticks, which are IMU samples
+that measure nothing. If the IMU was only late, its samples replace them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_fusion.dispatch import INPUTS
+from kf_fusion.fusion.timeline import Timeline, backlog, drop_ticks, insert, slot
+from kf_fusion.inertial.health import Event, Health, count, report
+from kf_fusion.inertial.imu import GAP_PERIODS
+from kf_fusion.inertial.sample import IMU, WIDTH
+from kf_fusion.inertial.settings import Pace, Sensor, Settings
+from kf_fusion.kalman.matrix import copy_start
+from kf_fusion.kernels import Array, Integers, Record, array, kernel, record
+
+CLOCK_STEP = 1.0  # s; after a smaller step back it is quicker to wait than to start again
+_NOTABLE_GAP = 0.1  # s; shorter ones are a driver's jitter
+_LONGEST_GAP = 5.0  # s, or ten periods; no motion can be guessed across more
+_WITNESSES = 3  # samples in a row that agree on the new time
+_SILENCE = 0.12  # s of another input's samples with none from the IMU; Nav2 tolerates about 0.2
+_FIRST_SILENCE = 1.0  # s, the same before the IMU has been heard, since drivers start one by one
+
+
+@record
+class Clock(Record):
+    newest: int  # the stamp of the last IMU sample or tick admitted, or zero
+    period: float  # s
+    suspect: int  # the stamp of the sample that is held back, or zero
+    suspect_row: Array = array(WIDTH)
+    witnesses: int
+    witness: int
+
+    keeper: int  # the input whose stamps are the clock
+    newest_imu: int
+    imu_period: float
+    beats: int  # how many samples the clock has had
+    # For each input: that count at its last sample, and its stamp when the count last changed.
+    beats_seen: Integers = array(INPUTS, dtype=np.int64)
+    silent_since: Integers = array(INPUTS, dtype=np.int64)
+    tick: Array = array(WIDTH)  # all zeros
+
+
+@kernel
+def _start(clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int) -> None:
+    """Drop what waited in vain for the first sample of the clock."""
+    timeline.origin = stamp
+    while backlog(timeline) > 0 and timeline.stamps[slot(timeline.cursor)] < stamp:
+        count(health, timeline.inputs[slot(timeline.cursor)], Event.BEFORE_START)
+        timeline.cursor += 1
+    latest = stamp + int(
+        (max(c.max_delay, 2 * _FIRST_SILENCE * (clock.keeper != IMU)) + GAP_PERIODS * clock.period)
+        * 1e9
+    )
+    while backlog(timeline) > 0 and timeline.stamps[slot(timeline.end - 1)] > latest:
+        timeline.end -= 1
+        count(health, timeline.inputs[slot(timeline.end)], Event.BEFORE_START)
+
+
+@kernel
+def _accept(clock: Clock, timeline: Timeline, stamp: int, row: Array) -> None:
+    insert(timeline, stamp, IMU, False, row)
+    clock.newest = stamp
+    if clock.keeper == IMU:
+        clock.newest_imu, clock.imu_period = stamp, clock.period
+
+
+@kernel
+def _resolve_suspect(
+    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int
+) -> bool:
+    """Judge the sample that was held back by the stamp of the one after it."""
+    suspect, after = clock.suspect, (stamp - clock.suspect) * 1e-9
+    clock.suspect = 0
+    longest = max(_LONGEST_GAP, 10 * clock.period)
+    if after < 0 or after > (longest if clock.newest > 0 else 10 * longest):
+        report(health, clock.keeper, Event.BAD_STAMP, -after)
+        return True
+    if clock.newest == 0:
+        clock.period = after
+        _start(clock, timeline, health, c, suspect)
+    else:
+        gap = (suspect - clock.newest) * 1e-9
+        if gap > longest:
+            report(health, clock.keeper, Event.CLOCK_JUMP, gap)
+            return False
+        if gap > _NOTABLE_GAP:
+            report(health, clock.keeper, Event.GAP, gap)
+        clock.period += 0.02 * (min(gap, 2 * GAP_PERIODS * clock.period) - clock.period)
+    _accept(clock, timeline, suspect, clock.suspect_row)
+    return True
+
+
+@kernel
+def _beat(
+    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
+) -> bool:
+    """Take a sample of the input that keeps time. Returns false if the filter must restart."""
+    clock.beats += 1
+    if stamp == clock.newest or stamp == clock.suspect:
+        count(health, clock.keeper, Event.DUPLICATE)
+        return True
+    if stamp < clock.newest:
+        behind = (clock.newest - stamp) * 1e-9
+        agrees = 0 < (stamp - clock.witness) * 1e-9 < max(CLOCK_STEP, 10 * clock.period)
+        clock.witnesses, clock.witness = clock.witnesses + 1 if agrees else 1, stamp
+        if clock.witnesses >= _WITNESSES and behind > CLOCK_STEP:
+            report(health, clock.keeper, Event.CLOCK_JUMP, -behind)
+            return False
+        if clock.keeper == IMU:
+            report(health, IMU, Event.OUT_OF_ORDER, behind)
+        return True
+    clock.witnesses = 0
+    if clock.suspect > 0 and not _resolve_suspect(clock, timeline, health, c, stamp):
+        return False
+    dt = (stamp - clock.newest) * 1e-9
+    if clock.newest == 0 or dt > GAP_PERIODS * clock.period:
+        clock.suspect = stamp
+        copy_start(clock.suspect_row, row, WIDTH)
+    else:
+        clock.period += 0.02 * (dt - clock.period)
+        _accept(clock, timeline, stamp, row)
+    return True
+
+
+@kernel
+def take_imu(
+    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
+) -> bool:
+    """Admit or drop an IMU sample. Returns false if the filter must restart first."""
+    if clock.keeper != IMU:
+        clock.keeper, clock.suspect, clock.period = IMU, 0, clock.imu_period or clock.period
+        if (
+            clock.newest_imu < stamp <= clock.newest
+            and stamp > timeline.origin
+            and drop_ticks(timeline, stamp)
+        ):
+            clock.beats += 1
+            _accept(clock, timeline, stamp, row)
+            return True
+    return _beat(clock, timeline, health, c, stamp, row)
+
+
+@kernel
+def _takes_over(clock: Clock, c: Settings, sensor: Sensor, stamp: int, step: float) -> bool:
+    """Tell whether an input's samples have gone on for long enough with none from the clock."""
+    i = sensor.index
+    if clock.beats_seen[i] != clock.beats or not 0 < step < _LONGEST_GAP / 2:
+        clock.beats_seen[i], clock.silent_since[i] = clock.beats, stamp
+        return False
+    since = int(clock.silent_since[i])
+    silence = (stamp - since) * 1e-9
+    if clock.newest == 0:
+        return sensor.pace == Pace.STARTS and silence > _FIRST_SILENCE
+    same_clock = (since - clock.newest) * 1e-9 < c.max_delay + step + GAP_PERIODS * clock.period
+    usual = GAP_PERIODS * clock.period if clock.keeper == IMU else 0.0
+    return stamp > clock.newest + 1 and same_clock and silence > max(_SILENCE, usual)
+
+
+@kernel
+def take_other(
+    clock: Clock,
+    timeline: Timeline,
+    health: Health,
+    c: Settings,
+    sensor: Sensor,
+    stamp: int,
+    step: float,
+) -> bool:
+    """Tick for another input's sample, `step` seconds after its last, if the IMU is silent."""
+    if sensor.index == clock.keeper:
+        return step == 0 or _beat(clock, timeline, health, c, stamp, clock.tick)
+    if c.bridges_imu and sensor.pace != Pace.NEVER and _takes_over(clock, c, sensor, stamp, step):
+        clock.keeper, clock.period, clock.suspect = sensor.index, step, 0
+        if clock.newest == 0:  # start from the first of its samples that is still waiting
+            first = stamp
+            for entry in range(timeline.end - 1, timeline.cursor - 1, -1):
+                waiting = int(timeline.stamps[slot(entry)])
+                if (
+                    timeline.inputs[slot(entry)] == sensor.index
+                    and waiting >= clock.silent_since[sensor.index]
+                ):
+                    first = min(first, waiting)
+            _start(clock, timeline, health, c, first)
+            for entry in range(int((stamp - first) * 1e-9 / max(step, _SILENCE / 2))):
+                _accept(
+                    clock, timeline, first + int(entry * max(step, _SILENCE / 2) * 1e9), clock.tick
+                )
+        clock.beats += 1
+        _accept(clock, timeline, stamp, clock.tick)
+    return True

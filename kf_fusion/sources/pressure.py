@@ -1,0 +1,183 @@
+"""Height from the pressure of air or of water. The pressure at zero height is a state."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from kf_fusion.aiding import adaptation, shared
+from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding.lock_out import LockOut, locked_out
+from kf_fusion.aiding.models import Position
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
+from kf_fusion.geometry.earth import STANDARD_GRAVITY
+from kf_fusion.geometry.vector import ZERO, Vec3, dot, put, take, variances
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, Health, count, report
+from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, inflate, loosen
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
+from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.sources.screening import OK, usable_variance
+from kf_fusion.sources.source import Moment, Parameter, Source, noise
+
+_MEDIA = ("air", "water")
+_SEA_LEVEL = 101325.0  # Pa
+_SCALE_HEIGHT, _EXPONENT = 44330.8, 0.190263  # m; the standard atmosphere's troposphere
+_WATER_DENSITY = 1012.0  # kg/m³; between fresh and salt, so either is right to 1.3%
+_AIR_RANGE = (1e3, 2e5)  # Pa; outside it the unit is wrong
+_GREATEST_PRESSURE = 2e8  # Pa; below the deepest sea
+_LEAST_STDDEV = 0.002  # m
+_WATER_SHARE = 0.1  # of the noise in air: water is denser, and has no weather
+_WEATHER_WALK = 0.03  # m/√s; a passing front, doors and ventilation
+_SPEED_ERROR = 0.3  # of the dynamic pressure, which the sensor's port picks up
+_SCALE_WALK = 0.1  # m/√m of climb; the air is not the standard atmosphere's
+_GATE = 20.0
+_PATIENCE = 2.0  # s
+_UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    medium: int
+
+
+@record
+class Barometer(Record):
+    offset: int  # the state: the height in map at which the sensor would read zero
+    epoch: int  # of the estimate, when that was set; zero if it has to be set again
+    total: float
+    total_time: float
+    variance: float
+    samples: int
+    last_time: float
+    dynamic_head: float  # m
+    noise: Adaptation
+    lock: LockOut
+
+
+class Height(NamedTuple):
+    """The sensor's height above a level that is itself a state."""
+
+    value: float
+    arm: Vec3
+    offset: int
+
+
+@implements(residual, Height)
+def _residual(model: Height, x: Array) -> Vec3:
+    return residual(Position((0.0, 0.0, model.value + x[model.offset]), model.arm), x)
+
+
+@implements(jacobian, Height)
+def _jacobian(model: Height, x: Array, H: Array) -> None:
+    jacobian(Position(ZERO, model.arm), x, H)
+    H[2, model.offset] = -1.0
+
+
+@kernel
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    pressure, reported, _ = take(row, sample.VALUE)
+    if config.medium == 0:
+        if not _AIR_RANGE[0] < pressure < _AIR_RANGE[1]:
+            return Event.NOT_PASCAL if abs(pressure) < _GREATEST_PRESSURE else Event.INVALID
+        ratio = (pressure / _SEA_LEVEL) ** _EXPONENT
+        height, slope = _SCALE_HEIGHT * (1 - ratio), _SCALE_HEIGHT * _EXPONENT * ratio / pressure
+        default = config.sensor.stddev
+    elif abs(pressure) < _GREATEST_PRESSURE:
+        slope = 1 / (_WATER_DENSITY * STANDARD_GRAVITY)
+        height, default = -pressure * slope, _WATER_SHARE * config.sensor.stddev
+    else:
+        return Event.INVALID
+    if not reported > 0:
+        count(
+            health,
+            config.sensor.index,
+            Event.NO_COVARIANCE if reported == 0 else Event.BAD_COVARIANCE,
+        )
+    variance = usable_variance(reported * slope**2, default, _LEAST_STDDEV)
+    put(row, sample.VALUE, (height, variance, 0.0))
+    return OK if variance > 0 else Event.NOT_MEASURED
+
+
+@kernel
+def collect(barometer: Barometer, config: Config, a: Aiding, row: Array, now: Moment) -> None:
+    height, barometer.variance, _ = take(row, sample.VALUE)
+    barometer.total += height
+    barometer.total_time += now.time + now.lead
+    barometer.samples += 1
+
+
+@kernel
+def _wander(barometer: Barometer, config: Config, nav: Navigation, c: Settings) -> float:
+    """Return the variance that speed and climb have added to the offset since the last batch."""
+    velocity, dt = take(nav.x, VELOCITY), min(nav.time - barometer.last_time, FRESH)
+    before = barometer.dynamic_head
+    barometer.dynamic_head = (
+        0.0 if nav.observed.unaided else dot(velocity, velocity) / (2 * STANDARD_GRAVITY)
+    )
+    if not c.adaptive:
+        return 0.0
+    swept = abs(barometer.dynamic_head - before) * barometer.dynamic_head
+    climb = _SCALE_WALK**2 * abs(velocity[2]) * dt if config.medium == 0 else 0.0
+    return _SPEED_ERROR**2 * swept + climb
+
+
+@kernel
+def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav, index, batch = a.nav, config.sensor.index, barometer.samples
+    if barometer.offset == 0:
+        barometer.offset = add_twin(nav, HEIGHT)
+        share = 1.0 if config.medium == 0 else _WATER_SHARE
+        nav.walks[barometer.offset] = (share * _WEATHER_WALK) ** 2
+    state = slice(barometer.offset, barometer.offset + 1)
+    climbed = take(nav.x, VELOCITY)[2] * (nav.time - barometer.total_time / batch)
+    model = Height(barometer.total / batch + climbed, config.sensor.arm, barometer.offset)
+    barometer.total, barometer.total_time, barometer.samples = 0.0, 0.0, 0
+    shared.take_over_height(a, c)
+    if barometer.epoch != nav.epoch:
+        barometer.epoch = nav.epoch
+        nav.x[barometer.offset] -= residual(model, nav.x)[2]
+        inflate(
+            nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances(covariance(nav), POSITION)[2]
+        )
+    variance = barometer.variance / batch * adaptation.factor(barometer.noise)
+    innovation = update(model, nav, c, (0.0, 0.0, variance), _GATE, Reach.ALL_BUT_HEADING)
+    record_outcome(nav, index, innovation, batch)
+    if accepted(innovation):
+        nav.observed.height_at = nav.time
+    if c.adaptive:
+        adaptation.learn(barometer.noise, nav, innovation, 0.0)
+    if locked_out(barometer.lock, not accepted(innovation), nav.time, _PATIENCE):
+        error = innovation.value[2]
+        report(nav.health, index, Event.LOCK_OUT, abs(error))
+        if nav.time - nav.observed.height_at < _PATIENCE / 2:  # another source has the height
+            barometer.epoch = 0
+        else:
+            inflate(nav, slice(HEIGHT, HEIGHT + 1), error**2)
+            inflate(nav, slice(VELOCITY.stop - 1, VELOCITY.stop), (error / _PATIENCE) ** 2)
+    loosen(nav, state, _wander(barometer, config, nav, c))
+    barometer.last_time = nav.time
+
+
+# fmt: off
+SOURCE = Source(
+    topic="",
+    types=("sensor_msgs/msg/FluidPressure",),
+    fields=("pressure", "pressure_variance"),
+    screen=screen,
+    state=Barometer,
+    fuse=fuse,
+    collect=collect,
+    config=Config,
+    parameters=(
+        noise("stddev", 0.5, "m", "Error of a height in air that reports none; in water it is a tenth of this.", 100.0),
+        Parameter("medium", str, "air", "", "What the sensor is in: `water` makes it a depth sensor.", choices=_MEDIA),
+    ),
+    mounting="lever_arm",
+)
+# fmt: on

@@ -1,0 +1,125 @@
+"""Linear velocity in a sensor's own frame, as from a Doppler log, optical flow or radar."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from kf_fusion.aiding import adaptation, body_velocity, shared
+from kf_fusion.aiding.body_velocity import BodyVelocity, Measurement
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import NO_GATE, Reach, linearise, record_outcome, update
+from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, unrotate
+from kf_fusion.geometry.vector import (
+    XYZ,
+    Vec3,
+    add,
+    add_block,
+    cross,
+    product,
+    scale,
+    skew,
+    sub,
+    take,
+    thrice,
+)
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.health import Event, Health
+from kf_fusion.inertial.navigation import measured_in_map
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.settings import Pace, Sensor, Settings
+from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.kernels import Array, kernel
+from kf_fusion.sources.screening import GREATEST_SPEED, NOT_MEASURED, OK, usable_variances
+from kf_fusion.sources.source import Source, noise
+
+_LEAST_STDDEV = 0.002  # m/s
+_LEAST_FACTOR = 0.01  # on a variance that was not reported
+_GUESSED_STDDEV = 1.0  # m/s; holds an axis that the sensor leaves out, while nothing measures it
+_GLITCH = 0.3  # m/s; these sensors lose their lock now and then, and a body rarely jerks so
+_REPORTED = 6  # the column that says, once screened, whether there was a variance
+
+
+class SensorVelocity(NamedTuple):
+    """The velocity of a point on the body, in a sensor's axes."""
+
+    value: Vec3
+    arm: Vec3
+    mounting: Quat
+    reading: Vec3  # the gyroscope's
+
+
+@implements(residual, SensorVelocity)
+def _residual(model: SensorVelocity, x: Array) -> Vec3:
+    swing = cross(sub(model.reading, take(x, GYROSCOPE_BIAS)), model.arm)
+    velocity = add(unrotate(attitude(x), take(x, VELOCITY)), swing)
+    return sub(model.value, unrotate(model.mounting, velocity))
+
+
+@implements(jacobian, SensorVelocity)
+def _jacobian(model: SensorVelocity, x: Array, H: Array) -> None:
+    sensor_from_map = matrix(conjugate(multiply(attitude(x), model.mounting)))
+    add_block(H, XYZ, VELOCITY, sensor_from_map, 1.0)
+    add_block(H, XYZ, ATTITUDE, product(sensor_from_map, skew(take(x, VELOCITY))), 1.0)
+    add_block(
+        H, XYZ, GYROSCOPE_BIAS, product(matrix(conjugate(model.mounting)), skew(model.arm)), 1.0
+    )
+
+
+@kernel
+def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+    reported = max(take(row, sample.VARIANCE))
+    row[_REPORTED] = take(row, sample.VARIANCE)[0] > 0
+    variance = usable_variances(health, sensor.index, row, thrice(sensor.stddev), _LEAST_STDDEV)
+    for i in range(3):
+        # An exact zero with no variance, beside real ones, is an axis that the sensor lacks.
+        lacking = (
+            row[i] == 0 and row[sample.VARIANCE.start + i] == 0 and 0 < reported < NOT_MEASURED
+        )
+        sound = abs(row[i]) <= GREATEST_SPEED and not lacking and variance[i] > 0
+        row[i], row[sample.VARIANCE.start + i] = (row[i], variance[i]) if sound else (0.0, 0.0)
+    if max(take(row, sample.VARIANCE)) > 0:
+        return OK
+    return Event.INVALID if max(variance) > 0 else Event.NOT_MEASURED
+
+
+@kernel
+def fuse(body: BodyVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+    nav = a.nav
+    shared.take_over(a, c)
+    interval = body_velocity.interval(body, nav.time)
+    model = SensorVelocity(take(row, sample.VALUE), sensor.arm, sensor.mounting, nav.rate_reading)
+    variance = scale(take(row, sample.VARIANCE), adaptation.factor(body.noise))
+    linear = linearise(model, nav)
+    shift = scale(body_velocity.asked_for(linear, variance), interval)
+    measurement = Measurement(
+        linear, variance, model.value, interval, shift, -interval / 2, _GLITCH
+    )
+    innovation = body_velocity.fuse(body, sensor.index, a, c, measurement)
+    record_outcome(nav, sensor.index, innovation, 1)
+    if c.adaptive:
+        adaptation.learn(body.noise, nav, innovation, 0.5, 1.0 if row[_REPORTED] else _LEAST_FACTOR)
+    if (
+        min(variance) == 0
+        and not measured_in_map(nav)
+        and nav.time - nav.observed.height_at > FRESH
+    ):
+        guess = _GUESSED_STDDEV**2 / max(interval, 1e-3)
+        x, y, z = variance
+        missing = (0.0 if x else guess, 0.0 if y else guess, 0.0 if z else guess)
+        update(model, nav, c, missing, NO_GATE, Reach.ALL_BUT_HEADING)
+
+
+# fmt: off
+SOURCE = Source(
+    topic="",
+    types=("geometry_msgs/msg/TwistWithCovarianceStamped", "geometry_msgs/msg/TwistStamped", "nav_msgs/msg/Odometry"),
+    fields=("vector", "vector_variance"),
+    screen=screen,
+    state=BodyVelocity,
+    fuse=fuse,
+    parameters=(noise("stddev", 0.05, "m/s", "Error of a velocity that reports none: the first guess, from which the real one is learnt.", 100.0),),
+    pace=Pace.STARTS,
+)
+# fmt: on
