@@ -18,7 +18,7 @@ from kf_fusion.sources.registry import Role
 rosbag1, rosbag2, typesys = (
     pytest.importorskip(f"rosbags.{m}") for m in ("rosbag1", "rosbag2", "typesys")
 )
-from kf_fusion.io import recording, salvage, wire
+from kf_fusion.io import discovery, recording, salvage, wire
 from kf_fusion.io.bag import Bag
 
 SAMPLES = drive().samples
@@ -80,7 +80,7 @@ def record(folder, form, samples=SAMPLES, names=None):
 
 def read(path):
     with Bag(path) as bag:
-        samples = recording.read_all(bag, recording.find_topics(bag, {}, resolve()))
+        samples = recording.read_all(bag, discovery.find_topics(bag, {}, resolve()))
         return samples.merge(samples), bag.notes
 
 
@@ -122,7 +122,7 @@ def test_a_split_bag_is_read_in_numerical_order(tmp_path):
     (tmp_path / "split/run_12.mcap").touch()
     with Bag(tmp_path / "split") as bag:
         assert np.array_equal(
-            recording.read_all(bag, recording.find_topics(bag, {}, resolve())).stamps,
+            recording.read_all(bag, discovery.find_topics(bag, {}, resolve())).stamps,
             SAMPLES.stamps,
         )
         assert "run_12.mcap is empty" in bag.notes[0]
@@ -138,11 +138,11 @@ def test_topics_are_found_by_name_then_type_and_ambiguity_is_listed(tmp_path):
     with pytest.raises(
         InputError, match="could be gnss: /a/fix, /b/fix; choose with --topic gnss="
     ):
-        recording.find_topics(bag, {}, resolve())
-    found = recording.find_topics(bag, {"gnss": "b/fix", "gnss_velocity": ""}, resolve())
+        discovery.find_topics(bag, {}, resolve())
+    found = discovery.find_topics(bag, {"gnss": "b/fix", "gnss_velocity": ""}, resolve())
     assert found == {Role.IMU: "/robot/imu/data_raw", Role.MAG: "/compass", Role.GNSS: "/b/fix"}
     with pytest.raises(InputError, match="is a sensor_msgs/msg/MagneticField"):
-        recording.find_topics(bag, {"imu": "/compass"}, resolve())
+        discovery.find_topics(bag, {"imu": "/compass"}, resolve())
 
 
 @pytest.mark.parametrize("words", [["check"], ["replay", "--smooth", "--output", "out.csv"]])

@@ -14,13 +14,13 @@ pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="takes too long wi
 
 @pytest.mark.parametrize("name", TERRESTRIAL)
 def test_raw_bags_need_no_options(name, shared, tmp_path):
-    from kf_fusion.io import recording
+    from kf_fusion.io import discovery, recording
     from kf_fusion.io.bag import Bag
 
     for path in (shared / "recordings/raw_bags").glob("*/*.bag"):
         assert command("replay", path, "--filter", name, "--output", tmp_path / "a.csv") == 0
         table, bag = read_csv(tmp_path / "a.csv"), Bag(path)
-        samples = recording.read_all(bag, recording.find_topics(bag, {}, resolve()))
+        samples = recording.read_all(bag, discovery.find_topics(bag, {}, resolve()))
         assert len(table) >= 0.99 * np.sum(samples.roles == Role.IMU)
         if len(fixes := samples[samples.roles == Role.GNSS]):
             rows = table[np.searchsorted(table["stamp"], fixes.stamps[5:-5] / 1e9)]

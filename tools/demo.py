@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from kf_fusion import InputError, geodesy
 from kf_fusion.analysis.truth import Truth, interpolate
 from kf_fusion.cli.main import main as command
-from kf_fusion.io import recording, tables
+from kf_fusion.io import discovery, recording, reference, tables
 from kf_fusion.io.bag import Bag
 from kf_fusion.kernels import Array, Integers
 from kf_fusion.parameters import resolve
@@ -71,7 +71,7 @@ def run_live(bag: Path) -> Track:
 def run_offline(bag: Path) -> Track:
     if command(["replay", str(bag), "--output", str(FOLDER / "estimate.csv")]):
         sys.exit(1)
-    table = tables.read_table(FOLDER / "estimate.csv")
+    table = reference.read_table(FOLDER / "estimate.csv")
     place = np.column_stack([table[name] for name in tables.GEODETIC])
     known = np.isfinite(place).all(axis=1)
     return table["stamp"][known], place[known]
@@ -132,8 +132,8 @@ def main() -> int:
         path, truth = FOLDER / "bag", Truth(FOLDER / "truth.csv")
         options = ["--truth", str(FOLDER / "truth.csv")]
     with Bag(path) as bag:
-        topics = recording.find_topics(bag, {}, resolve())
-        recording.require(bag, topics, Role.IMU)
+        topics = discovery.find_topics(bag, {}, resolve())
+        discovery.require(bag, topics, Role.IMU)
         fixes = recording.read_all(bag, {r: t for r, t in topics.items() if r == Role.GNSS})
     if importlib.util.find_spec("rclpy"):
         print(f"Playing {path} to eskf_node over DDS, at {RATE} times real time.", flush=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kf_fusion import geodesy, rotations
 from kf_fusion.errors import InputError
-from kf_fusion.io import tables
+from kf_fusion.io import reference, tables
 from kf_fusion.kernels import Array, Integers
 
 _LONGEST_GAP = 1.01e9  # ns; an estimate is not interpolated across more
@@ -31,7 +31,7 @@ class Truth:
     """A CSV with stamps and any of: latitude, longitude, altitude; x, y, z; qx, qy, qz, qw."""
 
     def __init__(self, path: Path) -> None:
-        table = tables.read_table(path)
+        table = reference.read_table(path)
         order = np.argsort(table["stamp"])
         self.stamps: Integers = table["stamp"][order]
 

@@ -14,7 +14,7 @@ from kf_fusion.errors import InputError
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.inertial import sample
-from kf_fusion.io import atomic, recording
+from kf_fusion.io import atomic, discovery, recording
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.parameter_file import format_parameters
 from kf_fusion.sources.registry import Role
@@ -90,8 +90,8 @@ def run(arguments: argparse.Namespace) -> int:
         atomic.require_replaceable(path)
     given = common.given_parameters(arguments)
     with Bag(arguments.bag) as bag:
-        topics = recording.find_topics(bag, dict(arguments.topic), given, [role])
-        recording.require(bag, topics, role)
+        topics = discovery.find_topics(bag, dict(arguments.topic), given, [role])
+        discovery.require(bag, topics, role)
         samples = recording.read_all(bag, topics, given["use_receive_time"])
     sound = (np.abs(samples.values[:, : sample.ACCELEROMETER.stop]) < 1e12).all(axis=1)
     values, remarks, figure = (_imu if arguments.sensor == "imu" else _mag)(samples[sound], given)

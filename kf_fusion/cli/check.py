@@ -12,7 +12,7 @@ from kf_fusion.analysis.check import Check
 from kf_fusion.cli import common
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Severity
-from kf_fusion.io import recording
+from kf_fusion.io import discovery
 from kf_fusion.io.bag import Bag
 
 
@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"  {name}: {info.messages} × {info.type}" for name, info in sorted(bag.topics.items())
         ]
         print(common.printable("\n".join(["topics:", *listed])), flush=True)
-        topics = recording.find_topics(bag, dict(arguments.topic), parameters)
-        recording.require_clock(bag, topics)
+        topics = discovery.find_topics(bag, dict(arguments.topic), parameters)
+        discovery.require_clock(bag, topics)
         check = Check(bag, topics, parameters, common.announce)
     findings = check.findings()
     lines = [

@@ -7,15 +7,15 @@ import contextlib
 
 from kf_fusion import parameters
 from kf_fusion.cli import common
-from kf_fusion.io import recording
+from kf_fusion.io import discovery
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.player import Player, player_node
 
 
 def run(arguments: argparse.Namespace) -> int:
     with Bag(arguments.bag) as bag:
-        topics = recording.find_topics(bag, dict(arguments.topic), parameters.resolve())
-        recording.require_clock(bag, topics)
+        topics = discovery.find_topics(bag, dict(arguments.topic), parameters.resolve())
+        discovery.require_clock(bag, topics)
         with contextlib.suppress(KeyboardInterrupt), player_node(arguments.ros_arguments) as node:
             player = Player(node, bag, topics)
             for role, topic in topics.items():

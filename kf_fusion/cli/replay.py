@@ -19,7 +19,7 @@ from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.inputs import Input, roles_of
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.fusion.smoother import Smoother, require_smoothable
-from kf_fusion.io import atomic, recording, tables
+from kf_fusion.io import atomic, discovery, recording, tables
 from kf_fusion.io.bag import Bag
 from kf_fusion.sources.registry import Role
 
@@ -119,8 +119,8 @@ def run(arguments: argparse.Namespace) -> int:
     with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         for name, parameters in settings.items():
-            topics = recording.find_topics(bag, dict(arguments.topic), parameters, roles_of(name))
-            recording.require_clock(bag, topics, name)
+            topics = discovery.find_topics(bag, dict(arguments.topic), parameters, roles_of(name))
+            discovery.require_clock(bag, topics, name)
             engine = Engine(name, parameters, announce=common.announce)
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
             trace = Trace(engine, topics, truth) if reports or truth else None

@@ -14,7 +14,7 @@ from rosgraph_msgs.msg import Clock
 
 from kf_fusion import interface
 from kf_fusion.fusion.inputs import Input, own_input, usual_topic
-from kf_fusion.io import recording, wire
+from kf_fusion.io import discovery, wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.optional import message_class
 from kf_fusion.ros.pipeline import LATCHED_QOS
@@ -41,7 +41,7 @@ class Player:
         self._roles = {topic: role for role, topic in topics.items()}
         self._links: dict[str, tuple[str, tuple[float, ...]]] = {}
         self._static: Any = None
-        if (kind := message_class(interface.TF_STATIC.type)) and recording.transform_topics(
+        if (kind := message_class(interface.TF_STATIC.type)) and discovery.transform_topics(
             bag, interface.TF_STATIC
         ):
             self._static = node.create_publisher(kind, interface.TF_STATIC.name, LATCHED_QOS)
@@ -70,7 +70,7 @@ class Player:
         return encode(0, *(pose for _, pose in self._links.values()))
 
     def _messages(self) -> Iterator[tuple[int, Any, bytes]]:
-        static = recording.transform_topics(self._bag, interface.TF_STATIC) if self._static else []
+        static = discovery.transform_topics(self._bag, interface.TF_STATIC) if self._static else []
         for topic, kind, arrival, data in self._bag.messages({*self._roles, *static}):
             try:
                 if (role := self._roles.get(topic)) is None:
