@@ -14,7 +14,7 @@ if AVAILABLE:
     from numba import extending
 
 INPUTS = 24  # the most that a filter can have: one for each role, and the extra ones
-_SLOT = 128  # numbers in the largest record that a bank can hold
+_SLOT = 144  # numbers in the largest record that a bank can hold
 
 Stored = TypeVar("Stored", bound=Record)
 

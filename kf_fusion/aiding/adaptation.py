@@ -23,6 +23,7 @@ _CLIP = 3.0  # sigmas; an outlier says no more than this
 # tenth of it; and a variance is raised at most so far.
 _LEAST_FACTOR = 0.01
 _GREATEST_FACTOR = 1e6
+_LEAST_NOISE_FACTOR = 1.0
 _GREATEST_NOISE_FACTOR = 1000.0
 _SIZE = 1.0  # the mean square innovation that `learn_size` aims at
 _TREND_GAIN = 0.2
@@ -85,7 +86,9 @@ def learn(
         channel.last_nis = innovation.nis
         weight = weight if nav.observed.heading_known else 0.0
         change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent - _RELUCTANCE, _CLIP**2))
-        nav.noise_factor = clip(nav.noise_factor * change, 1.0, _GREATEST_NOISE_FACTOR)
+        nav.noise_factor = clip(
+            nav.noise_factor * change, _LEAST_NOISE_FACTOR, _GREATEST_NOISE_FACTOR
+        )
     channel.previous = now
     channel.tests += 1
 

@@ -35,11 +35,11 @@ _WHEEL_STDDEV = 0.1  # m/s, with the antenna's swing and side slip
 _LENGTH_TOLERANCE = 0.4  # |c| is 1 if the model holds
 
 _LEAST_SPEED = 0.5  # m/s; below it a course is mostly noise
-_REVERSING_SPEED = 6.0  # m/s; nothing reverses faster
+REVERSING_SPEED = 6.0  # m/s; nothing reverses faster
 _COURSE_STDDEV = 0.25  # rad; the worst course worth using
 _COURSE_PATIENCE = 2.0  # s of motion after which "forward" is presumed, failing other evidence
-_FORWARD_ODDS = 2.0  # the log of the prior odds on driving forward
-_CERTAIN_ODDS = 6.0
+FORWARD_ODDS = 2.0  # the log of the prior odds on driving forward
+CERTAIN_ODDS = 6.0
 
 
 @record
@@ -58,6 +58,7 @@ class Aligner(Record):
     correction: Vec3  # of the filter's attitude, in map
     # Kept up to date by the filter.
     steady: Vec3  # its acceleration, smoothed
+    quick: Vec3  # the same, less so
     drift_variance: float  # of the gyroscope's bias about a horizontal axis
     spin_variance: float  # and about the vertical
 
@@ -93,7 +94,7 @@ def note_push(aligner: Aligner, change: Vec3) -> None:
 
 
 @kernel
-def _place(M: Array, row: int, column: int, real: float, imaginary: float) -> None:
+def place(M: Array, row: int, column: int, real: float, imaginary: float) -> None:
     """Write multiplication by a complex number into a real matrix."""
     M[row, column] = M[row + 1, column + 1] = real
     M[row + 1, column], M[row, column + 1] = imaginary, -imaginary
@@ -104,25 +105,25 @@ def _propagate(aligner: Aligner) -> None:
     T, dv, dp = aligner.duration, aligner.velocity_change, aligner.position_change
     about_x, about_y, about_z = aligner.correction
     G = np.eye(_SIZE)
-    _place(G, _OFFSET, _TURN, -STANDARD_GRAVITY * about_y, STANDARD_GRAVITY * about_x)
-    _place(G, _TURN, _TURN, math.cos(about_z), -math.sin(about_z))
+    place(G, _OFFSET, _TURN, -STANDARD_GRAVITY * about_y, STANDARD_GRAVITY * about_x)
+    place(G, _TURN, _TURN, math.cos(about_z), -math.sin(about_z))
     F = np.eye(_SIZE)
-    _place(F, _POSITION, _VELOCITY, T, 0.0)
-    _place(F, _POSITION, _OFFSET, T * T / 2, 0.0)
-    _place(F, _POSITION, _TURN, dp[0], dp[1])
-    _place(F, _VELOCITY, _OFFSET, T, 0.0)
-    _place(F, _VELOCITY, _TURN, dv[0], dv[1])
-    _place(F, _POSITION, _DRIFT, T**3 / 6, 0.0)
-    _place(F, _VELOCITY, _DRIFT, T * T / 2, 0.0)
-    _place(F, _OFFSET, _DRIFT, T * math.cos(aligner.turn / 2), T * math.sin(aligner.turn / 2))
-    _place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
+    place(F, _POSITION, _VELOCITY, T, 0.0)
+    place(F, _POSITION, _OFFSET, T * T / 2, 0.0)
+    place(F, _POSITION, _TURN, dp[0], dp[1])
+    place(F, _VELOCITY, _OFFSET, T, 0.0)
+    place(F, _VELOCITY, _TURN, dv[0], dv[1])
+    place(F, _POSITION, _DRIFT, T**3 / 6, 0.0)
+    place(F, _VELOCITY, _DRIFT, T * T / 2, 0.0)
+    place(F, _OFFSET, _DRIFT, T * math.cos(aligner.turn / 2), T * math.sin(aligner.turn / 2))
+    place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
     F = times(F, G)
     Q = np.zeros((_SIZE, _SIZE))
-    _place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
-    _place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)
-    _place(Q, _OFFSET, _OFFSET, _OFFSET_WALK**2 * T, 0.0)
-    _place(Q, _DRIFT, _DRIFT, _DRIFT_WALK**2 * T, 0.0)
-    _place(Q, _TURN, _TURN, (_TURN_WALK**2 + aligner.spin_variance * _DRIFT_TIME) * T, 0.0)
+    place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
+    place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)
+    place(Q, _OFFSET, _OFFSET, _OFFSET_WALK**2 * T, 0.0)
+    place(Q, _DRIFT, _DRIFT, _DRIFT_WALK**2 * T, 0.0)
+    place(Q, _TURN, _TURN, (_TURN_WALK**2 + aligner.spin_variance * _DRIFT_TIME) * T, 0.0)
     assign(aligner.x, times_vector(F, aligner.x))
     predict(aligner.P, F, Q)
 
@@ -136,10 +137,10 @@ def _catch_up(aligner: Aligner) -> None:
     else:
         aligner.x.fill(0.0)
         aligner.P.fill(0.0)
-        _place(aligner.P, _VELOCITY, _VELOCITY, _SPEED_STDDEV**2, 0.0)
-        _place(aligner.P, _OFFSET, _OFFSET, _OFFSET_STDDEV**2, 0.0)
-        _place(aligner.P, _DRIFT, _DRIFT, STANDARD_GRAVITY**2 * aligner.drift_variance, 0.0)
-        _place(aligner.P, _TURN, _TURN, 0.5, 0.0)  # that of a point anywhere on the unit circle
+        place(aligner.P, _VELOCITY, _VELOCITY, _SPEED_STDDEV**2, 0.0)
+        place(aligner.P, _OFFSET, _OFFSET, _OFFSET_STDDEV**2, 0.0)
+        place(aligner.P, _DRIFT, _DRIFT, STANDARD_GRAVITY**2 * aligner.drift_variance, 0.0)
+        place(aligner.P, _TURN, _TURN, 0.5, 0.0)  # that of a point anywhere on the unit circle
         aligner.running, aligner.located, aligner.moving_for = True, False, 0.0
     aligner.duration = aligner.turn = 0.0
     aligner.velocity_change = aligner.position_change = aligner.correction = ZERO
@@ -149,9 +150,9 @@ def _catch_up(aligner: Aligner) -> None:
 def _measure(aligner: Aligner, state: int, value: Vec3, variance: float, along: Vec3) -> None:
     """Fuse value = state − c · along."""
     H, R = np.zeros((2, _SIZE)), np.zeros((2, 2))
-    _place(H, 0, state, 1.0, 0.0)
-    _place(H, 0, _TURN, -along[0], -along[1])
-    _place(R, 0, 0, variance, 0.0)
+    place(H, 0, state, 1.0, 0.0)
+    place(H, 0, _TURN, -along[0], -along[1])
+    place(R, 0, 0, variance, 0.0)
     r = times_vector(H, aligner.x)
     r[0], r[1] = value[0] - r[0], value[1] - r[1]
     change, _ = correct(aligner.P, H, R, r)
@@ -165,7 +166,7 @@ def measure(aligner: Aligner, is_fix: bool, value: Vec3, variance: Vec3, arm: Ve
     _catch_up(aligner)
     if is_fix and not aligner.located:
         aligner.x[_POSITION], aligner.x[_POSITION + 1] = value[0], value[1]
-        _place(aligner.P, _POSITION, _POSITION, 1e6, 0.0)
+        place(aligner.P, _POSITION, _POSITION, 1e6, 0.0)
         aligner.located = True
     state = _POSITION if is_fix else _VELOCITY
     _measure(aligner, state, value, max(variance[0], variance[1]), scale(arm, -1.0))
@@ -204,6 +205,14 @@ def course_variance(aligner: Aligner) -> float:
 
 
 @kernel
+def odds_on(aligner: Aligner, angle: float) -> float:
+    """Return the log odds that yaw lacks this angle, and not the opposite one."""
+    before = angle + aligner.correction[2]
+    agreement = aligner.x[_TURN] * math.cos(before) + aligner.x[_TURN + 1] * math.sin(before)
+    return 2 * agreement / aligner.P[_TURN, _TURN] if aligner.running else 0.0
+
+
+@kernel
 def course_error(aligner: Aligner, yaw: float) -> tuple[float, float]:
     """Return ψ and its variance for a body that points along its course, or against it."""
     variance = course_variance(aligner)
@@ -211,11 +220,9 @@ def course_error(aligner: Aligner, yaw: float) -> tuple[float, float]:
         return 0.0, math.inf
     east, north = float(aligner.x[_VELOCITY]), float(aligner.x[_VELOCITY + 1])
     angle = math.atan2(north, east) - yaw
-    before = angle + aligner.correction[2]
-    agreement = aligner.x[_TURN] * math.cos(before) + aligner.x[_TURN + 1] * math.sin(before)
-    odds = 2 * agreement / aligner.P[_TURN, _TURN] + _FORWARD_ODDS
-    if math.hypot(east, north) > _REVERSING_SPEED:
+    odds = odds_on(aligner, angle) + FORWARD_ODDS
+    if math.hypot(east, north) > REVERSING_SPEED:
         return angle, variance
-    if abs(odds) < _CERTAIN_ODDS and aligner.moving_for < _COURSE_PATIENCE:
+    if abs(odds) < CERTAIN_ODDS and aligner.moving_for < _COURSE_PATIENCE:
         return 0.0, math.inf
     return (angle if odds > 0 else angle + math.pi), variance

@@ -19,6 +19,7 @@ _DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less
 _SETTLING_TIME = 0.5  # s for which a disturbance must be over
 _REFERENCE_TIME = 30.0  # s; the memory of the reference
 _ADOPTION_TIME = 20.0  # s of motion in a steady new field, after which that is the Earth's
+_REMOVAL_TIME = 1.0  # s
 _YOUNG = 3.0  # s; until then the reference rests on a tilt that is still settling
 _LEAST_HORIZONTAL = 0.05  # of the strength; at the magnetic poles there is no heading
 
@@ -38,6 +39,7 @@ class Field(Record):
     candidate_age: float
     deviation: float  # of the shape from the reference, relative
     change: float  # of the shape since the last batch, relative
+    misfit: float  # how much better the field fits the reference without its correction
     disturbed_for: float  # s still to wait
     adopted: bool  # the last batch brought a new reference
 
@@ -69,6 +71,16 @@ def assess(field: Field, dt: float, at_rest: bool) -> bool:
     field.batch = field.samples
     field.total, field.samples = ZERO, 0
     shape = (math.hypot(field.mean[0], field.mean[1]), field.mean[2], 0.0)
+    # A magnet that has been learnt as hard iron may be taken off again.
+    bare = add(field.mean, field.errors.removed)
+    fits = _distance((math.hypot(bare[0], bare[1]), bare[2], 0.0), field.reference)
+    gain = smoothing(dt, _REMOVAL_TIME)
+    field.misfit += gain * (
+        min(_distance(shape, field.reference), 1.0) - 2 * min(fits, 1.0) - field.misfit
+    )
+    if field.misfit > _DISTURBED / 4 and field.reference_age > _YOUNG:
+        field_errors.forget_iron(field.errors)
+        field.misfit = 0.0
     if field.reference_age == 0:
         field.reference = field.shape = shape
     field.change = min(_distance(shape, field.shape), 1.0)

@@ -54,6 +54,7 @@ class FieldErrors(Record):
     P: Array = array(_SIZE, _SIZE)
     strength: float
     usual: Vec3  # the hard iron that has been removed of late
+    removed: Vec3  # from the last batch, in map
     unsettled: bool  # it is still being learnt, so the corrected field is a guess
     # Sums over a batch.
     east: Vec3  # the rows of R
@@ -67,6 +68,16 @@ def collect(errors: FieldErrors, attitude: Quat, sweep: Vec3) -> None:
     east, north, up = matrix(attitude)
     errors.east, errors.north = add(errors.east, east), add(errors.north, north)
     errors.up, errors.sweep = add(errors.up, up), add(errors.sweep, sweep)
+
+
+@kernel
+def forget_iron(errors: FieldErrors) -> None:
+    put(errors.x, _HARD_IRON, ZERO)
+    errors.usual = ZERO
+    for i in range(_HARD_IRON.stop):
+        for j in range(_SIZE):
+            errors.P[i, j] = errors.P[j, i] = 0.0
+        errors.P[i, i] = 1.0 if i < _FIELD.stop else _HARD_IRON_STDDEV**2
 
 
 @kernel
@@ -90,6 +101,7 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     errors.usual = blend(errors.usual, removed, smoothing(dt, _SETTLING_TIME))
     errors.unsettled = norm(sub(removed, errors.usual)) > _UNSETTLED
     result = scale(add_scaled(punctual, iron, -belief), errors.strength)
+    errors.removed = scale(iron, belief * errors.strength)
     surprise = sub(corrected, take(x, _FIELD))
     if norm(surprise) > _JUMP + 3 * norm(sweep) * P[_LAG, _LAG] ** 0.5:
         put(x, _FIELD, corrected)

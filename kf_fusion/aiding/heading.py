@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import alignment
+import math
+
+from kf_fusion.aiding import alignment, course
 from kf_fusion.aiding.alignment import Aligner
+from kf_fusion.aiding.course import Course
 from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import unrotate
 from kf_fusion.geometry.vector import (
     blend,
+    clip,
     cross,
     dot,
     horizontal,
+    norm,
     smoothing,
     squares,
     sub,
@@ -34,6 +40,9 @@ GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...
 WRONG = 0.6  # ...if they differ by more than this
 _MANOEUVRE_TIME = 0.75  # s for which an acceleration, or a velocity, keeps its direction
+_QUICK_TIME = 0.7  # s; removes the shaking of rough ground
+_SLOW_COURSE_STDDEV = 0.15  # rad; the worst course worth using, of those averaged for long
+_LEAST_SPEED = 0.15  # m/s; a parked receiver wanders more slowly
 _STEADY_TIME = 4.0  # s; no vehicle gathers speed evenly for much longer
 _SLIP_STDDEV = 0.1  # rad between course and heading, with the mounting's error
 _MISLED_TILT_STDDEV = 0.03  # rad; what accelerating under a wrong heading has done to tilt
@@ -42,7 +51,7 @@ _CAUTION = 2.0  # on the aligner's variance, which was taken at the first moment
 
 
 @kernel
-def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
+def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
     """Account for one step. Without a heading, what the body measures may point anywhere."""
     alignment.accumulate(
         aligner, attitude(nav.x), nav.acceleration, nav.rate, take(nav.x, GYROSCOPE_BIAS), T
@@ -54,6 +63,10 @@ def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
     # A steady acceleration in map is tilt error, which GNSS is to correct; a turn's is not.
     gain = smoothing(T, min(nav.time - T, _STEADY_TIME))
     aligner.steady = blend(aligner.steady, nav.acceleration, gain)
+    if not (nav.observed.heading_known or nav.observed.unaided):
+        aligner.quick = blend(aligner.quick, nav.acceleration, smoothing(T, _QUICK_TIME))
+        push = unrotate(attitude(nav.x), sub(aligner.quick, aligner.steady))[0]
+        course.accumulate(track, quaternion.yaw(attitude(nav.x)), push, T)
     if (
         nav.observed.heading_known
         or nav.observed.unaided
@@ -76,25 +89,56 @@ def follow(aligner: Aligner, nav: Navigation, T: float) -> None:
 
 
 @kernel
-def consider(aligner: Aligner, nav: Navigation, c: Settings, index: int) -> None:
+def _by_course(aligner: Aligner, track: Course, nav: Navigation) -> tuple[float, float]:
+    """Return the error of yaw that a wheeled vehicle's course shows, and its variance."""
+    angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
+    slow_angle, slow_variance, speed = course.heading_error(track)
+    if variance > 1 and slow_variance < _SLOW_COURSE_STDDEV**2 and _LEAST_SPEED < speed < 1.0:
+        forward = alignment.odds_on(aligner, slow_angle) + alignment.FORWARD_ODDS > 0
+        angle, variance = slow_angle if forward else slow_angle + math.pi, slow_variance
+    if variance < 1 and norm(horizontal(take(nav.x, VELOCITY))) < alignment.REVERSING_SPEED:
+        nav.observed.reversal_odds = max(alignment.odds_on(aligner, angle), alignment.FORWARD_ODDS)
+    return angle, variance
+
+
+@kernel
+def reversal_chance(aligner: Aligner, nav: Navigation) -> float:
+    """Return the probability that a heading which was taken from the course is backwards."""
+    if nav.observed.reversal_odds == 0:
+        return 0.0
+    return 1 / (
+        1
+        + math.exp(clip(nav.observed.reversal_odds + alignment.odds_on(aligner, 0.0), -50.0, 50.0))
+    )
+
+
+@kernel
+def consider(aligner: Aligner, track: Course, nav: Navigation, c: Settings, index: int) -> None:
     """After a measurement in map, take the aligner's heading if the filter's is missing or bad."""
+    observed, certain = nav.observed, math.exp(-alignment.CERTAIN_ODDS)
     if measured_in_body(nav):
         alignment.measure_wheels(aligner, take(nav.x, VELOCITY))
     angle, variance = alignment.heading_error(aligner)
-    if nav.observed.heading_known:
+    backwards = reversal_chance(aligner, nav)
+    fast = norm(horizontal(take(nav.x, VELOCITY))) > alignment.REVERSING_SPEED
+    if backwards < certain or (fast and backwards < 0.5):
+        observed.reversal_odds = 0.0
+    if backwards > 1 - certain:
+        angle, variance, observed.reversal_odds = math.pi, SURE**2, 0.0
+    elif observed.heading_known:
         if variance > SURE**2 or abs(quaternion.wrap(angle)) < WRONG:
             return
         report(nav.health, index, Event.REALIGNED, abs(quaternion.wrap(angle)))
-        nav.observed.compass_distrusted = nav.observed.magnetic_heading
+        observed.compass_distrusted, observed.reversal_odds = observed.magnetic_heading, 0.0
     elif variance > GOOD_ENOUGH**2:
         if not c.wheeled or measured_in_body(nav):
             return
-        angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
+        angle, variance = _by_course(aligner, track, nav)
         if variance > 1:
             return
-    misled = nav.observed.heading_known or not measured_in_body(nav)
+    misled = observed.heading_known or not measured_in_body(nav)
     align(nav, angle, _CAUTION * variance + _SLIP_STDDEV**2)
     if misled:
         tilt, tilt_variance = alignment.tilt_error(aligner, angle, variance)
         relearn(nav, tilt, _CAUTION * tilt_variance + _MISLED_TILT_STDDEV**2)
-    aligner.running = False
+    aligner.running = track.running = False

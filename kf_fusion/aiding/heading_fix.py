@@ -44,7 +44,7 @@ def model_of(orientation: Quat, base_from_sensor: Quat, map_yaw: float) -> Beari
 @kernel
 def _start_from(a: Aiding, model: Bearing, variance: float) -> None:
     align(a.nav, residual(model, a.nav.x)[0], min(_UNTRUSTED * variance, 1.0))
-    a.aligner.running = False
+    a.aligner.running, a.nav.observed.reversal_odds = False, 0.0
 
 
 @kernel

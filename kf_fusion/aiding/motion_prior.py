@@ -10,14 +10,20 @@ That position is a device, not an estimate. What is published meanwhile is `Posi
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
-from kf_fusion.aiding.models import Position, Velocity
+from kf_fusion.aiding.models import Position, ZeroRate
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, update
-from kf_fusion.geometry.quaternion import rotate
+from kf_fusion.geometry.quaternion import matrix, rotate
 from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
     ZERO,
     Vec3,
     add,
+    add_block,
     add_scaled,
     blend,
     clip,
@@ -25,16 +31,22 @@ from kf_fusion.geometry.vector import (
     norm,
     put,
     scale,
+    skew,
     smoothing,
+    squares,
     sub,
     take,
+    thrice,
+    unit,
     variances,
 )
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.navigation import (
+    GYROSCOPE_BIAS_STDDEV,
     TILT_STDDEV,
     Navigation,
+    add_markov_state,
     covariance,
     loosen,
     relevel,
@@ -47,6 +59,7 @@ from kf_fusion.inertial.position_hold import PositionHold, hold
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
+    ATTITUDE,
     GYROSCOPE_BIAS,
     HEIGHT,
     HORIZONTAL_POSITION,
@@ -55,7 +68,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.kernels import Array, Record, kernel, record
 
 # The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
 _VELOCITY_FLOOR = 0.05
@@ -64,6 +77,12 @@ _POSITION_FLOOR = 0.3
 _POSITION_GAIN = 2.0
 _ROAM_GAIN = 0.2  # the random walk of the place it stays near, likewise
 _ROAM_FLOOR = 0.05  # m/√s
+_STRIDE_GAIN = 2.0
+_STRIDE_TIME = 20.0
+_FIRST_STRIDE = 0.3
+_FOLLOW = 1.0
+_JUDGE_TIME = 15.0
+_KINSHIP = 1.0
 _FIRST_FLOOR = 0.25  # m/s·√s, until activity has been measured
 _SWING_TIME = 1.0  # s; velocity changes slower than this could be tilt error, and do not count
 _ACTIVITY_TIME = 3.0  # s for which activity is remembered
@@ -90,7 +109,30 @@ class MotionPrior(Record):
     mean_force: Vec3  # in map
     used_at: float
     released_at: float
+    stride: int  # the first of three states: the velocity that the body keeps in its own axes
+    judged_bias: bool
     has_height: bool  # something measures height, so the prior is horizontal only
+
+
+class Strolling(NamedTuple):
+    """The body's velocity is one that it keeps in its own axes, as a walker does round a bend."""
+
+    stride: int
+
+
+@implements(residual, Strolling)
+def _residual(model: Strolling, x: Array) -> Vec3:
+    kept = take(x, slice(model.stride, model.stride + 3)) if model.stride else ZERO
+    return sub(rotate(attitude(x), kept), take(x, VELOCITY))
+
+
+@implements(jacobian, Strolling)
+def _jacobian(model: Strolling, x: Array, H: Array) -> None:
+    add_block(H, XYZ, VELOCITY, IDENTITY, 1.0)
+    if model.stride:
+        stride = slice(model.stride, model.stride + 3)
+        add_block(H, XYZ, stride, matrix(attitude(x)), -1.0)
+        add_block(H, XYZ, ATTITUDE, skew(rotate(attitude(x), take(x, stride))), 1.0)
 
 
 @kernel
@@ -177,6 +219,27 @@ def release_height(prior: MotionPrior, held: PositionHold, nav: Navigation, c: S
 
 
 @kernel
+def _judge_bias(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
+    """A gyroscope whose level biases have proved small is calibrated about the vertical too."""
+    up, bias = unit(nav.mean_up), take(nav.x, GYROSCOPE_BIAS)
+    doubts = variances(covariance(nav), GYROSCOPE_BIAS)
+    level = dot(doubts, sub(thrice(1.0), squares(up))) / 2
+    if prior.judged_bias or nav.rested_at or nav.time < _JUDGE_TIME or not c.adaptive:
+        return
+    prior.judged_bias = True
+    seen = (dot(bias, bias) - dot(bias, up) ** 2) / 2 + level
+    variance = _KINSHIP**2 * seen
+    if variance < GYROSCOPE_BIAS_STDDEV**2:
+        update(
+            ZeroRate(ZERO, ZERO),
+            nav,
+            c,
+            thrice(1 / (1 / variance - 0.9 / GYROSCOPE_BIAS_STDDEV**2)),
+            NO_GATE,
+        )
+
+
+@kernel
 def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     dt, prior.used_at = clip(nav.time - prior.used_at, 0.01, 1.0), nav.time
     if not nav.observed.unaided:
@@ -184,7 +247,20 @@ def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     floor = _VELOCITY_FLOOR**2 + _FIRST_FLOOR**2 * math.exp(-nav.time / _SWING_TIME)
     axes = (1.0, 1.0, 0.0 if prior.has_height else 1.0)
     variance = scale(axes, (floor + _VELOCITY_GAIN**2 * prior.activity) / dt)
-    update(Velocity(ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
+    if prior.stride == 0 and nav.time > _LEAN_TIME and _STRIDE_GAIN > 0:
+        prior.stride = add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
+        add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
+        add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
+    if prior.stride:
+        put(
+            nav.walks,
+            slice(prior.stride, prior.stride + 3),
+            thrice(2 * _STRIDE_GAIN**2 * prior.activity / _STRIDE_TIME),
+        )
+        kept = rotate(attitude(nav.x), take(nav.x, slice(prior.stride, prior.stride + 3)))
+        prior.anchor = add_scaled(prior.anchor, kept, dt * _FOLLOW)
+    _judge_bias(prior, nav, c)
+    update(Strolling(prior.stride), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
     variance = scale(axes, (_POSITION_FLOOR**2 + _POSITION_GAIN**2 * prior.activity) / dt)
     update(Position(prior.anchor, ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
     # The place to which the body stays near can move.

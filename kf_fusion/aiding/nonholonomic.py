@@ -71,6 +71,7 @@ class Chassis(Record):
     first: int  # of its states, or zero until they are needed
     holonomic: bool  # the wheels have reported a sideways speed, so the constraint does not hold
     levelled_for: float  # s of travel for which the ground has already been taken to be level
+    wheels_at: float  # when a wheel speed was last fused, or zero
     measured: bool  # this batch has wheel speeds, whose update includes the constraint
 
 
@@ -178,9 +179,11 @@ def variance(nav: Navigation, c: Settings) -> Vec3:
 @kernel
 def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
     """Apply the constraint by itself, where there is no wheel speed."""
-    needed = nav.observed.heading_known and not (
-        nav.observed.unaided or chassis.measured or measured_in_body(nav)
+    oriented = nav.observed.heading_known or measured_in_body(nav)
+    has_wheels = chassis.measured or (
+        chassis.wheels_at > 0 and nav.time - chassis.wheels_at < FRESH
     )
+    needed = oriented and not (nav.observed.unaided or has_wheels)
     if c.wheeled and needed and not chassis.holonomic and upright(nav):
         model = AxleVelocity(
             ZERO, c.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0)

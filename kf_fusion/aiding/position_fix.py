@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import adaptation, dispute, shared
+from kf_fusion.aiding import adaptation, dispute, probation, scatter, shared, stamp_delay
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.lock_out import LockOut, locked_out
-from kf_fusion.aiding.models import Position
+from kf_fusion.aiding.probation import Probation
+from kf_fusion.aiding.scatter import Scatter
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.aiding.stamp_delay import DelayedPosition, StampDelay
 from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import NO_GATE, Innovation, accepted, record_outcome, update
 from kf_fusion.geometry.vector import (
     ZERO,
     Vec3,
     add,
+    add_scaled,
     horizontal,
     norm,
     put,
     scale,
     sub,
     take,
+    thrice,
     variances,
 )
 from kf_fusion.inertial import sample
@@ -37,19 +41,35 @@ from kf_fusion.inertial.navigation import (
 )
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
+from kf_fusion.inertial.state import (
+    HEIGHT,
+    HORIZONTAL_POSITION,
+    HORIZONTAL_VELOCITY,
+    POSITION,
+    VELOCITY,
+)
 from kf_fusion.kernels import Array, Record, kernel, record
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
 _WANDER_TIME = 30.0  # s in which multipath and the satellites in view change
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
+_SLOW_PER_SCATTER = 10.0  # on the variance: the most by which the slow error outgrows the scatter
+_ALIGNMENT_PER_SCATTER = 4.0  # the same, over the few seconds that alignment takes
+_SURPRISE = 8.0  # rᵀ S⁻¹ r beyond which a fix that passes shows the velocity to be off...
+_SURPRISE_RATE = 0.01  # ...by this much of the innovation each second
+_LOOSENING = 0.25  # of a rejected innovation's square, if it continues those before it
+_SMOOTH = 0.3
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
 
 
 @record
 class PositionFix(Record):
-    variance: Vec3  # as reported
+    reported: Vec3  # the variance
+    variance: Vec3  # the same, or less if the positions are evidently better
+    scatter: Scatter
+    delay: StampDelay
+    probation: Probation
     horizontal: Adaptation
     vertical: Adaptation
     lock: LockOut
@@ -72,7 +92,7 @@ def _slow_variance(fix: PositionFix) -> Vec3:
 
 
 @kernel
-def _jump(nav: Navigation, model: Position, axes: slice, variance: Vec3) -> None:
+def _jump(nav: Navigation, model: DelayedPosition, axes: slice, variance: Vec3) -> None:
     """Move to the fix along some axes."""
     offset = residual(model, nav.x)
     for axis in range(axes.start, axes.stop):
@@ -82,13 +102,14 @@ def _jump(nav: Navigation, model: Position, axes: slice, variance: Vec3) -> None
 
 @kernel
 def _start_again(
-    fix: PositionFix, a: Aiding, model: Position, innovation: Innovation, variance: Vec3
+    fix: PositionFix, a: Aiding, model: DelayedPosition, innovation: Innovation, variance: Vec3
 ) -> None:
     """Reset to the source. If its innovations have been growing, the velocity is wrong as well."""
     nav = a.nav
     drift = scale(
         sub(innovation.value, fix.first_rejected), 1 / max(nav.time - fix.first_rejected_at, 0.1)
     )
+    probation.undo(fix.probation, nav)
     if measured_in_body(nav):
         before, after = take(nav.x, VELOCITY), add(take(nav.x, VELOCITY), drift)
         noise = 3 * math.sqrt(2 * variance[0]) / max(nav.time - fix.first_rejected_at, 0.1)
@@ -102,16 +123,17 @@ def _start_again(
             doubt_gyroscope(nav)
     fix.relapse_before = nav.time + _RELAPSE_TIME
     _jump(nav, model, slice(0, 2), variance)
-    nav.observed.altitude_known = a.aligner.running = False
+    nav.observed.altitude_known = a.aligner.running = a.course.running = False
 
 
 @kernel
 def _test_horizontal(
-    fix: PositionFix, index: int, a: Aiding, c: Settings, model: Position, variance: Vec3
+    fix: PositionFix, index: int, a: Aiding, c: Settings, model: DelayedPosition, variance: Vec3
 ) -> Innovation:
     nav, before = a.nav, take(a.nav.x, POSITION)
     own = variances(covariance(nav), POSITION)[0]
-    gate = adaptation.gate(fix.horizontal, own, fix.variance[0], variance[0])
+    gate = adaptation.gate(fix.horizontal, own, fix.reported[0], variance[0])
+    probation.begin_update(fix.probation, nav)
     innovation = update(model, nav, c, variance, gate)
     record_outcome(nav, index, innovation, 1)
     moved = horizontal(sub(take(nav.x, POSITION), before))
@@ -120,7 +142,13 @@ def _test_horizontal(
     )
     if accepted(innovation):
         nav.observed.map_motion_at = nav.observed.position_at = nav.time
-        trusted = scale(fix.variance, max(1.0, adaptation.factor(fix.horizontal)))
+        probation.end_update(fix.probation, nav)
+        claimed = fix.reported[0] * max(1.0, adaptation.factor(fix.horizontal))
+        trusted = thrice(scatter.at_most(fix.scatter, claimed, _ALIGNMENT_PER_SCATTER))
+        surprise = (
+            max(innovation.nis / _SURPRISE - 1, 0.0) * innovation.variance[0] if c.adaptive else 0.0
+        )
+        loosen(nav, HORIZONTAL_VELOCITY, surprise * _SURPRISE_RATE**2)
         shared.offer_motion(a, index, True, model.value, trusted, model.arm)
     elif fix.lock.rejections == 0:
         fix.first_rejected, fix.first_rejected_at = innovation.value, nav.time
@@ -128,19 +156,22 @@ def _test_horizontal(
         adaptation.learn(fix.horizontal, nav, innovation, 1.0)
         if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
             loosen(nav, HORIZONTAL_POSITION, adaptation.trend(fix.horizontal, innovation))
-        if adaptation.factor(fix.horizontal) > _OPTIMISTIC_FACTOR:
+        if (
+            adaptation.factor(fix.horizontal) * fix.variance[0] / fix.reported[0]
+            > _OPTIMISTIC_FACTOR
+        ):
             report(nav.health, index, Event.OPTIMISTIC, adaptation.factor(fix.horizontal) ** 0.5)
     return innovation
 
 
 @kernel
 def _fuse_height(
-    fix: PositionFix, index: int, nav: Navigation, c: Settings, model: Position
+    fix: PositionFix, index: int, nav: Navigation, c: Settings, model: DelayedPosition
 ) -> None:
     observed = nav.observed
     if fix.variance[2] == 0:
         if nav.time - observed.height_at > FRESH and not measured_in_body(nav):
-            guess = Position((0.0, 0.0, fix.last_height), ZERO)
+            guess = DelayedPosition((0.0, 0.0, fix.last_height), ZERO, 0.0, 0)
             update(guess, nav, c, (0.0, 0.0, _GUESSED_HEIGHT_STDDEV**2), NO_GATE)
         else:
             fix.last_height = float(nav.x[HEIGHT])
@@ -150,7 +181,7 @@ def _fuse_height(
         _jump(nav, model, slice(2, 3), scale(variance, _UNTRUSTED))
         observed.altitude_known = True
     own = variances(covariance(nav), POSITION)[2]
-    gate = adaptation.gate(fix.vertical, own, fix.variance[2], variance[2])
+    gate = adaptation.gate(fix.vertical, own, fix.reported[2], variance[2])
     innovation = update(model, nav, c, variance, gate)
     if accepted(innovation):
         observed.height_at = fix.height_at = nav.time
@@ -176,8 +207,16 @@ def fuse(
     may_reset: bool,
 ) -> bool:
     """Fuse a screened sample, and tell whether the source has now been rejected for too long."""
-    nav, model = a.nav, Position(take(row, sample.VALUE), sensor.arm)
-    fix.variance, nav.pivot = take(row, sample.VARIANCE), sensor.arm
+    nav, value, fix.reported = a.nav, take(row, sample.VALUE), take(row, sample.VARIANCE)
+    delay = stamp_delay.state_of(fix.delay, nav, c) if sensor.stamped_on_arrival else 0
+    model, nav.pivot = (
+        DelayedPosition(value, sensor.arm, float(row[sample.SHIFT]), delay),
+        sensor.arm,
+    )
+    if c.adaptive:
+        scatter.watch(fix.scatter, value, nav.time)
+    flat = scatter.at_most(fix.scatter, fix.reported[0], _SLOW_PER_SCATTER) / fix.reported[0]
+    fix.variance = scale(fix.reported, flat)
     shared.take_over(a, c)
     variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))
     if not nav.observed.position_known:
@@ -189,12 +228,14 @@ def fuse(
         report(nav.health, sensor.index, Event.LOCK_OUT, norm(innovation.value))
         _start_again(fix, a, model, innovation, variance)
     # The slow error wanders, and takes the position with it; it must not pass for velocity.
-    a.slow_variance = _slow_variance(fix)
-    wander = scale(a.slow_variance, 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
+    a.slow_variance = add_scaled(_slow_variance(fix), fix.reported, 1 - flat)
+    wander = scale(_slow_variance(fix), 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
     put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
     fix.last_innovation, fix.last_time = innovation.value, nav.time
     if accepted(innovation) or (
         lost and may_reset
     ):  # what misleads it horizontally does so vertically
         _fuse_height(fix, sensor.index, nav, c, model)
+    if accepted(innovation):
+        stamp_delay.review(fix.delay, sensor, nav)
     return lost

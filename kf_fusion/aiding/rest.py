@@ -25,6 +25,8 @@ _SWAY = 0.02  # m/s; how much a body at rest still moves, on its suspension or i
 _CREEP = 0.1  # m/s; an estimate that exceeds this by three sigma is motion
 _UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it knows better...
 _STOP_TIME = 3.0  # ...and without, for readings that stay steady this many seconds
+_SETTLING_RATE = 0.08  # m/s of standard deviation that each second of steady readings excuses
+_STOP_SIGMAS = 2.5
 _DOUBT_TIME = 5.0  # s of rest that contradict the bias, after which the bias is doubted
 _UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
 _RAW_TIME = 2.0  # s of steady readings before a large rate is put down to a raw gyroscope
@@ -83,12 +85,17 @@ def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
 
 
 @kernel
+def _has_stopped(still: Stillness, nav: Navigation) -> bool:
+    """Tell whether the velocity, too, is zero. Smooth travel leaves the readings just as steady."""
+    if nav.observed.unaided or measured_in_body(nav):  # those serve instead
+        return False
+    if not measured_in_map(nav):
+        return True
+    doubt, speed = speed_stddev(nav), norm(horizontal(take(nav.x, VELOCITY)))
+    return doubt < _SETTLING_RATE * still.steady_for and speed < _CREEP / 2 + _STOP_SIGMAS * doubt
+
+
+@kernel
 def apply_updates(still: Stillness, nav: Navigation, c: Settings) -> None:
-    # A body that turns gets no zero-velocity update. Nor does one whose speed nothing measures,
-    # for then smooth travel cannot be told from rest, and the motion prior serves.
-    if (
-        _usable(still, nav)
-        and _zero_rate(still, nav, c)
-        and not (nav.observed.unaided or measured_in_body(nav))
-    ):
+    if _usable(still, nav) and _zero_rate(still, nav, c) and _has_stopped(still, nav):
         update(Velocity(ZERO), nav, c, thrice(_SWAY**2))

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from kf_fusion.aiding import (
     alignment,
+    course,
     heading,
     levelling,
     motion_prior,
     nonholonomic,
     rest,
+    speed_prior,
     standstill,
     stillness,
 )
 from kf_fusion.aiding.alignment import Aligner
+from kf_fusion.aiding.course import Course
 from kf_fusion.aiding.dispute import Witness
 from kf_fusion.aiding.motion_prior import MotionPrior
 from kf_fusion.aiding.nonholonomic import Chassis
+from kf_fusion.aiding.speed_prior import SpeedPrior
 from kf_fusion.aiding.standstill import Standstill
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.geometry.quaternion import rotate
@@ -51,6 +55,8 @@ class Aiding(Record):
     still: Stillness
     prior: MotionPrior
     aligner: Aligner
+    course: Course
+    habit: SpeedPrior
     chassis: Chassis
     held: PositionHold
     motion: MapMotion
@@ -78,7 +84,7 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
         doubt_gyroscope(nav)
     glide(a.held, T)
     motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
-    heading.follow(a.aligner, nav, T)
+    heading.follow(a.aligner, a.course, nav, T)
     a.batch_due = a.urgent or nav.time - a.batch_at >= _BATCH
 
 
@@ -117,6 +123,7 @@ def constrain(a: Aiding, c: Settings, T: float) -> None:
         return
     if not nav.has_force:
         levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
+    speed_prior.apply_update(a.habit, nav, c, nav.time - a.batch_at)
     nonholonomic.constrain(a.chassis, nav, c)
     nonholonomic.keep_level(a.chassis, nav, c, nav.time - a.batch_at)
     if not (a.chassis.measured and nonholonomic.upright(nav)):
@@ -136,7 +143,9 @@ def _use_motion(a: Aiding, c: Settings) -> None:
         loosen(nav, VELOCITY, 1.0)
     arm = rotate(attitude(nav.x), motion.arm)
     alignment.measure(a.aligner, motion.is_position, motion.value, motion.variance, arm)
-    heading.consider(a.aligner, nav, c, motion.index)
+    if c.wheeled and motion.is_position and not nav.observed.heading_known:
+        course.measure(a.course, motion.value, motion.variance[0])
+    heading.consider(a.aligner, a.course, nav, c, motion.index)
 
 
 @kernel

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from kf_fusion.aiding import levelling, shared, standstill, stillness
+from kf_fusion.aiding import heading, levelling, shared, standstill, stillness
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.dispatch import INPUTS, Bank, implements
 from kf_fusion.estimators.update import predict
@@ -75,6 +75,9 @@ from kf_fusion.sources.source import Moment
 _RECENT = 0.1  # s over which `recent_acceleration` is smoothed
 _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
 _UP_TIME = 2.0  # s; a few strides
+# Steady errors that nothing shows without a measured velocity, and which the published σ includes.
+_TILT_FLOOR = 0.009  # rad; the accelerometer's axes are not quite those of its case
+_COMPASS_FLOOR = 0.05  # rad; what calibration leaves, and a building's own declination
 _TWIST = slice(6, 9)  # the rows that follow TRANSLATION and ROTATION
 
 
@@ -287,6 +290,13 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
     if not nav.observed.heading_known:  # the base frame may be anywhere around the measured point
         reach = norm(sub(nav.pivot, c.imu_to_base)) ** 2
         add_block(pose, TRANSLATION, TRANSLATION, diagonal((reach, reach, 0.0)), 1.0)
+    if nav.observed.reversal_odds:
+        pose[5, 5] += math.pi**2 * heading.reversal_chance(f.aiding.aligner, nav)
+    if nav.observed.unaided and c.adaptive and not nav.observed.true_heading:
+        heading_floor = _COMPASS_FLOOR**2 if nav.observed.magnetic_heading else 0.0
+        add_block(
+            pose, ROTATION, ROTATION, diagonal((_TILT_FLOOR**2, _TILT_FLOOR**2, heading_floor)), 1.0
+        )
     gyroscope, accelerometer = (
         variances(covariance(nav), GYROSCOPE_BIAS),
         variances(covariance(nav), ACCELEROMETER_BIAS),

@@ -68,10 +68,8 @@ def _enter(
     health, clock, index = admission.health, admission.clock, sensor.index
     delay = (clock.newest - stamp) * 1e-9
     # The sample was true earlier than its stamp says, by as much as the filter has found.
-    admission.row[sample.SHIFT] = sensor.delay
-    stamp -= int(sensor.delay * 1e9) + int(
-        sensor.batched and index == clock.keeper
-    )  # before its tick
+    shift = admission.row[sample.SHIFT] = min(sensor.delay, max(0.99 * c.max_delay - delay, 0.0))
+    stamp -= int(shift * 1e9) + int(sensor.batched and index == clock.keeper)  # before its tick
     if clock.newest == 0:
         if backlog(timeline) >= _WAITING_ROOM:
             count(health, timeline.inputs[slot(timeline.cursor)], Event.BEFORE_START)

@@ -34,6 +34,7 @@ def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) ->
     sensor, config = sensor_of(c.inputs, int(each)), config_of(c, each)
     sensor.index, sensor.role, sensor.batched = each, each.role, each.source.collect is not None
     sensor.carries, sensor.pace = each.source.carry is not None, each.source.pace
+    sensor.stamped_on_arrival = each.source.stamped_on_arrival
     label = "imu" if each.label == IMU_HEADING else each.label
     sensor.time_offset = parameters.get(f"{label}.time_offset", 0.0)
     for p in each.source.parameters:

@@ -16,6 +16,7 @@ class Observed(Record):
     position_at: float  # in map
     geodetic_at: float  # a position on the Earth
     geodetic_input: int
+    fix_delay: float  # s by which the fixes have been found to be stamped late
     height_at: float
     turn_rate_at: float  # a yaw rate that is not the gyroscope's; zero for never
     turn_rate: float
@@ -28,6 +29,7 @@ class Observed(Record):
     own_north: bool  # a localiser has set the heading, and its map need not point east
     placed: bool  # by the user
     heading_known: bool
+    reversal_odds: float  # the log odds against its being backwards, or zero if that is ruled out
     true_heading: bool  # it has been measured from true north
     magnetic_heading: bool  # it has been measured from magnetic north
     compass_distrusted: bool  # motion has shown that to be wrong

@@ -27,6 +27,7 @@ class Sensor(Record):
     role: int
     batched: bool  # it comes often, and is averaged rather than fused sample by sample
     carries: bool  # its source has a `carry`
+    stamped_on_arrival: bool  # its drivers often stamp a sample late
     pace: int
     time_offset: float
     delay: float  # s by which the filter has found its stamps to be late, beyond that offset

@@ -122,6 +122,7 @@ SOURCE = Source(
         Parameter("accept_unknown_status", bool, False, "", "Use fixes whose driver leaves the status at unknown (−2)."),
     ),
     mounting="lever_arm",
+    stamped_on_arrival=True,
     pace=Pace.CARRIES_ON,
 )
 # fmt: on

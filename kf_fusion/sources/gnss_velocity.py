@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, dispute, shared
+from kf_fusion.aiding import adaptation, dispute, shared, stamp_delay
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.models import Velocity
 from kf_fusion.aiding.shared import Aiding
@@ -52,6 +52,8 @@ from kf_fusion.sources.source import Source, noise
 
 _GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
 _LAG_STDDEV = 0.1  # s; receivers smooth velocity over a few epochs
+_LAG_WALK = 0.001  # s/√s
+_LONG_LAG = 0.25  # s; beyond it the model is no longer linear enough, so the stamps are moved
 _TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
 _SAY = 0.25  # in the process noise, beside the fixes', which come from the same loops
 
@@ -59,6 +61,7 @@ _SAY = 0.25  # in the process noise, beside the fixes', which come from the same
 @record
 class GnssVelocity(Record):
     lag: int  # the state: s by which the receiver's velocity trails its stamp
+    doubted: bool
     horizontal: Adaptation
     vertical: Adaptation
 
@@ -70,6 +73,7 @@ class AntennaVelocity(NamedTuple):
     arm: Vec3
     reading: Vec3  # the gyroscope's
     acceleration: Vec3  # in map
+    shift: float  # s by which the sample has been moved back already
     lag: int
 
 
@@ -82,7 +86,7 @@ def _swing(model: AntennaVelocity, x: Array) -> Vec3:
 @implements(residual, AntennaVelocity)
 def _residual(model: AntennaVelocity, x: Array) -> Vec3:
     now = add(take(x, VELOCITY), _swing(model, x))
-    return sub(model.value, add_scaled(now, model.acceleration, -x[model.lag]))
+    return sub(model.value, add_scaled(now, model.acceleration, model.shift - x[model.lag]))
 
 
 @implements(jacobian, AntennaVelocity)
@@ -134,11 +138,17 @@ def _update(
 def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
     nav, reported = a.nav, take(row, sample.VARIANCE)
     if gnss.lag == 0:
-        gnss.lag = add_state(nav, _LAG_STDDEV, 0.0)
+        gnss.lag = add_state(nav, _LAG_STDDEV, _LAG_WALK)
+    if nav.observed.fix_delay != 0 and not gnss.doubted:  # it comes from the same driver
+        gnss.doubted, nav.pending_noise[gnss.lag] = True, nav.observed.fix_delay**2
+    if c.adaptive and (nav.x[gnss.lag] > _LONG_LAG or sensor.delay > 0):
+        stamp_delay.move_stamps(sensor, nav, gnss.lag)
     shared.take_over(a, c)
     value = rotate(quaternion.exp(a.curvature), take(row, sample.VALUE))
     acceleration = nav.recent_acceleration if nav.observed.heading_known else ZERO
-    model = AntennaVelocity(value, sensor.arm, nav.rate_reading, acceleration, gnss.lag)
+    model = AntennaVelocity(
+        value, sensor.arm, nav.rate_reading, acceleration, float(row[sample.SHIFT]), gnss.lag
+    )
     if measured_in_body(nav) and not nav.observed.heading_known:  # only alignment can use it yet
         count(nav.health, sensor.index, Event.FUSED)
         sound = True

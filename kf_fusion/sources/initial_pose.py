@@ -44,6 +44,7 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
         put(nav.x, POSITION, sub(a.held.position, arm))
         reset_state(nav, POSITION.start, variance[0])
         reset_state(nav, POSITION.start + 1, variance[1])
+    nav.observed.reversal_odds = 0.0
     nav.observed.placed, a.aligner.running = True, False
 
 

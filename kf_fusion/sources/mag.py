@@ -8,7 +8,7 @@ from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.models import Bearing
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import residual
-from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
+from kf_fusion.estimators.update import NO_GATE, Reach, accepted, record_outcome, update
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
@@ -17,6 +17,7 @@ from kf_fusion.geometry.vector import (
     clip,
     dot,
     put,
+    smoothing,
     sub,
     take,
     take_block,
@@ -24,7 +25,7 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count_many, report
-from kf_fusion.inertial.navigation import Kind, add_markov_state, align, loosen
+from kf_fusion.inertial.navigation import Kind, Navigation, add_markov_state, align, loosen
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW, attitude
 from kf_fusion.kernels import Array, Record, array, kernel, number, record
@@ -40,6 +41,10 @@ _NOISE = 0.02  # the sensor's own, and the quick part of small disturbances
 _TIMING = 0.006  # per rad/s: its filter's delay, and calibration errors swept through by turning
 _DEVIATION = 0.25  # per relative deviation of strength and dip: heading is disturbed as much
 _CHANGE = 0.05  # share of a change in strength and dip that is taken to have turned the field
+_ROUGH_TIME = 20.0
+_ROUGHNESS = 0.1
+_DISTURBED_FLOOR = 0.2
+_DISTURBED_GAIN = 1.5
 _OWN_BLAME = 0.3  # after a lock-out, how much less likely it is the heading that is wrong
 
 
@@ -56,6 +61,7 @@ class Compass(Record):
     lock: LockOut
     error: int  # the state: rad by which the local field is turned from magnetic north
     used_at: float
+    roughness: float  # the mean square deviation of the field
 
 
 @kernel
@@ -74,6 +80,17 @@ def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment
 
 
 @kernel
+def _lean_on_disturbed_field(compass: Compass, nav: Navigation, c: Settings, dt: float) -> None:
+    """Disturbances average out as the body moves on, which beats a long coast on a poor bias."""
+    seen = compass.field
+    model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, 0)
+    density = (_DISTURBED_FLOOR**2 + (_DISTURBED_GAIN * seen.deviation) ** 2) * field.steepness(
+        seen
+    ) ** 2
+    update(model, nav, c, (density / dt, 0.0, 0.0), NO_GATE, Reach.HEADING)
+
+
+@kernel
 def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, seen, index = a.nav, compass.field, config.sensor.index
     if nav.observed.own_north:
@@ -87,9 +104,24 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
         loosen(nav, GYROSCOPE_BIAS, dot(a.still.mean_rate, a.still.mean_rate))
     dt = clip(nav.time - compass.used_at, 0.01, 1.0)
     compass.used_at = nav.time
-    if not field.assess(seen, dt, stillness.at_rest(a.still)) or nav.observed.compass_distrusted:
-        event = field.rejection(nav.observed.compass_distrusted, nav.time)
-        count_many(nav.health, index, event, seen.batch)
+    sound, distrusted = (
+        field.assess(seen, dt, stillness.at_rest(a.still)),
+        nav.observed.compass_distrusted,
+    )
+    compass.roughness += smoothing(dt, _ROUGH_TIME) * (
+        min(seen.deviation, 0.5) ** 2 - compass.roughness
+    )
+    if c.adaptive:
+        nav.pending_noise[compass.error] += _ROUGHNESS**2 * compass.roughness * dt
+    if distrusted or not sound:
+        count_many(nav.health, index, field.rejection(distrusted, nav.time), seen.batch)
+        if (
+            c.adaptive
+            and nav.observed.magnetic_heading
+            and nav.observed.unaided
+            and not (distrusted or stillness.at_rest(a.still))
+        ):
+            _lean_on_disturbed_field(compass, nav, c, dt)
         return
     steepness, density = field.steepness(seen) ** 2, _NOISE**2
     if c.adaptive:

@@ -84,6 +84,7 @@ TURN_JITTER = 1.0  # √m, as JITTER
 _UNMEASURED_TILT = 0.1  # rad/√s, for planar odometry
 _UNMEASURED_CLIMB = 0.5  # m/√s, the same
 _LEAST_FACTOR = 0.01
+_LEAST_TURN_FACTOR = 0.01
 _LONGEST_GAP = 1.0  # s, or five periods; after more, a restart could pass for motion
 _STRIKES = 3  # rejections in a row that show whether the odometry has jumped or the estimate drifts
 _TURNING = 0.02  # rad in about two seconds, which rest cannot explain
@@ -284,7 +285,7 @@ def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
     jitter = thrice(turn_drift * TURN_JITTER**2)
     outcome = turn = update(AlignedWithAnchor(base, odometry.first), nav, c, jitter)
     if c.adaptive and odometry.rejections == 0:
-        adaptation.learn_size(odometry.rotation, turn, _LEAST_FACTOR)
+        adaptation.learn_size(odometry.rotation, turn, _LEAST_TURN_FACTOR)
     model = AtAnchor(sensor.arm, odometry.first)
     error = residual(model, nav.x)
     if accepted(turn):

@@ -66,6 +66,7 @@ class Source:
     fuse: Callable[..., Any] | None = None
     collect: Callable[..., Any] | None = None
     carry: Callable[..., Any] | None = None
+    stamped_on_arrival: bool = False  # by many drivers, so that the delay is to be estimated
     pace: Pace = Pace.NEVER
     config: type[Record] = Sensor
     parameters: tuple[Parameter, ...] = ()

@@ -348,6 +348,7 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
     innovation = body_velocity.fuse(wheel.body, index, a, c, measurement)
     dead_reckoning.restart(wheel.reckoning, nav, *_axle(wheel, config, a))
     record_outcome(nav, index, innovation, batch)
+    a.chassis.wheels_at = nav.time if accepted(innovation) else a.chassis.wheels_at
     if c.adaptive and accepted(innovation) and not wheel.stopped:
         forward = Innovation(
             (innovation.value[0], 0.0, 0.0), innovation.variance, innovation.nis, GATE, 1

@@ -1,0 +1,106 @@
+"""How late a source's stamps are, learnt only once motion has shown that they are late at all.
+
+A delay with a wide prior would blur every punctual receiver along its track. So the delay is a
+state with a prior too tight to matter. Its mean and variance still hold the evidence, and when that
+is clear the prior is taken away. What has been learnt then moves the stamps of later samples, so
+that the model need only be linear in what is left.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from kf_fusion.aiding.models import Position
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
+    Vec3,
+    add_block,
+    add_scaled,
+    clip,
+    put_column,
+    scale,
+    take,
+)
+from kf_fusion.inertial.health import Event, report
+from kf_fusion.inertial.navigation import Navigation, add_state, covariance, revise
+from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.state import VELOCITY
+from kf_fusion.kernels import Array, Record, kernel, record
+
+LONGEST = 0.5  # s
+_TIGHT_STDDEV = 1e-4  # s
+_LEAST = 0.08  # s; a smaller delay costs little, and an IMU's own filters can mimic it
+_SIGMAS = 5.0
+_CAUTION = 0.3  # of the first estimate, which was made while the delay bent all else
+_WALK = 5e-4  # s/√s
+_STEP = 0.01  # s by which the estimate must change before the stamps are moved again
+
+
+@record
+class StampDelay(Record):
+    state: int
+    found: bool
+
+
+class DelayedPosition(NamedTuple):
+    """Where a point on the body was, a moment ago."""
+
+    value: Vec3
+    arm: Vec3
+    shift: float  # s by which the sample has been moved back already
+    delay: int  # the state, or zero for none
+
+
+@implements(residual, DelayedPosition)
+def _residual(model: DelayedPosition, x: Array) -> Vec3:
+    late = float(x[model.delay]) - model.shift if model.delay else 0.0
+    return add_scaled(residual(Position(model.value, model.arm), x), take(x, VELOCITY), late)
+
+
+@implements(jacobian, DelayedPosition)
+def _jacobian(model: DelayedPosition, x: Array, H: Array) -> None:
+    jacobian(Position(model.value, model.arm), x, H)
+    if model.delay:
+        add_block(H, XYZ, VELOCITY, IDENTITY, model.shift - x[model.delay])
+        put_column(H, model.delay, scale(take(x, VELOCITY), -1.0))
+
+
+@kernel
+def state_of(delay: StampDelay, nav: Navigation, c: Settings) -> int:
+    """Return the delay's state. There is none until the heading is known, for nothing shows it."""
+    if delay.state == 0 and c.adaptive and nav.observed.heading_known:
+        delay.state = add_state(nav, _TIGHT_STDDEV, 0.0)
+    return delay.state
+
+
+@kernel
+def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
+    """Have an input's later samples moved back by a state's value."""
+    nav.x[state] = clip(nav.x[state], min(sensor.time_offset, 0.0) - _LEAST, LONGEST + _LEAST)
+    if abs(nav.x[state] - sensor.delay) > _STEP:
+        sensor.delay = float(nav.x[state])
+
+
+@kernel
+def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
+    i = delay.state
+    if delay.found:
+        move_stamps(sensor, nav, i)
+        nav.observed.fix_delay = sensor.delay
+        if abs(sensor.delay) > _LEAST:
+            report(nav.health, sensor.index, Event.LATE_STAMPS, sensor.delay)
+        return
+    variance = float(covariance(nav)[i, i]) if i else _TIGHT_STDDEV**2
+    information = 1 / variance - 1 / _TIGHT_STDDEV**2
+    if information < 1 / LONGEST**2:
+        return
+    estimate = float(nav.x[i]) / (variance * information)
+    # No driver stamps a fix before it is true, though `time_offset` may have overdone it.
+    estimate = clip(estimate, min(sensor.time_offset, 0.0), LONGEST)
+    if abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information)):
+        revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
+        delay.found, nav.walks[i], nav.noise_factor = True, _WALK**2, math.sqrt(nav.noise_factor)
