@@ -104,7 +104,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--truth", type=Path, metavar="CSV", help="a reference trajectory, to give errors against")
 
     play = command("play", "publish a bag's sensors to running nodes")
-    _add_bag(play, parameters=False)
+    _add_bag(play)
+    play.add_argument(
+        "--filter", choices=FILTERS, default="eskf", help="whose block of --params to read"
+    )
     play.add_argument("--rate", type=_positive, default=1.0, metavar="R", help="times real time")
     play.add_argument("--clock", action="store_true", help="publish /clock")
     play.add_argument(
