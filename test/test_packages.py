@@ -19,7 +19,7 @@ print(len(kf_fusion.fuse(drive.samples, "complementary")), *optional.absences(),
 
 
 def test_a_broken_optional_package_costs_its_feature_and_one_line(tmp_path):
-    for name in ("numba", "pygeomag", "bondpy"):
+    for name in ("numba", "pygeomag", "bond"):
         (tmp_path / f"{name}.py").write_text(
             "import __main__\n"
             "assert not hasattr(__main__, '__requires__')\n"  # pkg_resources would enforce it
@@ -36,7 +36,7 @@ def test_a_broken_optional_package_costs_its_feature_and_one_line(tmp_path):
         f"pygeomag gives no declination: pygeomag {why}",
     ]
     assert run.stdout.splitlines()[0] == "101"
-    assert f"bondpy {why}, so there is no bond" in run.stdout
+    assert f"bond {why}, so there is no bond" in run.stdout
 
 
 @pytest.mark.parametrize(("output", "plots"), [("a.csv", False), ("a.html", True)])

@@ -10,7 +10,7 @@ from kf_fusion import packages
 PURPOSES = {
     "tf2_msgs.msg": "TF is neither read nor published",
     "robot_localization.srv": "there are no fromLL, toLL, datum and set_pose services",
-    "bondpy.bondpy": "there is no bond; give Nav2's lifecycle manager bond_timeout: 0.0",
+    "bond.msg": "there is no bond; give Nav2's lifecycle manager bond_timeout: 0.0",
 }
 
 
