@@ -6,22 +6,25 @@ from launch_ros.actions import Node
 
 from kf_fusion.interface import FILTERS
 from kf_fusion.ros.launch_scope import scoped
-from kf_fusion.ros.launching import arguments, filter_node
+from kf_fusion.ros.launching import arguments, config_file, filter_node
 
 PATIENCE = "60"  # s that the player waits for the node, at most
 
 
 def start(context: LaunchContext) -> list[Action]:
     given = context.launch_configurations
+    name = given["filter"]
+    words = ["play", given["bag"], "--clock", "--rate", given["rate"], "--wait", PATIENCE]
+    words += ["--filter", name, "--params", config_file(given["params_file"] or name)]
     player = Node(
         package="kf_fusion",
         executable="kf_fusion",
         namespace=given["namespace"] or None,
-        arguments=["play", given["bag"], "--clock", "--rate", given["rate"], "--wait", PATIENCE],
+        arguments=words,
         output="screen",
         on_exit=Shutdown() if given["keep_running"].lower() != "true" else None,
     )
-    return [filter_node(context, given["filter"]), player]
+    return [filter_node(context, name), player]
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -58,3 +58,17 @@ def shared():
     if not (folder / "recordings").is_dir():
         pytest.skip("the reference recordings are not in ../shared")
     return folder
+
+
+@pytest.fixture
+def probe():
+    from probe import Probe
+
+    with Probe() as probe:
+        yield probe
+
+
+@pytest.fixture
+def start(probe):
+    """Add one of our nodes to the probe's own executor."""
+    return probe.start

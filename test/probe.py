@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import signal
 import subprocess
 import sys
@@ -13,15 +14,18 @@ from diagnostic_msgs.msg import DiagnosticArray
 from helpers import child_environment
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
+from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 
-from kf_fusion import interface
+from kf_fusion import interface, ros
 from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.io import wire
 from kf_fusion.ros.optional import message_class
 from kf_fusion.sources.registry import Role
 
 PATIENCE = 120.0  # s, enough for a loaded machine
+NAMESPACES = (f"robot{i}" for i in itertools.count())
 GOALS = {
     "configure": "inactive",
     "activate": "active",
@@ -44,7 +48,8 @@ def stamp_of(message):
 
 
 class Probe:
-    def __init__(self, namespace):
+    def __init__(self, namespace=None):
+        namespace, self._started = namespace or next(NAMESPACES), []
         self.context = rclpy.Context()
         rclpy.init(context=self.context)
         self.node = rclpy.create_node("probe", namespace=namespace, context=self.context)
@@ -65,20 +70,35 @@ class Probe:
         return self
 
     def __exit__(self, *exception):
+        for node in self._started:
+            self.executor.remove_node(node)
+            node.destroy_node()
         self.executor.shutdown()
         self.node.destroy_node()
         rclpy.try_shutdown(context=self.context)
 
-    def until(self, condition, patience=PATIENCE):
+    def start(self, kind="EskfNode", namespace=None, remap=None, **values):
+        """Add one of our nodes to this executor."""
+        node = getattr(ros, kind)(
+            namespace=namespace or self.namespace,
+            context=self.context,
+            parameter_overrides=[Parameter(name, value=value) for name, value in values.items()],
+            cli_args=remap and ["--ros-args", "-r", remap],
+        )
+        self._started.append(node)
+        self.executor.add_node(node)
+        return node
+
+    def until(self, condition, patience=PATIENCE, step=0.02):
         deadline = time.monotonic() + patience
         while not (result := condition()):
             assert time.monotonic() < deadline, "timed out"
-            self.executor.spin_once(timeout_sec=0.02)
+            self.executor.spin_once(timeout_sec=step)
         return result
 
     def spin(self, seconds):
         deadline = time.monotonic() + seconds
-        self.until(lambda: time.monotonic() > deadline)
+        self.until(lambda: time.monotonic() > deadline, step=min(seconds, 0.02))
 
     def _ask(self, kind, name, fields):
         """Return the reply, or None: Fast DDS drops one that is ready before its path is."""
@@ -94,6 +114,10 @@ class Probe:
     def call(self, kind, name, **fields):
         """Make a request that does no harm if it has to be repeated."""
         return self.until(lambda: self._ask(kind, name, fields))
+
+    def set_parameter(self, node, name, value):
+        changes = [Parameter(name, value=value).to_parameter_msg()]
+        return self.call(SetParameters, f"{node}/set_parameters", parameters=changes).results[0]
 
     def state(self, node):
         return self.call(GetState, f"{node}/get_state").current_state.label
@@ -116,15 +140,20 @@ class Probe:
         self.until(self._publishers[topic].get_subscription_count)
         return self._publishers[topic]
 
-    def send(self, samples, frames=None, taken=None):
-        """Publish samples in order. `taken` counts those received, so that none overtakes."""
-        publishers = {Role(r): self.publisher(usual_topic(Role(r))) for r in set(samples.roles)}
-        self.spin(0.5)
+    def send(self, samples, frames=None, taken=None, topics=None):
+        """Publish samples in order. `taken` counts those received, so that none overtakes.
+
+        `topics` has the topics of those roles that do not use their usual ones.
+        """
+        topics = {Role(r): usual_topic(Role(r)) for r in set(samples.roles)} | (topics or {})
+        publishers = {role: self.publisher(topic) for role, topic in topics.items()}
+        # Within one process a publisher and its subscriber find each other at the same moment.
+        self.spin(0.05 if self._started else 0.5)
         rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
         for sent, (stamp, role, values) in enumerate(rows, 1):
-            publishers[role].publish(
-                wire.encode(role.source, stamp, (frames or {}).get(role, "base_link"), values)
-            )
+            frame = (frames or {}).get(role, "base_link")
+            data = wire.encode(role.source, stamp, frame, values, topics[role].type)
+            publishers[role].publish(data)
             self.spin(0.002)
             self.until(lambda sent=sent: taken is None or taken() == sent)
 

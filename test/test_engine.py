@@ -23,9 +23,12 @@ def test_a_stream_gives_what_feed_gives(name):
     keys, rows, descriptions = parts(engine.feed(samples))
     assert "clock_jump" in {problem.name for problem in engine.problems()}
 
-    stream = RealTimeFeed(core_of(Engine(name)))
+    stream, pushed = RealTimeFeed(core_of(Engine(name))), []
     columns = samples.stamps.tolist(), samples.roles.tolist(), samples.values.tolist()
-    pushed = [found for sample in zip(*columns, strict=True) for found in stream.push(*sample)]
+    for number, sample in enumerate(zip(*columns, strict=True), 1):
+        stream.add(*sample)
+        if number < 100 or number % 50 == 0:  # one at a time, and then in batches
+            pushed += [(stamp, *stream.estimate(i)) for i, stamp in enumerate(stream.run())]
     expected = keys[:, 0], rows, descriptions[keys[:, 1]]
     for column, wanted in zip(zip(*pushed, strict=True), expected, strict=True):
         assert np.array_equal(column, wanted)

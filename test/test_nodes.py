@@ -1,6 +1,5 @@
 """Real nodes over real DDS."""
 
-import itertools
 import shutil
 import subprocess
 
@@ -24,54 +23,17 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 from probe import Probe, node_process, stamp_of, xyz, xyzw
-from rcl_interfaces.srv import GetParameters, ListParameters, SetParameters
-from rclpy.parameter import Parameter, parameter_value_to_python
+from rcl_interfaces.srv import GetParameters, ListParameters
+from rclpy.parameter import parameter_value_to_python
 from sensor_msgs.msg import Imu
 from std_srvs.srv import Empty
 
-from kf_fusion import ros
 from kf_fusion.ros.optional import message_class
-from kf_fusion.ros.pipeline import LATCHED_QOS
+from kf_fusion.ros.transforms import LATCHED_QOS
 
-NAMESPACES = (f"robot{i}" for i in itertools.count())
 SAMPLES = drive().samples[:200]
 IMU_ONLY = SAMPLES[SAMPLES.roles == Role.IMU]
 LAST = IMU_ONLY.stamps[-1]
-
-
-@pytest.fixture
-def probe():
-    with Probe(next(NAMESPACES)) as probe:
-        yield probe
-
-
-@pytest.fixture
-def start(probe):
-    """Add one of our nodes to the probe's own executor."""
-    nodes = []
-
-    def add(kind="EskfNode", namespace=probe.namespace, remap=None, **values):
-        overrides = [Parameter(name, value=value) for name, value in values.items()]
-        nodes.append(
-            getattr(ros, kind)(
-                namespace=namespace,
-                context=probe.context,
-                parameter_overrides=overrides,
-                cli_args=remap and ["--ros-args", "-r", remap],
-            )
-        )
-        probe.executor.add_node(nodes[-1])
-        return nodes[-1]
-
-    yield add
-    for node in nodes:
-        probe.executor.remove_node(node)
-        node.destroy_node()
-
-
-def set_parameter(probe, node, name, value):
-    changes = [Parameter(name, value=value).to_parameter_msg()]
-    return probe.call(SetParameters, f"{node}/set_parameters", parameters=changes).results[0]
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -110,7 +72,7 @@ def test_an_output_is_made_only_while_it_has_a_subscriber(probe, start):
     make = pipeline._messages.makers[interface.LOCAL]
     pipeline._messages.makers[interface.LOCAL] = lambda: made.append(1) or make()
     output = pipeline.publishers[interface.LOCAL]
-    imu = probe.node.create_publisher(Imu, pipeline.inputs[Role.IMU].topic_name, 100)
+    imu = probe.node.create_publisher(Imu, pipeline.inputs[Role.IMU].name, 100)
 
     def send(samples, subscribers):
         probe.until(lambda: imu.get_subscription_count())
@@ -161,13 +123,13 @@ def test_a_bad_parameter_fails_configure_until_it_is_mended(probe, tmp_path):
     ):
         assert probe.state("eskf_node") == "unconfigured"
         assert "imu.gyroscope_noise_density must be between" in log.read_text()
-        assert set_parameter(probe, "eskf_node", "imu.gyroscope_noise_density", 1).successful
+        assert probe.set_parameter("eskf_node", "imu.gyroscope_noise_density", 1).successful
         assert probe.change("eskf_node", "configure", "activate")
-        assert set_parameter(probe, "eskf_node", "imu.gyroscope_noise_density", 1e-3).successful
+        assert probe.set_parameter("eskf_node", "imu.gyroscope_noise_density", 1e-3).successful
         assert (
-            "cannot change while" in set_parameter(probe, "eskf_node", "platform", "wheeled").reason
+            "cannot change while" in probe.set_parameter("eskf_node", "platform", "wheeled").reason
         )
-        assert "must be between" in set_parameter(probe, "eskf_node", "gnss.stddev", -1.0).reason
+        assert "must be between" in probe.set_parameter("eskf_node", "gnss.stddev", -1.0).reason
         probe.send(IMU_ONLY)
         stamps = [stamp_of(m) for m in probe.odometry(LAST - SECOND // 10)]
         assert set(np.diff(stamps)) == {SECOND // 10}
@@ -285,7 +247,7 @@ def test_set_pose_and_reset(probe, start):
 
 
 def test_two_robots_in_one_process_do_not_interfere(probe, start):
-    with Probe(next(NAMESPACES)) as other:
+    with Probe() as other:
         start(base_link_frame="a/base_link")
         start(namespace=other.namespace, base_link_frame="b/base_link", odom_frame="b/odom")
         probe.send(IMU_ONLY)
@@ -389,7 +351,8 @@ def test_a_node_does_not_fuse_its_own_output(probe, start):
 
 
 def test_a_dump_starts_a_node_and_loads_into_it(probe, start, tmp_path):
-    start(**{"mag.hard_iron": [1e-5, 0.0, 2.0], "publish_rate": 10.0})
+    extra = {"extra_inputs": ["rear"], "rear.role": "mag", "rear.hard_iron": [1e-5, 0.0, 2.0]}
+    start(**{"mag.hard_iron": [1e-5, 0.0, 2.0], "publish_rate": 10.0, **extra})
 
     def values():
         names = probe.call(ListParameters, "eskf_node/list_parameters").result.names
@@ -399,8 +362,9 @@ def test_a_dump_starts_a_node_and_loads_into_it(probe, start, tmp_path):
     dumped = values()
     assert dumped["datum"] is None
     # `ros2 param load` sends what it cannot type as text, made with `str`.
-    for name in ("datum", "mag.declination", "mag.hard_iron", "imu.gyroscope_random_walk"):
-        assert set_parameter(probe, "eskf_node", name, str(dumped[name])).successful
+    names = ("datum", "mag.declination", "mag.hard_iron", "imu.gyroscope_random_walk")
+    for name in (*names, "rear.hard_iron", "rear.lever_arm", "rear.topic"):
+        assert probe.set_parameter("eskf_node", name, str(dumped[name])).successful
     assert probe.change("eskf_node", "deactivate", "cleanup", "configure")
 
     namespace, file = f"{probe.namespace}/copy", tmp_path / "dump.yaml"
@@ -417,13 +381,16 @@ def test_dump_and_load_with_ros2_param(probe, tmp_path):
         words = [shutil.which("ros2"), "param", verb, *node, *words]
         return subprocess.run(words, capture_output=True, text=True, check=True, timeout=60)
 
-    with node_process("eskf", probe.namespace, tmp_path / "log", "mag.hard_iron:=[1e-5,0.0,2.0]"):
+    values = ("mag.hard_iron:=[1e-5,0.0,2.0]", "extra_inputs:=[cam]", "cam.role:=odometry")
+    with node_process("eskf", probe.namespace, tmp_path / "log", *values, "cam.topic:=vo"):
         assert probe.state("eskf_node") == "active"
         (file := tmp_path / "dump.yaml").write_text(ros2("dump").stdout)
     with node_process("eskf", probe.namespace, tmp_path / "log", words=["--params-file", file]):
         assert probe.state("eskf_node") == "active"
         loaded = ros2("load", file)
-    assert "Set parameter datum successful" in loaded.stdout
+    assert "cam on " in (tmp_path / "log").read_text()
+    for name in ("datum", "extra_inputs", "cam.role", "cam.lever_arm", "pose.topic"):
+        assert f"Set parameter {name} successful" in loaded.stdout
     assert [line for line in loaded.stderr.splitlines() if "read-only" not in line] == []
 
 

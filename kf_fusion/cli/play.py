@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 
-from kf_fusion import parameters
 from kf_fusion.cli import common
 from kf_fusion.io import discovery
 from kf_fusion.io.bag import Bag
@@ -13,18 +12,18 @@ from kf_fusion.ros.player import Player, player_node
 
 
 def run(arguments: argparse.Namespace) -> int:
+    parameters = common.given_parameters(arguments, arguments.filter)
     with Bag(arguments.bag) as bag:
-        topics = discovery.find_topics(bag, dict(arguments.topic), parameters.resolve())
+        topics = discovery.find_topics(bag, dict(arguments.topic), parameters)
         discovery.require_clock(bag, topics)
         with contextlib.suppress(KeyboardInterrupt), player_node(arguments.ros_arguments) as node:
-            player = Player(node, bag, topics)
-            for role, topic in topics.items():
-                print(
-                    common.printable(f"{topic} -> {player.publishers[role].topic_name}"), flush=True
-                )
+            player = Player(node, bag, topics, parameters)
+            for topic, publishers in player.publishers.items():
+                names = ", ".join(publisher.topic_name for publisher in publishers)
+                print(common.printable(f"{topic} -> {names}"), flush=True)
             if not player.wait(arguments.wait):
-                common.announce("nothing subscribes to the IMU's topic; playing all the same")
-            total = sum(bag.topics[topic].messages for topic in topics.values())
+                common.announce("nothing subscribes to these topics; playing all the same")
+            total = sum(bag.topics[topic].messages for topic in player.publishers)
             with common.progress_bar(total, "play") as bar:
                 player.play(arguments.rate, arguments.clock, bar.update)
         for note in bag.notes:

@@ -151,6 +151,19 @@ def encode_fix(
     return write(stamp, *geodetic, covariance, kind)
 
 
+def from_ros1(kind: str, data: Any) -> bytes:
+    """Return a sensor's ROS 1 message as CDR; raise `struct.error` if it is not one."""
+    stamp, frame, offset = _ROS1.stamped(data, 0)
+    frames, status, size = [frame], b"", 8 * len(message_types.BODIES[kind])
+    if kind == message_types.ODOMETRY:
+        child, offset = _ROS1.text(data, offset)
+        frames.append(child)
+    elif kind == message_types.FIX:  # it also ends in one more byte, the covariance's type
+        status, offset, size = bytes(data[offset : offset + 3]), offset + 3, size + 1
+    (body,) = struct.unpack_from(f"{size}s", data, offset)
+    return writer(f"{size}s", *map(name, frames), then=status)(stamp, body)
+
+
 class Transforms:
     """Writes a TFMessage for fixed pairs of parent and child."""
 

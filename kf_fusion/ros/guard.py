@@ -6,7 +6,7 @@ import functools
 import math
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
@@ -37,6 +37,7 @@ class GuardedNode(LifecycleNode):
 
     def __init__(self, node_name: str, **options: Any) -> None:
         self._logged: dict[str, float] = {}  # when each place last had a failure logged
+        self._hidden: list[Any] = []
         super().__init__(node_name, **options)
         # rclpy has no public way to see a request before its state machine raises on it.
         if service := getattr(self, "_service_change_state", None):
@@ -44,6 +45,18 @@ class GuardedNode(LifecycleNode):
             service.callback = self._guard(
                 service.srv_name, lambda request, reply: self._change(change, request, reply)
             )
+
+    @property
+    def subscriptions(self) -> Iterator[Any]:
+        """The subscriptions that an executor is to wait on."""
+        return (each for each in super().subscriptions if each not in self._hidden)
+
+    def hide_subscriptions(self, hidden: list[Any]) -> None:
+        """Keep just these from the executor. It is then for the caller to take their messages."""
+        if hidden != self._hidden:
+            self._hidden = hidden
+            if self.executor is not None:
+                self.executor.wake()
 
     def log_failure(self, place: str) -> None:
         """Log the exception that is being handled, unless that place has only just had one."""

@@ -11,8 +11,9 @@ from rclpy.clock import Clock, ClockType
 
 from kf_fusion.fusion import messages, status
 from kf_fusion.fusion.engine import Engine, core_of
-from kf_fusion.fusion.inputs import usual_topic
+from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.inertial.settings import Pace, sensor_of
 from kf_fusion.ros.pipeline import Pipeline
 from kf_fusion.sources.registry import Role
 
@@ -25,6 +26,7 @@ _OWN_OUTPUT = (
     "{topic} is also this node's own output {output}, which is not published, so that it cannot "
     "be fused; remap one of them"
 )
+_UNUSED = "the {name} filter leaves {topic} unused, since it does not take the role {role}"
 
 
 class Monitor:
@@ -39,55 +41,81 @@ class Monitor:
             _PERIOD, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME)
         )
         self._seen: dict[tuple[str, str], tuple[int, float]] = {}  # each problem's count, and when
-        self._received = dict.fromkeys(pipeline.inputs, 0)
+        self._imu = self._core.inputs[Role.IMU]
+        # The topic of each input that has a status. The IMU has one even if it is off.
+        self._topics = {self._imu: ""} | pipeline.topics
+        for each in self._core.inputs:
+            if each.label == IMU_HEADING:
+                self._topics[each] = self._topics[self._imu]
+        self._received = dict.fromkeys(self._topics, 0)
         self.restart()
 
     def restart(self) -> None:
         self._ticked = self._started = time.monotonic()
-        self._heard = dict.fromkeys(self._pipeline.inputs, self._started)
+        self._heard = dict.fromkeys(self._topics, self._started)
 
-    def _wiring(self, role: Role, now: float) -> Iterator[Problem]:
-        topic, wanted = self._pipeline.inputs[role].topic_name, usual_topic(role).type
-        types = [info.topic_type for info in self._node.get_publishers_info_by_topic(topic)]
-        needed = role in (Role.IMU, status.waiting_for(self._core))
+    def _is_bridged(self, now: float) -> bool:
+        """Tell whether another input keeps the estimates coming in the IMU's place."""
+        keeper = self._core.inputs[self._core.sequencer.admission.clock.keeper]
+        return keeper != self._imu and now - self._heard[keeper] < _SILENCE
+
+    def _unused(self) -> Iterator[Problem]:
+        """Yield the inputs that this filter does not take, if they are named or published."""
+        core = self._core
+        for each, topic in self._pipeline.topics.items():
+            if each not in self._pipeline.inputs:
+                named = core.parameters[f"{each.label}.topic"] != each.source.topic
+                if named or self._node.count_publishers(topic):
+                    text = _UNUSED.format(name=core.name, topic=topic, role=each.role.label)
+                    severity = Severity.WARNING if named else Severity.NOTE
+                    yield Problem(each.label, "unused", 1, severity, text)
+
+    def _wiring(self, each: Input, now: float) -> Iterator[Problem]:
+        subscribed, wanted = self._pipeline.inputs[each], each.source.types
+        topic, types = subscribed.name, subscribed.published
+        awaited = int(each) in (Role.IMU, status.waiting_for(self._core))
+        needed = awaited and not (each == self._imu and self._is_bridged(now))
+        named = self._core.parameters[f"{each.label}.topic"] != each.source.topic
 
         def problem(name: str, severity: Severity, **facts: object) -> Problem:
             return Problem(
-                role.label, name, 1, severity, messages.WIRING[name].format(topic=topic, **facts)
+                each.label, name, 1, severity, messages.WIRING[name].format(topic=topic, **facts)
             )
 
         for output, looped in self._pipeline.withheld.items():
-            if looped == role:
+            if looped is subscribed:
                 text = _OWN_OUTPUT.format(topic=topic, output=output.name)
-                yield Problem(role.label, "own_output", 1, Severity.WARNING, text)
-        if wrong := set(types) - {wanted}:
-            yield problem("wrong_type", Severity.WARNING, found=min(wrong), wanted=wanted)
+                yield Problem(each.label, "own_output", 1, Severity.WARNING, text)
+        if wrong := set(types) - set(wanted):
+            yield problem(
+                "wrong_type", Severity.WARNING, found=min(wrong), wanted=" or ".join(wanted)
+            )
         elif len(types) > 1:
             yield problem("doubled", Severity.WARNING, count=len(types))
-        if now - self._heard[role] < _SILENCE:
+        if now - self._heard[each] < _SILENCE:
             return
-        starting = not self._received[role] and now - self._started < _START_UP
+        starting = not self._received[each] and now - self._started < _START_UP
         severity = Severity.ERROR if needed and not starting else Severity.WARNING
-        if types or self._received[role]:
+        if types or self._received[each]:
             yield problem("silent", severity)
-        elif needed:
-            alike = [
-                name for name, kinds in self._node.get_topic_names_and_types() if wanted in kinds
-            ]
-            own = {
-                topic,
-                *(publisher.topic_name for publisher in self._pipeline.publishers.values()),
-            }
-            yield problem(
-                "no_publisher", severity, others=", ".join(sorted(set(alike) - own)) or "none"
-            )
+        elif awaited or named:
+            graph = self._node.get_topic_names_and_types()
+            alike = {name for name, kinds in graph if set(wanted) & set(kinds)}
+            alike -= {publisher.topic_name for publisher in self._pipeline.publishers.values()}
+            others = [name for name in sorted(alike) if self._node.count_publishers(name)]
+            yield problem("no_publisher", severity, others=", ".join(others) or "none")
 
     def _waiting(self) -> str:
         role, external = status.waiting_for(self._core), self._pipeline.external
         if role is not None:
-            return (
-                f"waiting for usable {role.label} samples on "
-                f"{self._pipeline.inputs[role].topic_name}"
+            inputs = self._pipeline.inputs
+            awaited = [each for each in inputs if each.role == role]
+            if role == Role.IMU and self._core.settings.bridges_imu:
+                awaited += [each for each in inputs if each.source.pace == Pace.STARTS]
+            choices = [f"{each.label} samples on {inputs[each].name}" for each in awaited]
+            return "waiting for usable " + (
+                ", or else ".join(choices)
+                or f"{role.label} samples, but {role.label}.topic is empty"
             )
         if external is not None and external.map_from_odom is None:
             names = self._core.parameters
@@ -132,16 +160,17 @@ class Monitor:
 
     def _input_status(
         self,
-        role: Role,
+        role: Input,
         s: status.InputStatus,
         rate: float,
         ever: list[Problem],
         current: list[Problem],
     ) -> Any:
         values: dict[str, object] = {
-            "topic": self._pipeline.inputs[role].topic_name,
+            "topic": self._topics[role],
             "rate_hz": f"{rate:.1f}",
             "delay_s": f"{s.delay:.3f}",
+            "estimated_delay_s": f"{sensor_of(self._core.settings.inputs, role).delay:.3f}",
             "received": s.received,
             "fused": s.fused,
             **{f"rejected_{reason}": count for reason, count in s.rejected.items()},
@@ -153,12 +182,14 @@ class Monitor:
             return self._status(
                 role.label, worst.severity, f"{worst.name}: {worst.message}", values
             )
-        return self._status(
-            role.label, Severity.NOTE, "ok" if s.received else "absent, and optional", values
-        )
+        message = "ok" if s.received else "absent, and optional"
+        if not s.received and "unused" in values:
+            message = f"unused: {values['unused']}"
+        return self._status(role.label, Severity.NOTE, message, values)
 
     def _tick(self) -> None:
         self._on_tick()
+        self._pipeline.intake.follow_graph()
         now, core = time.monotonic(), self._core
         if not self._pipeline.active or now - self._started < _PERIOD / 2:
             return
@@ -167,11 +198,14 @@ class Monitor:
             rates[role] = (inputs[role].received - before) / max(now - self._ticked, 1e-3)
             self._received[role] = inputs[role].received
             self._heard[role] = now if rates[role] else self._heard[role]
+        self._pipeline.listener.review(now - self._ticked if any(rates.values()) else 0.0)
         self._ticked = now
-        problems = status.problems(core) + [p for role in rates for p in self._wiring(role, now)]
+        unused = list(self._unused())
+        problems = status.problems(core) + unused
+        problems += [p for each in self._pipeline.inputs for p in self._wiring(each, now)]
         if waiting := self._waiting():
             problems.append(Problem("filter", "waiting", 1, Severity.WARNING, waiting))
-        current = self._current(problems, now)
+        current = self._current(problems, now) + unused
         if not self.publisher.get_subscription_count():
             return
 
@@ -184,9 +218,11 @@ class Monitor:
         array = DiagnosticArray(
             status=[self._status("filter", level, waiting or "running", values)]
         )
+        shown = {"imu", IMU_HEADING, *(problem.role for problem in unused)}
         array.status += [
             self._input_status(role, inputs[role], rates[role], problems, current)
             for role in sorted(rates)
+            if role in self._pipeline.inputs or role.label in shown
         ]
         array.header.stamp = self._node.get_clock().now().to_msg()
         self.publisher.publish(array)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
@@ -28,23 +29,21 @@ class _Configured:
         self.monitor = Monitor(node, engine, self.pipeline, self.services.follow_datum)
 
     def destroy(self, node: Any) -> None:
-        self.pipeline.active = False
-        node.destroy_timer(self.monitor.timer)
-        for subscription in self.pipeline.subscriptions:
-            node.destroy_subscription(subscription)
+        self.pipeline.destroy()
         self.services.destroy()
-        for publisher in (*self.pipeline.publishers.values(), self.monitor.publisher):
-            node.destroy_lifecycle_publisher(publisher)
+        node.destroy_timer(self.monitor.timer)
+        node.destroy_lifecycle_publisher(self.monitor.publisher)
 
 
 class _FusionNode(GuardedNode):
     _FILTER: str
+    _declarations: node_parameters.Declarations | None = None  # rclpy sets some before ours exist
 
     def __init__(self, node_name: str | None = None, **options: Any) -> None:
         super().__init__(node_name or f"{self._FILTER}_node", **options)
         self._configured: _Configured | None = None
         self._bond = ManagerBond(self)
-        node_parameters.declare(self)
+        self._declarations = node_parameters.Declarations(self)
         self.add_on_set_parameters_callback(self._change_parameters)
         self._files = node_parameters.parameter_files(options.get("cli_args") or ())
         for warning in node_parameters.misplaced_blocks(self, self._files):
@@ -56,12 +55,29 @@ class _FusionNode(GuardedNode):
         elif self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
             self.trigger_activate()
 
+    def _set(self, setter: Callable[[Any], Any], changes: Any) -> Any:
+        """Keep the extra inputs' parameters declared. Humble has no callback for after a change."""
+        if self._declarations is None or self._configured is not None:
+            return setter(changes)
+        self._declarations.admit(change.name for change in changes)
+        try:
+            return setter(changes)
+        finally:
+            self._declarations.follow_extras()
+
+    def set_parameters(self, parameter_list: Any) -> Any:
+        return self._set(super().set_parameters, parameter_list)
+
+    def set_parameters_atomically(self, parameter_list: Any) -> Any:
+        return self._set(super().set_parameters_atomically, parameter_list)
+
     def _change_parameters(self, changes: list[Any]) -> Any:
-        values = node_parameters.ours(changes)
+        assert self._declarations is not None
+        values = {} if self._declarations.busy else self._declarations.ours(changes)
         try:
             if self._configured is None:
                 for name, value in values.items():
-                    parameters.check(name, value)
+                    parameters.check(name, value, self._declarations.known)
             else:
                 self._configured.engine.set_parameters(values)
         except InputError as error:
@@ -71,12 +87,13 @@ class _FusionNode(GuardedNode):
     @transition
     def on_configure(self, state: Any) -> Any:
         log = self.get_logger()
-        values = node_parameters.read(self, self._files)
+        assert self._declarations is not None
+        values = self._declarations.read(self._files)
         with compiler.in_background():
             engine = Engine(self._FILTER, values, announce=lambda text: log.info(text))
         self._configured = _Configured(self, engine)
         inputs = sorted(self._configured.pipeline.inputs.items())
-        log.info("inputs: " + ", ".join(f"{role.label} on {s.topic_name}" for role, s in inputs))
+        log.info("inputs: " + ", ".join(f"{each.label} on {topic.name}" for each, topic in inputs))
         return super().on_configure(state)
 
     @transition

@@ -2,128 +2,129 @@
 
 from __future__ import annotations
 
-import functools
-import math
-import struct
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-
 from kf_fusion import interface
 from kf_fusion.fusion.engine import Engine, core_of
-from kf_fusion.fusion.inputs import roles_of, usual_topic
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.realtime import RealTimeFeed
-from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import wire
 from kf_fusion.io.output_messages import OutputMessages
 from kf_fusion.ros.external_odometry import ExternalOdometry
+from kf_fusion.ros.intake import Intake
 from kf_fusion.ros.optional import message_class
-from kf_fusion.sources.registry import Role
+from kf_fusion.ros.polling import PollSchedule
+from kf_fusion.ros.subscriptions import SENSOR_QOS, Sample, group_by_topic, input_topics
+from kf_fusion.ros.transforms import MountingListener
 
-# Best effort matches every driver. The queue rides out a second's stall at 1 kHz.
-SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-LATCHED_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _OUTPUT_DEPTH = 100
 _CENSUS_PERIOD = 0.05  # s; how soon a new subscriber is noticed, about what discovery takes
-_UNREADABLE = (math.nan,) * WIDTH
 
 
 class Pipeline:
     def __init__(self, node: Any, engine: Engine) -> None:
-        self._engine, self._core, self._clock = engine, core_of(engine), node.get_clock()
+        self._node, self._engine, self._core = node, engine, core_of(engine)
         parameters = self._core.parameters
+        self.topics = input_topics(node, self._core)
         self.active = False
-        self._frames: dict[Role, bytes] = {}
-        self._stream = RealTimeFeed(self._core)
+        self._frames: dict[Input, bytes] = {}
+        self._feed, self._clock = RealTimeFeed(self._core), node.get_clock()
         self._use_receive_time = parameters["use_receive_time"]
         self._messages = OutputMessages(parameters)
-        self._interval = (
-            round(1e9 / parameters["publish_rate"]) if parameters["publish_rate"] else 0
+        rate = parameters["publish_rate"]
+        self._interval = round(1e9 / rate) if rate else 0
+        # A sample that waits for a poll would be given the wrong time of arrival.
+        self._schedule = (
+            PollSchedule(self._interval) if rate and not self._use_receive_time else None
         )
-        self._due = 0
-        self._has_estimate = False
+        self._due = self._newest = 0
 
-        def subscribe(topic: interface.Topic, callback: Any, qos: Any) -> Any:
-            return node.create_subscription(
-                message_class(topic.type), topic.name, callback, qos, raw=True
-            )
-
-        has_tf = message_class(interface.TF.type) is not None
-        listened = [role for role in roles_of(self._core.name) if role.source.topic]
+        groups = group_by_topic(node, self._core, self.topics)
+        self.inputs = {each: topic for topic in groups for each in topic.inputs}
         # An output on an input's topic would be fused as a measurement, so it is left out.
-        roles = {node.resolve_topic_name(usual_topic(role).name): role for role in listened}
         self.withheld = {
-            topic: roles[name]
-            for topic in interface.OUTPUTS
-            if (name := node.resolve_topic_name(topic.name)) in roles
+            output: topic
+            for output in interface.OUTPUTS
+            for topic in groups
+            if node.resolve_topic_name(output.name) == topic.name
         }
+        tf_type = message_class(interface.TF.type)
         self.publishers = {
             topic: node.create_lifecycle_publisher(
                 message_class(topic.type), topic.name, _OUTPUT_DEPTH
             )
             for topic in interface.OUTPUTS
             if topic not in self.withheld
-            if topic is not interface.TF or (has_tf and parameters["tf"] != "none")
+            if topic is not interface.TF or (tf_type and parameters["tf"] != "none")
         }
         self._wanted: list[tuple[Callable[[], bytes | None], Callable[[bytes], None]]] = []
         self._census_due = 0.0
-        self.subscriptions = (
-            [subscribe(interface.TF_STATIC, self._receive_static, LATCHED_QOS)] if has_tf else []
-        )
+        self.listener = MountingListener(node, engine)
         self.external = None
-        if has_tf and parameters["tf"] == "map_to_odom":
+        if tf_type and parameters["tf"] == "map_to_odom":
             self.external = ExternalOdometry(parameters, self._core.mountings.tree)
-            self.subscriptions.append(subscribe(interface.TF, self.external.receive, SENSOR_QOS))
-        # The IMU comes last, so that a player that waits for it finds the others there too.
-        self.inputs = {
-            role: subscribe(usual_topic(role), functools.partial(self._receive, role), SENSOR_QOS)
-            for role in reversed(listened)
-        }
-        self.subscriptions += self.inputs.values()
+            self._external_subscription = node.create_subscription(
+                tf_type, interface.TF.name, self.external.receive, SENSOR_QOS, raw=True
+            )
+        self.intake = Intake(node, groups, self._consume)
+
+    def destroy(self) -> None:
+        self.active = False
+        self.intake.destroy()
+        self.listener.destroy()
+        if self.external:
+            self._node.destroy_subscription(self._external_subscription)
+        for publisher in self.publishers.values():
+            self._node.destroy_lifecycle_publisher(publisher)
 
     @property
     def position(self) -> Sequence[float]:
-        """Where the newest estimate puts the base frame in map; the origin until there is one."""
-        return self._messages.position if self._has_estimate else (0.0, 0.0, 0.0)
+        """Where the last output puts the base frame in map; the origin until there is one."""
+        return self._messages.position if self._newest else (0.0, 0.0, 0.0)
 
-    def _receive_static(self, data: bytes) -> None:
-        try:
-            for _, parent, child, pose in wire.decode_transforms(data):
-                self._engine.add_transform(parent, child, pose[:3], pose[3:])
-        except struct.error:
-            pass
-
-    def _receive(self, role: Role, data: bytes) -> None:
+    def _consume(self, samples: list[Sample], now: float) -> float | None:
+        """Fuse samples and publish what is due. Returns when to poll for more, if at all."""
         if not self.active:
-            return
-        try:
-            stamp, frame, values = wire.decoder(role.source.types[0], role.source.fields)(data)
-        except struct.error:
-            stamp, frame, values = 0, self._frames.get(role, b""), _UNREADABLE
-        if frame != self._frames.get(role):
-            self._frames[role] = frame
-            self._engine.name_frame(role.label, wire.name(frame))
-        if self._use_receive_time:
-            stamp = self._clock.now().nanoseconds
-        for estimate in self._stream.push(stamp, role, values):
-            self._messages.load(*estimate, self._core.datum)
-            self._has_estimate = True
-            self._publish(estimate[0])
+            return None
+        for each, stamp, frame, values in samples:
+            if frame != self._frames.get(each) and frame is not None:
+                self._run(now)  # the samples before it belong to the former frame
+                self._frames[each] = frame
+                self._engine.name_frame(each.label, wire.name(frame))
+                self.listener.review()
+            if self._use_receive_time:
+                stamp = self._clock.now().nanoseconds
+            self._feed.add(stamp, each, values)
+        if samples:
+            self._run(now)
+        if self._schedule is None:
+            return None
+        period = self._core.sequencer.admission.clock.period * 1e9
+        return self._schedule.next_wake(now, self._newest, self._due, period)
 
-    def _publish(self, stamp: int) -> None:
+    def _run(self, now: float) -> None:
         messages = self._messages
-        if self.external:
-            pose = Transform(messages.position, messages.orientation)
-            messages.map_from_odom = self.external.update(stamp, pose)
-        if self._interval:
-            early = self._due - stamp
-            if 0 < early <= self._interval:
-                return
-            self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
-        if (now := time.monotonic()) >= self._census_due:
+        for index, stamp in enumerate(self._feed.run()):
+            self._newest, is_due = stamp, not self._interval or self._is_due(stamp)
+            if is_due or self.external:
+                messages.load(stamp, *self._feed.estimate(index), self._core.datum)
+            if self.external:
+                pose = Transform(messages.position, messages.orientation)
+                messages.map_from_odom = self.external.update(stamp, pose)
+            if is_due:
+                self._publish(now)
+
+    def _is_due(self, stamp: int) -> bool:
+        early = self._due - stamp
+        if 0 < early <= self._interval:
+            return False
+        self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
+        return True
+
+    def _publish(self, now: float) -> None:
+        if now >= self._census_due:
             self._census_due = now + _CENSUS_PERIOD
             self._take_census()
         for make, publish in self._wanted:
@@ -138,5 +139,5 @@ class Pipeline:
         self._wanted = [
             (self._messages.makers[topic], publisher.handle.publish_raw)
             for topic, publisher in self.publishers.items()
-            if publisher.get_subscription_count()
+            if publisher.handle.get_subscription_count()
         ]

@@ -1,0 +1,86 @@
+"""How samples reach the engine: one by one from the executor, or in batches on a timer."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.clock import Clock, ClockType
+
+from kf_fusion.fusion.realtime import BATCH
+from kf_fusion.ros.subscriptions import InputTopic, Sample, take_merged
+
+_CHECK_EVERY = 32  # messages from the executor, between two looks for a backlog
+_SHORTEST_SLEEP = 0.0002  # s
+_BREATH = 0.002  # s between the batches of a backlog, in which the executor does its other work
+
+
+class Intake:
+    """`consume` takes samples and the time, and returns when to poll, or None for no polling.
+
+    A backlog is always worked off by polling. An executor that queues its events would otherwise
+    keep services and timers waiting behind every sample.
+    """
+
+    def __init__(
+        self,
+        node: Any,
+        topics: list[InputTopic],
+        consume: Callable[[list[Sample], float], float | None],
+    ) -> None:
+        self._node, self.topics, self._consume = node, topics, consume
+        self.polling, self._unchecked = False, 0
+        self._timer = node.create_timer(
+            1.0, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME)
+        )
+        self._timer.cancel()
+        self.follow_graph()
+
+    def follow_graph(self) -> None:
+        # The IMU comes last, so that a player that waits for it finds the others there too.
+        for topic in reversed(self.topics):
+            topic.follow_graph(self._receive)
+        self._set_polling(self.polling)
+
+    def _set_polling(self, polling: bool) -> None:
+        self.polling = polling
+        self._node.hide_subscriptions([t.subscription for t in self.topics] if polling else [])
+        if not polling:
+            self._timer.cancel()
+
+    def _receive(self, topic: InputTopic, data: bytes) -> None:
+        topic.put(data)
+        if self.polling:  # the executor had this one in hand already
+            return
+        self._unchecked += 1
+        if self._unchecked >= _CHECK_EVERY:
+            self._poll()
+            return
+        samples = list(topic.waiting)
+        topic.waiting.clear()
+        if (wake := self._consume(samples, time.monotonic())) is not None:
+            self._sleep_until(wake)
+
+    def _poll(self) -> None:
+        self._unchecked, now = 0, time.monotonic()
+        samples = take_merged(self.topics, BATCH)
+        wake = self._consume(samples, now)
+        if len(samples) == BATCH:
+            wake = time.monotonic() + _BREATH
+        if wake is not None:
+            self._sleep_until(wake)
+        elif self.polling:
+            self._set_polling(False)
+
+    def _sleep_until(self, wake: float) -> None:
+        self._timer.timer_period_ns = max(wake - time.monotonic(), _SHORTEST_SLEEP) * 1e9
+        self._timer.reset()
+        if not self.polling:
+            self._set_polling(True)
+
+    def destroy(self) -> None:
+        self._set_polling(False)
+        self._node.destroy_timer(self._timer)
+        for topic in self.topics:
+            topic.destroy()

@@ -1,0 +1,277 @@
+"""Every role, message type and extra input, in live nodes and through `play`."""
+
+import numpy as np
+import pytest
+from helpers import SECOND, drive
+
+from kf_fusion import Engine, Samples, fuse, interface, rotations
+from kf_fusion.fusion.engine import core_of
+from kf_fusion.fusion.inputs import usual_topic
+from kf_fusion.fusion.samples import of_fields, of_role
+from kf_fusion.inertial.health import Event
+from kf_fusion.inertial.settings import sensor_of
+from kf_fusion.interface import Topic
+from kf_fusion.io import wire
+from kf_fusion.simulation.result import START
+from kf_fusion.sources.registry import Role
+
+pytest.importorskip("rclpy")
+pytest.importorskip("tf2_msgs")
+
+from probe import Probe, process, stamp_of, xyz, xyzw
+
+from kf_fusion.ros import monitor, transforms
+from kf_fusion.ros.optional import message_class
+
+IMU = of_role(drive().samples, Role.IMU)[:100]  # two seconds at rest
+STAMPS = IMU.stamps[5::5] + 1
+RISING = (STAMPS - STAMPS[0]) / SECOND
+AHEAD = np.outer(RISING, (0.2, 0, 0))
+WHEELS = Samples.wheel(START + np.arange(60) * SECOND // 20, (0.5, 0, 0))
+UPSIDE_DOWN = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+OF_ROLE = {
+    Role.ODOMETRY: Samples.odometry(STAMPS, AHEAD, (0, 0, 0, 1)),
+    Role.POSE: Samples.pose(STAMPS, (3, 4, 0), variance=(0.01, 0.01, 0, 0, 0, 0)),
+    Role.TWIST: Samples.twist(STAMPS, (0.2, 0, 0), 1e-4),
+    Role.HEADING: Samples.heading(STAMPS, np.ones(len(STAMPS)), 1e-4),
+    Role.PRESSURE: Samples.pressure(STAMPS, 101325 - 12 * RISING, 1.0),
+}
+
+
+@pytest.fixture(autouse=True)
+def _quick_diagnostics(monkeypatch):
+    monkeypatch.setattr(monitor, "_PERIOD", 0.1)
+    monkeypatch.setattr(monitor, "_SILENCE", 0.4)
+
+
+def core(node):
+    return core_of(node._configured.engine)
+
+
+def last_pose(probe, stamp):
+    pose = probe.odometry(stamp)[-1].pose.pose
+    return np.r_[xyz(pose.position), xyzw(pose.orientation)]
+
+
+def send_in_order(probe, node, samples, **options):
+    probe.send(samples, taken=lambda: core(node).counts()[:, Event.RECEIVED].sum(), **options)
+
+
+@pytest.mark.parametrize("role", OF_ROLE, ids=lambda role: role.label)
+def test_a_role_gives_what_it_gives_on_arrays(role, probe, start):
+    parameters = {f"{role.label}.topic": "sensor"}
+    node, samples = start(**parameters), Samples.merge(IMU, OF_ROLE[role])
+    send_in_order(probe, node, samples, topics={role: Topic("sensor", role.source.types[0])})
+    expected, alone = (np.r_[e.position[-1], e.orientation[-1]] for e in (fuse(samples), fuse(IMU)))
+    assert np.allclose(last_pose(probe, IMU.stamps[-1]), expected, atol=1e-9, rtol=0)
+    assert np.abs(expected - alone).max() > 0.05
+    _, _, values = probe.diagnosis(role.label, "", received=str(len(STAMPS)))
+    assert values["topic"] == f"/{probe.namespace}/sensor"
+    assert int(values["fused"]) > 0
+
+
+@pytest.mark.parametrize("node_is_first", [True, False])
+def test_a_topics_type_comes_from_the_graph(node_is_first, probe, start):
+    parameters = {f"{role.label}.topic": f"in/{role.label}" for role in OF_ROLE}
+    topics = {
+        role: Topic(parameters.get(f"{role.label}.topic", role.source.topic), role.source.types[-1])
+        for role in Role
+        if len(role.source.types) > 1
+    }
+    with Probe(probe.namespace) as drivers:  # DDS allows a process one type for each topic
+        node = start(**parameters) if node_is_first else None
+        publishers = {
+            role: drivers.node.create_publisher(message_class(topic.type), topic.name, 10)
+            for role, topic in topics.items()
+        }
+        node = node or start(**parameters)
+        probe.until(lambda: all(p.get_subscription_count() for p in publishers.values()))
+        probe.spin(0.2)
+        for role, publisher in publishers.items():
+            values = OF_ROLE.get(role, WHEELS).values[0]  # any vector will do for the others
+            publisher.publish(wire.encode(role.source, START, "", values, topics[role].type))
+        for role in topics:
+            assert "rejected_invalid" not in probe.diagnosis(role.label, "", received="1")[2]
+
+
+def test_topics_may_be_renamed_remapped_shared_or_off(probe, start):
+    topics = {"imu": "driver", "heading": "remapped", "mag": "", "gnss": "/absolute/fix"}
+    node = start(remap="driver:=remapped", **{f"{k}.topic": v for k, v in topics.items()})
+    names = [subscription.topic_name for subscription in node.subscriptions]
+    assert names.count(f"/{probe.namespace}/remapped") == 1
+    assert "/absolute/fix" in names
+    assert not [
+        name for name in names if name.endswith(("mag", "pose", "twist")) and "set_" not in name
+    ]
+    probe.send(IMU[:10], topics={Role.IMU: Topic("remapped", usual_topic(Role.IMU).type)})
+    for label in ("imu", "heading"):
+        probe.diagnosis(label, "", received="10")
+    shown = {status.name.partition(": ")[2] for status in probe.heard["diagnostics"][-1].status}
+    assert shown == {"filter", "imu", "wheel", "gnss", "gnss_velocity", "attitude", "heading"}
+
+
+@pytest.mark.parametrize(
+    ("values", "reason"),
+    [
+        ({"pose.topic": "not a name"}, "pose.topic is not a valid topic name"),
+        ({"imu.topic": "", "wheel.topic": ""}, "no other input can start"),
+        ({"extra_inputs": ["uwb"]}, "uwb.role must be one of"),
+    ],
+)
+def test_inputs_that_cannot_work_fail_configure(values, reason, start, capfd):
+    assert start(**values)._configured is None
+    assert reason in capfd.readouterr().err
+
+
+def test_an_extra_input_is_declared_set_and_fused(probe, start):
+    node = start(autostart=False)
+    # In the order of a dump, which names the input last.
+    for name, value in {
+        "beacon.lever_arm": "None",
+        "beacon.role": "pose",
+        "beacon.topic": "uwb",
+        "extra_inputs": ["beacon"],
+    }.items():
+        assert probe.set_parameter("eskf_node", name, value).successful
+    assert node.get_parameter("beacon.stddev").value == node.get_parameter("pose.stddev").value
+    assert not probe.set_parameter("eskf_node", "beacon.stddev", -1.0).successful
+    assert probe.change("eskf_node", "configure", "activate")
+    assert probe.set_parameter("eskf_node", "beacon.stddev", 0.02).successful
+    assert core(node).parameters["beacon.stddev"] == 0.02
+    assert "cannot change" in probe.set_parameter("eskf_node", "beacon.role", "twist").reason
+    samples = Samples.merge(IMU[:50], OF_ROLE[Role.POSE][:9])
+    send_in_order(probe, node, samples, topics={Role.POSE: Topic("uwb", Role.POSE.source.types[0])})
+    assert np.allclose(last_pose(probe, IMU.stamps[49])[:2], (3, 4), atol=0.05)
+    sensor_of(core(node).settings.inputs, len(Role)).delay = 0.25
+    probe.diagnosis("beacon", "", received="9", estimated_delay_s="0.250")
+
+    assert probe.change("eskf_node", "deactivate", "cleanup")
+    assert probe.set_parameter("eskf_node", "beacon.role", "pressure").successful
+    assert node.get_parameter("beacon.medium").value == "air"
+    assert probe.set_parameter("eskf_node", "extra_inputs", [""]).successful
+    assert not node.get_parameters_by_prefix("beacon")
+    assert probe.change("eskf_node", "configure")
+
+
+def test_the_imus_own_heading_has_a_status(probe, start):
+    start(**{"imu.use_orientation": True})
+    turn = rotations.from_euler((0, 0, 1.0))
+    readings = {"angular_velocity": IMU.values[:, :3], "acceleration": IMU.values[:, 3:6]}
+    probe.send(of_fields(Role.IMU, IMU.stamps, orientation=turn, **readings))
+    assert rotations.to_euler(last_pose(probe, IMU.stamps[-1])[3:])[2] == pytest.approx(1, abs=0.02)
+    assert probe.diagnosis("imu_heading", "ok")[2]["topic"].endswith("/imu/data_raw")
+
+
+def test_the_complementary_filter_says_what_it_leaves_unused(probe, start):
+    start("ComplementaryNode", **{"pose.topic": "amcl_pose"})
+    probe.node.create_publisher(message_class(usual_topic(Role.WHEEL).type), "wheel/odom", 1)
+    assert probe.diagnosis("pose", "amcl_pose unused")[0] == 1
+    assert probe.diagnosis("wheel", "wheel/odom unused")[0] == 0
+
+
+def test_a_new_input_on_an_output_is_not_fed_by_it(probe, start):
+    extra = {"extra_inputs": ["echo"], "echo.role": "pose", "echo.topic": "odometry/filtered"}
+    node = start(**extra, **{"twist.topic": "odometry/local"})
+    probe.send(IMU[:20])
+    probe.odometry(IMU.stamps[19], interface.IMU_DATA)
+    for label in ("echo", "twist"):
+        assert probe.diagnosis(label, "own_output")[0] == 1
+    assert core(node).counts()[:, Event.RECEIVED].sum() == 20
+
+
+@pytest.mark.parametrize("imu_samples", [0, 25])
+def test_wheels_carry_on_without_an_imu(imu_samples, probe, start, monkeypatch):
+    monkeypatch.setattr(monitor, "_START_UP", 0.0)
+    start()
+    samples = Samples.merge(IMU[:imu_samples], WHEELS)
+    probe.send(samples[:-20])
+    for index in range(-20, 0):  # slowly, so that the IMU's silence is noticed meanwhile
+        probe.send(samples[[index]])
+    assert last_pose(probe, WHEELS.stamps[-1])[0] == pytest.approx(1.475, abs=0.2)
+    stamps = [stamp_of(message.transforms[0]) for message in probe.heard[interface.TF]]
+    assert np.diff(stamps).max() <= SECOND // 5
+    levels = {
+        s.name.partition(": ")[2]: ord(s.level) for s in probe.heard["diagnostics"][-1].status
+    }
+    assert (levels["filter"], levels["imu"]) == (0, 1)
+    probe.until(lambda: ord(probe.heard["diagnostics"][-1].status[1].level) == 2)  # wheels stop too
+
+
+def upside_down(samples):
+    values = samples.values.copy()
+    values[:, :6] *= (1, -1, -1, 1, -1, -1)
+    return Samples(samples.stamps, samples.roles, values)
+
+
+def test_tf_is_heard_only_while_a_mounting_is_sought(probe, start, monkeypatch):
+    monkeypatch.setattr(transforms, "_PATIENCE", 0.5)
+    node, samples = start(), iter(range(len(IMU)))
+    tf = probe.node.create_publisher(message_class(interface.TF.type), "/tf", 10)
+    links = wire.Transforms(("base_link", "imu"))
+
+    def is_listening():
+        return "/tf" in [subscription.topic_name for subscription in node.subscriptions]
+
+    def go_on(frame, publisher=None):
+        index = next(samples)
+        probe.send(upside_down(IMU[[index]]), {Role.IMU: frame})
+        if publisher:
+            publisher.publish(links(int(IMU.stamps[index]), UPSIDE_DOWN))
+        return index
+
+    go_on("base_link")
+    assert not is_listening()
+    go_on("imu")
+    assert is_listening()
+    while is_listening():  # in vain
+        go_on("imu")
+    late = probe.node.create_publisher(tf.msg_type, "/tf", 10)
+    probe.until(is_listening)
+    while is_listening():
+        index = go_on("imu", late)
+    assert abs(last_pose(probe, IMU.stamps[index])[6]) > 0.99
+
+
+def play(probe, folder, messages, *words):
+    """Record pairs of a topic and a stamped message, and play them to the probe's namespace."""
+    pytest.importorskip("rosbags")
+    from kf_fusion.io import bag_writer
+
+    with bag_writer.open_bag(folder / "bag") as write:
+        for message in sorted(messages, key=lambda message: message[1]):
+            write(*message)
+    code = "import sys; from kf_fusion.cli.main import main; sys.exit(main())"
+    words = ["play", folder / "bag", *words, "--ros-args", "-r", f"__ns:=/{probe.namespace}"]
+    with process(code, [*words[:2], "--rate", 4, *words[2:]], folder / "log") as player:
+        probe.until(lambda: player.poll() is not None)
+
+
+def recorded(samples, topic, frame="base_link"):
+    source = Role(samples.roles[0]).source
+    rows = zip(samples.stamps.tolist(), samples.values, strict=True)
+    return [(topic, t, wire.encode(source, t, frame, values, topic.type)) for t, values in rows]
+
+
+def test_play_takes_extra_inputs_other_types_and_mountings_on_tf(probe, start, tmp_path):
+    parameters = {"extra_inputs": ["uwb"], "uwb.role": "pose", "uwb.topic": "beacon"}
+    node = start(**parameters)
+    messages = recorded(upside_down(IMU), Topic("raw", usual_topic(Role.IMU).type), "imu")
+    messages += recorded(OF_ROLE[Role.POSE], Topic("point", "geometry_msgs/msg/PointStamped"))
+    links = wire.Transforms(("odom", "base_link"), ("base_link", "imu"), ("base_link", "caster"))
+    messages += [(interface.TF, t, links(t, *[UPSIDE_DOWN] * 3)) for t in STAMPS.tolist()]
+    words = ["-p", "extra_inputs:=[uwb]", "-p", "uwb.role:=pose", "-p", "uwb.topic:=beacon"]
+    play(probe, tmp_path, messages, *words, "--topic", "uwb=/point")
+    pose = last_pose(probe, IMU.stamps[-1])
+    assert np.allclose(pose[:2], (3, 4), atol=0.1)
+    assert abs(pose[6]) > 0.99
+    assert core(node).counts()[len(Role), Event.RECEIVED] == len(STAMPS)
+    assert core(node).mountings.tree.find("base_link", "caster") is None
+    assert core(node).mountings.tree.find("base_link", "odom") is None
+
+
+def test_play_takes_a_bag_with_no_imu(probe, start, tmp_path):
+    start()
+    play(probe, tmp_path, recorded(WHEELS, usual_topic(Role.WHEEL)))
+    expected = Engine().feed(WHEELS)
+    assert np.allclose(last_pose(probe, WHEELS.stamps[-1])[:3], expected.position[-1], atol=1e-9)
+    assert "playing all the same" not in (tmp_path / "log").read_text()
