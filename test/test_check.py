@@ -1,9 +1,16 @@
+import dataclasses
+import functools
 import re
+import shlex
 
 import numpy as np
 import pytest
 from helpers import SECOND, clean, command, copied, drive, posed, vehicle, write_bag
 
+from kf_fusion import Samples, load_parameters, rotations
+from kf_fusion.fusion.inputs import usual_topic
+from kf_fusion.interface import Topic
+from kf_fusion.simulation.ground import Leg, Robot, simulate_ground
 from kf_fusion.sources.gnss import STATUS
 from kf_fusion.sources.registry import Role
 
@@ -61,3 +68,202 @@ def test_an_upside_down_imu_at_rest(tmp_path, capsys):
     _, text = check(tmp_path, capsys, vehicle(posed((np.pi, 0, 0)), 20).samples)
     assert re.search(r"imu.mounting_rpy: \[-?3.1", text)
     assert "too little motion to tell" in text
+
+
+def faults(text):
+    """The warnings and errors that were printed, each as its input and name."""
+    return re.findall(r"^ +(?:warning|error): (\w+: \w+)", text, re.M)
+
+
+@functools.cache
+def indoors(turn=0.5):
+    lap = [Leg(3, 0.6), Leg(3, 0.6, turn), Leg(1.5), Leg(2, 0.8), Leg(3, 0.5, -turn), Leg(1.5)]
+    return simulate_ground([Leg(2), *lap * 2], Robot(imu_rate=50))
+
+
+def with_imu(samples, gyroscope=1.0, accelerometer=1.0, rpy=(0, 0, 0)):
+    samples = copied(samples)
+    imu, back = samples.roles == Role.IMU, rotations.inverse(rotations.from_euler(rpy))
+    for block, factor in ((slice(0, 3), gyroscope), (slice(3, 6), accelerometer)):
+        samples.values[imu, block] = rotations.rotate(back, samples.values[imu, block]) * factor
+    return samples
+
+
+def cures(tmp_path, capsys, samples, *words):
+    """Return the faults and the cures that are written, having seen that none is left with them."""
+    _, text = check(tmp_path, capsys, samples, "--output", tmp_path / "cures.yaml", *words)
+    assert "can be fused" not in text
+    status, after = check(tmp_path, capsys, samples, "--params", tmp_path / "cures.yaml")
+    assert (status, faults(after)) == (0, [])
+    assert "can be fused" in after
+    return faults(text), load_parameters(tmp_path / "cures.yaml")
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "names", "expected"),
+    [
+        ({"accelerometer": 1 / 9.80665}, ["in_g"], {"accelerometer_scale": 9.80665}),
+        ({"accelerometer": 1000 / 9.80665}, ["wrong_scale"], {"accelerometer_scale": 0.00980665}),
+        ({"gyroscope": 180 / np.pi}, ["in_degrees"], {"gyroscope_scale": 0.0174533}),
+        (
+            {"gyroscope": 180 / np.pi, "accelerometer": 1 / 9.80665},
+            ["in_g", "in_degrees"],
+            {"accelerometer_scale": 9.80665, "gyroscope_scale": 0.0174533},
+        ),
+    ],
+)
+def test_wheels_do_not_hide_a_wrong_unit(spoilt, names, expected, tmp_path, capsys):
+    found, written = cures(tmp_path, capsys, with_imu(indoors(0.1).samples, **spoilt))
+    assert found == [f"imu: {name}" for name in names]
+    assert written == pytest.approx({f"imu.{name}": value for name, value in expected.items()})
+
+
+@pytest.mark.parametrize(
+    "rpy", [(np.pi, 0, 0), (np.pi, 0, np.pi / 2), (0, 0, -np.pi / 2), (0, np.pi / 2, np.pi / 2)]
+)
+def test_wheels_show_the_whole_mounting(rpy, tmp_path, capsys):
+    found, written = cures(tmp_path, capsys, with_imu(indoors().samples, rpy=rpy))
+    assert len(found) == 1
+    assert np.allclose(
+        *(rotations.to_matrix(rotations.from_euler(a)) for a in (written["imu.mounting_rpy"], rpy)),
+        atol=1e-3,
+    )
+
+
+def test_a_level_acceleration_of_one_is_not_taken_for_g(tmp_path, capsys):
+    simulation = simulate_ground([Leg(2), Leg(15, 2.0, 0.5)], Robot(imu_rate=50, ramp=2.0))
+    samples = copied(simulation.samples)
+    samples.values[samples.roles == Role.IMU, 5] -= 9.80665
+    samples.values[samples.roles == Role.IMU, 6:10] = simulation.orientation
+    assert cures(tmp_path, capsys, samples) == (["imu: no_gravity"], {"imu.gravity_removed": True})
+
+
+def test_a_cure_that_does_not_help_is_neither_printed_nor_written(tmp_path, capsys):
+    samples = copied(indoors().samples)  # with no orientation, gravity cannot be put back
+    samples.values[samples.roles == Role.IMU, 5] -= 9.80665
+    status, text = check(tmp_path, capsys, samples, "--output", tmp_path / "cures.yaml")
+    assert (status, faults(text)) == (1, ["imu: no_gravity"])
+    assert "set imu." not in text
+    assert "imu.gravity_removed" not in load_parameters(tmp_path / "cures.yaml")
+
+
+def recorded(path, samples, ahead=(), slow=(), topics=None):
+    """Write a bag in which some roles' clocks are seconds ahead, or their samples slow to come."""
+    pytest.importorskip("rosbags")
+    from kf_fusion.io import bag_writer, wire
+
+    arrivals = samples.stamps + [round(dict(slow).get(r, 0) * SECOND) for r in samples.roles]
+    with bag_writer.open_bag(path / "bag") as write:
+        for i in np.argsort(arrivals, kind="stable"):
+            role = Role(samples.roles[i])
+            stamp = int(samples.stamps[i]) + round(dict(ahead).get(role, 0) * SECOND)
+            data = wire.encode(role.source, stamp, "base_link", samples.values[i])
+            for name in (topics or {}).get(role, [usual_topic(role).name]):
+                write(Topic(name, role.source.types[0]), int(arrivals[i]), data)
+
+
+@pytest.mark.parametrize(
+    ("timing", "role", "expected"),
+    [
+        ({"ahead": {Role.IMU: 3}}, "imu", {"imu.time_offset": -3.0}),
+        ({"ahead": {Role.IMU: -20}}, "imu", {"imu.time_offset": 20.0}),
+        (
+            {"ahead": {Role.GNSS: 18, Role.GNSS_VELOCITY: 18}},
+            "gnss",
+            {"gnss.time_offset": -18.0, "gnss_velocity.time_offset": -18.0},
+        ),
+        ({"slow": {Role.GNSS: 1.5, Role.GNSS_VELOCITY: 1.5}}, "gnss", {"max_delay": 2.0}),
+    ],
+)
+def test_the_clock_that_is_wrong_gets_the_cure(timing, role, expected, tmp_path, capsys):
+    recorded(tmp_path, drive(fix_stddev=0.1).samples, **timing)
+    assert cures(tmp_path, capsys, None) == ([f"{role}: time_offset"], expected)
+
+
+def test_noisy_fixes_get_the_whole_cure_with_the_velocities(tmp_path, capsys):
+    samples = copied(drive(80).samples)
+    samples.stamps[np.isin(samples.roles, (Role.GNSS, Role.GNSS_VELOCITY))] += round(0.8 * SECOND)
+    found, written = cures(tmp_path, capsys, samples.merge(samples))
+    assert found == ["gnss: time_offset"]
+    expected = {"gnss.time_offset": -0.8, "gnss_velocity.time_offset": -0.8}
+    assert written == pytest.approx(expected, abs=0.05)
+
+
+def test_a_compass_with_its_axes_swapped(tmp_path, capsys):
+    samples = copied(drive(80).samples)
+    compass = samples.roles == Role.MAG
+    samples.values[compass, :3] = samples.values[compass][:, [1, 0, 2]] * (1, 1, -1)
+    expected = {"mag.mounting_rpy": [3.1416, 0.0, 1.5708]}
+    assert cures(tmp_path, capsys, samples) == (["mag: turned"], expected)
+
+
+def test_an_extra_input_has_findings_and_cures_of_its_own(tmp_path, capsys):
+    samples = copied(drive().samples)
+    samples.values[samples.roles == Role.GNSS, STATUS] = -2
+    recorded(tmp_path, samples, topics={Role.GNSS: ["gps/fix", "rear/fix"]})
+    _, text = check(tmp_path, capsys, None)
+    option = re.search(r"/rear/fix could have the role gnss: (.*)", text)[1]
+    found, written = cures(tmp_path, capsys, None, *shlex.split(option))
+    assert found == ["gnss: unknown_status", "gnss2: unknown_status"]
+    assert (written["gnss2.topic"], written["gnss2.accept_unknown_status"]) == ("/rear/fix", True)
+
+
+def test_unused_topics_are_listed_with_their_roles(tmp_path, capsys):
+    s = indoors()
+    poses = Samples.odometry(s.stamps[::10], s.position[::10], s.orientation[::10])
+    others = Samples.pressure(s.stamps[::50], 1e5), Samples.twist(s.stamps[::50], (0, 0, 0))
+    names = {Role.ODOMETRY: ["zed/odom", "odometry/filtered"], Role.TWIST: ["cmd_vel", "dvl/data"]}
+    recorded(tmp_path, Samples.merge(s.samples, poses, *others), topics=names)
+    options = re.findall(r"could have the role .*: --topic (.*)", check(tmp_path, capsys, None)[1])
+    assert options == ["twist=/dvl/data", "pressure=/pressure", "odometry=/zed/odom"]
+    words = ["--filter", "complementary", "--topic", "odometry=/zed/odom"]
+    assert command("replay", tmp_path / "bag", "--output", tmp_path / "a.csv", *words) == 0
+    for text in (capsys.readouterr().out, check(tmp_path, capsys, None, *words)[1]):
+        assert re.findall(r"\((\w+)\) is left unused", text) == ["wheel", "odometry"]
+
+
+def test_a_robot_with_no_imu_is_accepted(tmp_path, capsys):
+    samples = indoors().samples
+    status, text = check(tmp_path, capsys, samples[samples.roles != Role.IMU])
+    assert (status, faults(text)) == (0, ["imu: imu_silent"])
+    assert "can be fused" in text
+
+
+def verdicts(tmp_path, capsys, samples, *words):
+    """Return the headline of check, of replay's summary and of the report."""
+    texts = [check(tmp_path, capsys, samples, *words)[1]]
+    assert command("replay", tmp_path / "bag", "--output", tmp_path / "r.html", *words) == 0
+    texts.append(capsys.readouterr().out)
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    return {*(re.search("verdict: (.*)", t)[1] for t in texts), re.search("<b>(.*?)</b>", page)[1]}
+
+
+def test_late_stamps_get_one_verdict_with_no_reference(tmp_path, capsys, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr("kf_fusion.analysis.plots.figures", lambda traces: ())  # they are slow
+    samples = copied(drive(80, fix_stddev=0.05, velocity_stddev=0.03, imu_rate=25).samples)
+    samples.stamps[np.isin(samples.roles, (Role.GNSS, Role.GNSS_VELOCITY))] += round(0.4 * SECOND)
+    (headline,) = verdicts(tmp_path, capsys, samples.merge(samples))
+    assert "poor" in headline
+
+
+def test_the_verdict_weighs_the_reference_and_the_rejected_share(tmp_path, capsys):
+    from kf_fusion.io import tables
+
+    s = drive()
+    tables.write_truth(
+        tmp_path / "t.csv", dataclasses.replace(s, position=np.add(s.position, (9, 0, 0)))
+    )
+    assert "Nothing looks wrong" in check(tmp_path, capsys, s.samples)[1]
+    _, text = check(tmp_path, capsys, s.samples, "--truth", tmp_path / "t.csv")
+    assert re.search(r"poor.*\n +the horizontal error against the reference is [89]", text)
+    samples = copied(s.samples)
+    samples.values[np.flatnonzero(samples.roles == Role.GNSS)[20::3], 0] += 1e-3
+    (tmp_path / "wild").mkdir()
+    assert "29% of the gnss samples were rejected" in check(tmp_path / "wild", capsys, samples)[1]
+
+
+def test_a_log_that_is_no_bag_points_to_python(tmp_path, capsys):
+    (tmp_path / "log.csv").write_text("t,gx,gy,gz\n0,0,0,0\n")
+    assert command("check", tmp_path / "log.csv") == 1
+    assert "Python API" in capsys.readouterr().err

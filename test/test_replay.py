@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import command, copied, drive, during, read_csv, write_bag
 
-from kf_fusion import fuse, rotations
+from kf_fusion import __version__, fuse, rotations
 from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.sources.registry import Role
 
@@ -183,6 +183,7 @@ def test_the_report_compares_filters_and_keeps_text_as_text(tmp_path):
     path = write_bag(tmp_path / "bag", samples, {Role.IMU: frame})
     tables.write_truth(tmp_path / "truth.csv", simulation)
     options = ["--filter", "eskf", "--filter", "complementary", "--truth", tmp_path / "truth.csv"]
+    options += ["-p", "gnss.stddev:=1.2"]
     assert command("replay", path, "--output", tmp_path / "r.html", *options) == 0
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert (tmp_path / "r.html").stat().st_size < 5e6
@@ -193,6 +194,8 @@ def test_the_report_compares_filters_and_keeps_text_as_text(tmp_path):
         < page.text.index("RMS horizontal")
     )
     assert page.text.count("3 outlier") == 2
+    assert f"{tmp_path.name}/bag25.0 s, replayed by kf_fusion {__version__}" in page.text
+    assert "gnss.stddev: 1.2" in page.text
     assert set(page.images) == {
         "Track",
         "Errors",

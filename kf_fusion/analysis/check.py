@@ -1,252 +1,199 @@
-"""What is in a recording, what is wrong with it, and the parameter that cures each fault."""
+"""Find what is wrong with a recording, and try each cure on it.
+
+Causes are taken one at a time. Once a cure has helped it stays in place, so that the symptoms of
+its cause are gone from the later runs and are not reported as faults of their own.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from kf_fusion import geodesy, rotations
-from kf_fusion.analysis import time_offset
-from kf_fusion.analysis.time_offset import Offset
-from kf_fusion.fusion import output, status
-from kf_fusion.fusion.engine import Engine, core_of
-from kf_fusion.fusion.estimates import parts
+from kf_fusion.analysis import clock_faults, findings, imu_faults
+from kf_fusion.analysis.comparison import Comparison
+from kf_fusion.analysis.evidence import Evidence
+from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect
+from kf_fusion.errors import ParameterError
+from kf_fusion.fusion.engine import Engine
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Problem, Severity
-from kf_fusion.fusion.samples import concatenate, of_role
-from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.inertial import sample
-from kf_fusion.inertial.settings import sensor_of
 from kf_fusion.io import recording
-from kf_fusion.io.bag import Bag
-from kf_fusion.io.recording import Run
-from kf_fusion.kernels import Array, Integers
-from kf_fusion.sources import gnss
-from kf_fusion.sources.registry import Role
-from kf_fusion.sources.screening import OK
+from kf_fusion.io.recording import Frame, Link, Run
 
-_GAP_PERIODS = 5.0
-_DROPOUT = 5.0  # s
-_LEANING = 0.8  # rad
-_NO_GRAVITY = 0.5  # m/s²
-# s; smaller offsets cost little. The Kalman filters estimate a velocity's lag by themselves.
-_HARMFUL_OFFSET = {Role.GNSS: 0.08, Role.GNSS_VELOCITY: 0.25}
-_ATTEMPTS, _SETTLED = 5, 0.02  # s
-_ESSENTIAL = (Role.IMU, Role.GNSS, Role.ATTITUDE)
-_TESLA = (1e-5, 1.5e-4)
+Detector = Callable[[Evidence], Iterator[Suspect]]
+
+_SWITCHES = {
+    "unknown_status": (
+        "accept_unknown_status",
+        True,
+        "the driver leaves the fix's status at unknown (-2), so fixes are dropped",
+    ),
+    "not_pascal": (
+        "medium",
+        "water",
+        "the pressure is not that of air in pascals, so the samples are dropped",
+    ),
+}
+_MOST_SUSPECTS, _MOST_REFINEMENTS = 12, 4
+# The measure of trouble counts an input that is all rejected as 5, and its mean test ratio as 1.
+_WEIGHTS = {Severity.NOTE: 0.0, Severity.WARNING: 0.5, Severity.ERROR: 10.0}
+_REJECTED = 5.0
+_NOISE = 0.1  # by which trouble may differ between two runs that are as good
+_CLEARLY = 0.5  # of the trouble, which is all that a guess may leave
+_MOST = 0.5  # of an input's samples
+_RIVAL = 0.8  # the same, for a less likely cure beside a likelier one
 
 
-@dataclasses.dataclass(frozen=True)
-class Stream:
-    rate: float  # Hz
-    gaps: int
-    longest_gap: float  # s
-    delay: float  # s from stamp to recording, the median
+def _switches(run: Evidence) -> Iterator[Suspect]:
+    """Suspect what the filter has reported, and one parameter of that input cures."""
+    for problem in findings.of_run(run):
+        if problem.name in _SWITCHES:
+            name, value, cause = _SWITCHES[problem.name]
+            cures, advice = [{f"{problem.role}.{name}": value}], "mend the driver"
+            yield Suspect(
+                problem.role, problem.name, problem.severity, cause, cures, advice, [problem.name]
+            )
 
 
-def _stream(stamps: Integers, arrivals: Integers) -> Stream:
-    intervals: Array = np.diff(np.unique(stamps)) * 1e-9
-    period = float(np.median(intervals)) if len(intervals) else np.inf
-    long = intervals > _GAP_PERIODS * period
-    rate = 1 / intervals[~long].mean() if len(intervals) else 0.0
-    return Stream(
-        rate,
-        int(long.sum()),
-        intervals.max(initial=0.0),
-        float(np.median(arrivals - stamps)) * 1e-9,
-    )
+# A cause comes before those that it could be mistaken for.
+_DETECTORS: tuple[Detector, ...] = (
+    clock_faults.unusable_stamps,
+    _switches,
+    imu_faults.accelerometer,
+    clock_faults.other_clocks,
+    imu_faults.gyroscope,
+    imu_faults.mounting,
+    clock_faults.late_stamps,
+    imu_faults.other_mountings,
+)
+
+
+def _suspects(run: Evidence) -> Iterator[tuple[Detector, Suspect]]:
+    return ((detector, suspect) for detector in _DETECTORS for suspect in detector(run))
+
+
+def _trouble(run: Evidence) -> float:
+    faults = [
+        p for p in run.engine.problems() if p.severity == Severity.ERROR or p.name in SYMPTOMS
+    ]
+    rejected = _REJECTED * sum(findings.rejected_shares(run.core).values())
+    silence = 0.0 if findings.has_estimate(run.core) else _WEIGHTS[Severity.ERROR]
+    return sum(_WEIGHTS[p.severity] for p in faults) + rejected + silence + run.misfit
+
+
+def _helps(detector: Detector, suspect: Suspect, before: Evidence, after: Evidence) -> bool:
+    if any((s.role, s.name) == (suspect.role, suspect.name) for s in detector(after)):
+        return False
+    lost = [findings.rejected_shares(run.core)[suspect.role] for run in (before, after)]
+    if lost[1] > lost[0] + _MOST:  # a fault is not cured by losing the samples that had it
+        return False
+    if suspect.is_guess:
+        return _trouble(after) < _CLEARLY * _trouble(before)
+    if _trouble(after) < _trouble(before) + _NOISE:
+        return True
+    # Samples that were dropped may bring a second fault with them, once they are let in.
+    second = (s.severity > Severity.NOTE and not s.is_guess for _, s in _suspects(after))
+    return suspect.severity == Severity.ERROR and any(second)
+
+
+def untried(run: Evidence) -> tuple[list[Problem], list[Suspect]]:
+    """Return a run's findings and its likeliest suspect, with no further run to try a cure."""
+    evident = (s for _, s in _suspects(run) if not s.is_guess and s.severity > Severity.NOTE)
+    if (suspect := next(evident, None)) is None:
+        return findings.of_run(run), []
+    remedy = "`kf_fusion check` finds the cure" if suspect.cures else suspect.advice
+    return findings.of_run(run, [(suspect, remedy)]), [suspect]
+
+
+def in_words(cure: Cure) -> str:
+    settings = (f"set {name}: {json.dumps(value)}" for name, value in cure.items())
+    return " and ".join(settings).replace('"', "")
 
 
 class Check:
-    """Runs the filter over a recording, and adds to what it reports what only hindsight shows."""
+    """`first` is the run with the parameters as given, and `last` the one with every cure."""
 
     def __init__(
         self,
-        bag: Bag,
+        items: Sequence[Run | Frame | Link],
         topics: Mapping[Input, str],
+        engine: Callable[[Mapping[str, Any]], Engine],
         parameters: Mapping[str, Any],
-        announce: Callable[[str], object],
+        comparison: Comparison | None = None,
     ) -> None:
-        self._items = list(recording.read(bag, topics))
-        runs = [item for item in self._items if isinstance(item, Run)]
-        self._samples = concatenate(*(run.samples for run in runs))
-        arrivals = np.concatenate([np.zeros(0, np.int64), *(run.arrivals for run in runs)])
-        masks = {role: self._samples.roles == role for role in topics}
-        self.streams = {
-            r: _stream(self._samples.stamps[m], arrivals[m]) for r, m in masks.items() if m.any()
+        self._items, self._topics, self._engine = items, topics, engine
+        self.first = self.last = self._run(parameters, comparison)
+        self.cures: dict[str, Any] = {}
+        self._tried: set[tuple[Detector, str, str]] = set()
+        self._set_by: dict[str, int] = {}  # for each cured parameter, the rank of its detector
+        cured: dict[tuple[str, str], tuple[Suspect, Cure]] = {}
+        uncured: list[tuple[Suspect, str]] = []
+        for detector, suspect in itertools.islice(iter(self._next, None), _MOST_SUSPECTS):
+            if cure := self._cure(detector, suspect):
+                earliest, earlier = cured.get(key := (suspect.role, suspect.name), (suspect, {}))
+                cured[key] = earliest, {**earlier, **cure}
+                self.cures |= cure
+                self._set_by |= dict.fromkeys(cure, _DETECTORS.index(detector))
+            elif suspect.advice:
+                uncured.append((suspect, suspect.advice))
+                if suspect.severity == Severity.ERROR:
+                    break  # all else that is wrong may follow from it
+        self.suspects = [suspect for suspect, _ in (*cured.values(), *uncured)]
+        found = [suspect.finding(in_words(cure)) for suspect, cure in cured.values()]
+        told = {
+            (name.partition(".")[0], e)
+            for s, cure in cured.values()
+            for name in cure
+            for e in s.explains
         }
-        force = np.nan_to_num(
-            of_role(self._samples, Role.IMU).values[:, sample.ACCELEROMETER], posinf=0, neginf=0
-        )
-        self._force = np.median(force.clip(-1e12, 1e12), axis=0) if len(force) else np.zeros(3)
-        self._roles = {each.role: s for each, s in self.streams.items() if each < len(Role)}
-        in_space = Role.ATTITUDE in self._roles and np.linalg.norm(self._force) < _NO_GRAVITY
-        self._name, self._announce = "mekf" if in_space else "eskf", announce
-        self.engine, motion = self._run(parameters)
-        self.core = core_of(self.engine)
-        self.offsets = self._find_offsets(parameters, motion)
+        found += [p for p in findings.of_run(self.last, uncured) if (p.role, p.name) not in told]
+        self.findings = sorted(found, key=lambda problem: -problem.severity)
 
-    def _run(self, parameters: Mapping[str, Any]) -> tuple[Engine, Array]:
-        """Return the engine after the run, and rows of time and acceleration along map x and y."""
-        engine, rows = Engine(self._name, parameters, announce=self._announce), [np.zeros((0, 3))]
-        for samples in recording.samples_for(
-            engine, iter(self._items), parameters["use_receive_time"]
-        ):
-            keys, values, _ = parts(engine.feed(samples))
-            force = rotations.rotate(values[:, output.ORIENTATION], values[:, output.FORCE])
-            rows.append(np.column_stack([keys[:, 0] * 1e-9, force[:, :2]]))
-        return engine, np.vstack(rows)
+    def _next(self) -> tuple[Detector, Suspect] | None:
+        """Return a new suspect. It may refine what an earlier detector has set, but no more."""
+        for detector, suspect in _suspects(self.last):
+            key, rank = (detector, suspect.role, suspect.name), _DETECTORS.index(detector)
+            undoes = any(self._set_by.get(n, -1) >= rank for cure in suspect.cures for n in cure)
+            if key not in self._tried and not undoes:
+                self._tried.add(key)
+                return detector, suspect
+        return None
 
-    def _offset(self, role: Role, motion: Array, applied: float) -> Offset | None:
-        samples = of_role(self._samples, role)
-        if role == Role.GNSS:
-            samples = samples[
-                np.array(
-                    [
-                        gnss.verdict(self.core.parameters["gnss.accept_unknown_status"], row) == OK
-                        for row in samples.values
-                    ],
-                    bool,
-                )
-            ]
-        samples = samples[(np.abs(samples.values[:, :2]) < 1e3).all(axis=1)]
-        stamps, first = np.unique(samples.stamps, return_index=True)
-        if not len(stamps) or len(motion) < 2 or (np.diff(motion[:, 0]) <= 0).any():
-            return None
-        measured = (
-            samples.values[first, sample.VALUE] * (1, 1, 0)
-            if role == Role.GNSS_VELOCITY
-            else np.column_stack([samples.values[first, :2], 0.0 * stamps])
-        )
-        if role == Role.GNSS:
-            measured = geodesy.geodetic_to_enu(measured, measured[0])
-        found = time_offset.estimate(
-            motion[:, 0], motion[:, 1:], stamps * 1e-9 + applied, measured[:, :2], role == Role.GNSS
-        )
-        return found and Offset(found.seconds + applied, found.stddev)
+    def _run(self, parameters: Mapping[str, Any], comparison: Comparison | None = None) -> Evidence:
+        run = Evidence(self._engine(parameters), self._topics)
+        items = run.keep(self._items)
+        for samples in recording.samples_for(run.engine, items, parameters["use_receive_time"]):
+            run.add(estimates := run.engine.feed(samples))
+            if comparison is not None:
+                comparison.add(estimates)
+        return run
 
-    def _find_offsets(
-        self, parameters: Mapping[str, Any], motion: Array
-    ) -> dict[Role, Offset | None]:
-        """Estimate, and filter again with the result, since a wrong offset bends the attitude."""
-        roles = [role for role in _HARMFUL_OFFSET if role in self._roles]
-        if parameters["use_receive_time"] or Role.IMU not in self._roles:
-            return {}
-        names = {role: f"{role.label}.time_offset" for role in roles}
-        applied = {role: parameters[names[role]] for role in roles}
-        found: dict[Role, Offset | None] = {}
-        for attempt in range(_ATTEMPTS):
-            if attempt:
-                _, motion = self._run(
-                    {**parameters, **{names[r]: applied[r] for r in roles}, "max_delay": 5.0}
-                )
-            found = {role: self._offset(role, motion, applied[role]) for role in roles}
-            best = next((offset for offset in found.values() if offset), None)
-            better = {
-                role: offset.seconds if (offset := found[role] or best) else self._apart(role)
-                for role in roles
-            }
-            if all(abs(better[role] - applied[role]) < _SETTLED for role in roles):
+    def _trial(self, suspect: Suspect, cure: Cure) -> tuple[Cure, Evidence]:
+        run = self._run({**self.last.parameters, **cure})
+        for _ in range(_MOST_REFINEMENTS):
+            if not (better := suspect.refine and suspect.refine(run)):
                 break
-            applied = better
-        return found
+            cure = {**cure, **better}
+            run = self._run({**self.last.parameters, **cure})
+        return cure, run
 
-    def _apart(self, role: Role) -> float:
-        """Return the offset that the arrivals show, if the clocks are far apart."""
-        given = self.core.parameters
-        apart = self._roles[role].delay - self._roles[Role.IMU].delay + given["imu.time_offset"]
-        configured = given[f"{role.label}.time_offset"]
-        return apart if abs(apart - configured) > given["max_delay"] else configured
-
-    def _hindsight(self) -> Iterator[tuple[Role, str, Severity, str]]:
-        for role, offset in self.offsets.items():
-            name = f"{role.label}.time_offset"
-            error = abs(offset.seconds - self.core.parameters[name]) if offset else 0.0
-            if offset and error > max(_HARMFUL_OFFSET[role], 3 * offset.stddev):
-                yield (
-                    role,
-                    "time_offset",
-                    Severity.WARNING,
-                    f"its stamps are {error:.2f} s off the IMU's; set {name}: {offset.seconds:.2f}",
-                )
-        for role, stream in self._roles.items():
-            if role != Role.IMU and stream.gaps and stream.longest_gap > _DROPOUT:
-                yield (
-                    role,
-                    "dropout",
-                    Severity.NOTE,
-                    f"absent for up to {stream.longest_gap:.0f} s at a time; the filter coasts",
-                )
-        if Role.MAG in self._roles:
-            strength = np.linalg.norm(
-                of_role(self._samples, Role.MAG).values[:, sample.VALUE].clip(-1e12, 1e12), axis=1
-            )
-            if (
-                np.isfinite(strength).any()
-                and not _TESLA[0] < (typical := np.nanmedian(strength)) < _TESLA[1]
-            ):
-                yield (
-                    Role.MAG,
-                    "not_tesla",
-                    Severity.NOTE,
-                    f"the field reads {typical:.3g}, so is not in tesla; "
-                    "heading does not depend on its scale",
-                )
-        up = rotations.rotate(
-            sensor_of(self.core.settings.inputs, sample.IMU).mounting, self._force
-        )
-        if np.linalg.norm(up) > STANDARD_GRAVITY / 2 and up[2] < np.linalg.norm(up) * np.cos(
-            _LEANING
-        ):
-            roll, pitch = rotations.tilt(self._force)
-            cure = (
-                f"if the robot was level, set imu.mounting_rpy: [{roll:.2f}, "
-                f"{pitch:.2f}, 0.0], with the IMU's yaw last"
-            )
-            yield (
-                Role.IMU,
-                "not_level",
-                Severity.NOTE,
-                f"the base frame is mostly on its side or upside down; {cure}",
-            )
-
-    def findings(self) -> list[Problem]:
-        """Return the faults, the worst first. An error is one that stops fusion."""
-        inputs, found = status.inputs(self.core), []
-        for problem in self.engine.problems():
-            if problem.name == "no_transform":  # common, and right for a bare IMU
-                problem = dataclasses.replace(problem, severity=Severity.NOTE)
-            lost = [
-                r
-                for r in _ESSENTIAL
-                if r.label == problem.role
-                and 2 * inputs[r].rejected.get(problem.name, 0) > inputs[r].received
-            ]
-            if (
-                lost
-                and problem.severity == Severity.WARNING
-                and (lost[0] != Role.IMU or not inputs[Role.IMU].fused > 1)
-            ):
-                problem = dataclasses.replace(problem, severity=Severity.ERROR)
-            if problem.name not in ("before_start", "unused"):
-                found.append(problem)
-        found += [
-            Problem(role.label, name, 1, severity, text)
-            for role, name, severity, text in self._hindsight()
-        ]
-        if not (inputs[Role.IMU].fused or self.core.sequencer.odom.stamp) and not any(
-            p.severity == Severity.ERROR for p in found
-        ):
-            found.append(
-                Problem(
-                    "imu",
-                    "no_estimate",
-                    1,
-                    Severity.ERROR,
-                    "too few usable samples for the filter to start",
-                )
-            )
-        return sorted(found, key=lambda problem: -problem.severity)
+    def _cure(self, detector: Detector, suspect: Suspect) -> Cure | None:
+        """Run with each of a suspect's cures, and keep the one that helps most."""
+        best: tuple[Cure, Evidence] | None = None
+        for candidate in suspect.cures:
+            try:
+                cure, run = self._trial(suspect, candidate)
+            except ParameterError:  # a figure from wild data may be out of range
+                continue
+            is_best = best is None or _trouble(run) < (
+                1.0 if suspect.is_guess else _RIVAL
+            ) * _trouble(best[1])
+            changes = {n: value for n, value in cure.items() if value != self.last.parameters[n]}
+            if changes and is_best and _helps(detector, suspect, self.last, run):
+                best = changes, run
+        if best is None:
+            return None
+        cure, self.last = best
+        return cure

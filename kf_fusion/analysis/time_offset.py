@@ -14,7 +14,7 @@ import numpy as np
 from kf_fusion.kernels import Array
 
 _REACH = 3.0  # s either way
-_GRID = 0.02  # s
+_COARSE_GRID, _GRID = 0.2, 0.02  # s
 _SPACINGS = (1.0, 2.0, 4.0)  # s; noisy fixes need the longer ones
 _FEWEST = 8  # differences
 _MOST = 3000
@@ -56,11 +56,16 @@ def _fit(
         model = felt(offset)
         return np.abs(seen - model * np.exp(1j * np.angle(np.vdot(model, seen))))
 
-    offsets = np.arange(-_REACH, _REACH + _GRID / 2, _GRID)
     cap = 4 * np.sqrt(
         np.mean(np.minimum(np.abs(seen), 10 * np.median(np.abs(seen))) ** 2)
     )  # on outliers
-    costs = np.array([np.mean(np.minimum(misfit(offset), cap) ** 2) for offset in offsets])
+
+    def cost(offset: float) -> float:
+        return float(np.mean(np.minimum(misfit(offset), cap) ** 2))
+
+    rough = min(np.arange(-_REACH, _REACH + _GRID, _COARSE_GRID), key=cost)
+    offsets = rough + np.arange(-_COARSE_GRID, _COARSE_GRID + _GRID / 2, _GRID)
+    costs = np.array([cost(offset) for offset in offsets])
     best = int(costs.argmin())
     if best in (0, len(costs) - 1) or not costs[best] < 0.7 * np.mean(
         np.minimum(np.abs(seen), cap) ** 2

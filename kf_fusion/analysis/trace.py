@@ -7,21 +7,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.analysis.truth import Truth
+from kf_fusion.analysis.comparison import Errors
+from kf_fusion.analysis.evidence import GAP_PERIODS, usable
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, described, parts
-from kf_fusion.fusion.inputs import Input, own_input
-from kf_fusion.fusion.samples import Samples, of_role
-from kf_fusion.inertial import sample
+from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.samples import Samples
 from kf_fusion.kernels import Array
-from kf_fusion.sources import gnss
 from kf_fusion.sources.registry import Role
-from kf_fusion.sources.screening import OK
+from kf_fusion.sources.source import components
 
 _POINTS = 4000
 _SAME_TIME = 1e-3  # s
+_SHORTEST_OUTAGE = 1.0  # s
+_RECENT = 50  # samples that show an input's period
+_PLACES = (Role.GNSS, Role.POSE)  # the roles that are drawn on the track
 
 # The columns of `Trace.states`; time is first, in seconds.
 POSITION, ANGLES, VELOCITY = slice(1, 4), slice(4, 7), slice(7, 10)
@@ -44,24 +46,45 @@ class Thinned:
 
 
 class Trace:
-    def __init__(self, engine: Engine, topics: Mapping[Input, str], truth: Truth | None) -> None:
-        self.engine, self.core, self.topics, self.truth = engine, core_of(engine), topics, truth
-        self.states, self.errors = Thinned(1 + 2 * STDDEV), Thinned(7)
+    def __init__(self, engine: Engine, topics: Mapping[Input, str]) -> None:
+        self.engine, self.core, self.topics = engine, core_of(engine), topics
+        self.states = Thinned(1 + 2 * STDDEV)
         self.passed = {role: Thinned(2) for role in topics}  # time, and innovation over its gate
         self.failed = {role: Thinned(2) for role in topics}
+        self.errors: Errors | None = None
+        self.duration = 0.0  # s
         self._tested = dict.fromkeys(topics, 0.0)
-        self._fixes: list[Array] = []
-        self._last: Estimates | None = None
-        self._squares, self._counts = np.zeros(4), np.zeros(4)
+        self._places = {each: Thinned(4) for each in topics if each.role in _PLACES}
+        self._recent = {each: np.zeros(0) for each in topics}  # times
+        self._gaps = {each: Thinned(2) for each in topics}
 
     def add_samples(self, samples: Samples) -> None:
-        fixes, given = of_role(samples, Role.GNSS), self.core.parameters
-        lenient = given["gnss.accept_unknown_status"]
-        good = np.array([gnss.verdict(lenient, row) == OK for row in fixes.values], bool)
-        times = fixes.stamps[good] * 1e-9 + given["gnss.time_offset"]
-        self._fixes.append(np.column_stack([times, fixes.values[good, sample.VALUE]]))
+        for each in self.topics:
+            own = usable(samples, each, self.core.parameters)
+            if not len(own):
+                continue
+            times = own.stamps * 1e-9 + self.core.parameters[f"{each.label}.time_offset"]
+            if each in self._places:
+                names = components(each.source.fields)
+                place = own.values[:, [names.index(n) for n in components(["position"])]]
+                self._places[each].add(np.column_stack([times, place]))
+            known = np.r_[self._recent[each], times]
+            self._recent[each] = known[-_RECENT:]
+            spans = np.column_stack([known[:-1], known[1:]])[-len(times) :]
+            self._gaps[each].add(spans[np.diff(spans)[:, 0] > self._patience(known)])
 
-    def add_estimates(self, e: Estimates) -> None:
+    def _patience(self, times: Array) -> float:
+        period = float(np.median(np.diff(times))) if len(times) > 1 else np.inf
+        return max(GAP_PERIODS * period, _SHORTEST_OUTAGE)
+
+    def outages(self, each: Input) -> Array:
+        """Return rows of the start and end of each time in which an input gave nothing usable."""
+        gaps, recent, end = self._gaps[each].rows, self._recent[each], self.states.rows[-1, 0]
+        if len(recent) and end - recent[-1] > self._patience(recent):
+            return np.vstack([gaps, (recent[-1], end)])
+        return gaps
+
+    def add(self, e: Estimates) -> None:
         if not len(e):
             return
         body_variance = described(e, protocol.VELOCITY_COVARIANCE)[:, ::4]
@@ -81,6 +104,7 @@ class Trace:
         ]
         stddevs = [e.pose_stddev, np.sqrt(np.abs(body_variance)), np.sqrt(np.abs(bias_variance))]
         self.states.add(np.column_stack([e.stamps * 1e-9, *values, *stddevs]))
+        self.duration = e.stamps[-1] * 1e-9 - self.states.rows[0, 0]
         descriptions = parts(e)[2]
         for role in self.topics:
             tests = descriptions[:, [output.TESTED_AT.start + role, output.TEST_RATIO.start + role]]
@@ -88,58 +112,18 @@ class Trace:
             self._tested[role] = tests[-1, 0]
             self.passed[role].add(tests[new & (tests[:, 1] > 0) & (tests[:, 1] <= 1)])
             self.failed[role].add(tests[new & (tests[:, 1] > 1)])
-        if self.truth is not None:
-            runs = [e] if self._last is None else [self._last, e]
-            names = ("stamps", "position", "geodetic", "orientation")
-            self._add_errors(
-                *self.truth.errors(*(np.concatenate([getattr(r, n) for r in runs]) for n in names))
-            )
-            self._last = e[-1:]
-
-    def _add_errors(self, stamps: Array, errors: Array) -> None:
-        self.errors.add(np.column_stack([stamps * 1e-9, errors]))
-        sizes = error_sizes(errors)
-        self._squares += np.nansum(sizes**2, axis=0)
-        self._counts += np.isfinite(sizes).sum(axis=0)
-
-    def error_figures(self) -> dict[str, float]:
-        """Return each RMS error that the reference allows, over all its stamps."""
-        figures = zip(ERROR_NAMES, self._squares, self._counts, strict=True)
-        return {name: float(np.sqrt(total / count)) for name, total, count in figures if count}
-
-    def error_lines(self) -> list[str]:
-        if self.truth is None:
-            return []
-        figures = [f"{name}: {value:.3g}" for name, value in self.error_figures().items()]
-        return [
-            f"RMS error, {'; '.join(figures)}"
-            if figures
-            else "the reference and the bag share no time"
-        ]
 
     def fixes(self) -> tuple[Array, Array]:
-        """Return the fixes in map, thinned, and apart from them those that were rejected."""
-        fixes, datum = np.vstack([np.zeros((0, 4)), *self._fixes]), self.core.datum
-        if datum is None or not len(fixes):
-            return np.zeros((0, 3)), np.zeros((0, 3))
-        fixes = fixes[np.argsort(fixes[:, 0])]
-        rejected = np.searchsorted(
-            fixes[:, 0], self.failed[own_input(Role.GNSS)].rows[:, 0] - _SAME_TIME
-        ).clip(0, len(fixes) - 1)
-
-        def in_map(rows: Array) -> Array:
-            places = [
-                (lat, lon, alt if abs(alt) < 1e5 else datum.altitude) for _, lat, lon, alt in rows
-            ]
-            return np.reshape([datum.to_map(*place) for place in places], (-1, 3))
-
-        return in_map(fixes[:: len(fixes) // _POINTS + 1]), in_map(fixes[rejected])
-
-
-ERROR_NAMES = ("horizontal (m)", "vertical (m)", "tilt (°)", "heading (°)")
-
-
-def error_sizes(errors: Array) -> Array:
-    east, north, up, about_east, about_north, about_up = errors.T
-    tilt = np.degrees(np.hypot(about_east, about_north))
-    return np.column_stack([np.hypot(east, north), np.abs(up), tilt, np.abs(np.degrees(about_up))])
+        """Return the fixes and poses in map, thinned, and apart from them those rejected."""
+        every, rejected, datum = [np.zeros((0, 3))], [np.zeros((0, 3))], self.core.datum
+        for each, kept in self._places.items():
+            rows = kept.rows[np.argsort(kept.rows[:, 0])]
+            if not len(rows) or (each.role == Role.GNSS and datum is None):
+                continue
+            if each.role == Role.GNSS and datum is not None:
+                rows[:, 3] = np.where(np.abs(rows[:, 3]) < 1e5, rows[:, 3], datum.altitude)
+                rows[:, 1:] = [datum.to_map(*place) for place in rows[:, 1:].tolist()]
+            failed = np.searchsorted(rows[:, 0], self.failed[each].rows[:, 0] - _SAME_TIME)
+            every.append(rows[:, 1:])
+            rejected.append(rows[failed.clip(0, len(rows) - 1), 1:])
+        return np.vstack(every), np.vstack(rejected)

@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from kf_fusion import rotations
+from kf_fusion.analysis import clock_faults, verdict
 from kf_fusion.analysis.check import Check
+from kf_fusion.analysis.comparison import Comparison
+from kf_fusion.analysis.truth import Truth
 from kf_fusion.cli import common
-from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.engine import Engine
+from kf_fusion.fusion.inputs import roles_of
 from kf_fusion.fusion.messages import Severity
-from kf_fusion.io import discovery
+from kf_fusion.inertial import sample
+from kf_fusion.io import atomic, discovery, recording
 from kf_fusion.io.bag import Bag
+from kf_fusion.io.parameter_file import format_parameters, gather
+from kf_fusion.io.recording import Run
+from kf_fusion.parameters import resolve
+from kf_fusion.sources.registry import Role
+
+_NO_GRAVITY = 0.5  # m/s²
 
 
-def _inputs(check: Check, topics: Mapping[Input, str]) -> Iterator[str]:
-    mountings = check.core.mountings
-    for role, s in check.streams.items():
+def _inputs(check: Check) -> Iterator[str]:
+    mountings = check.first.core.mountings
+    for role, s in check.first.streams.items():
         gaps = f"{s.gaps} gaps, the longest {s.longest_gap:.2f} s" if s.gaps else "no gaps"
         yield (
-            f"  {role.label:13} {topics[role]}: {s.rate:.1f} Hz, {gaps}, "
+            f"{role.label:13} {check.first.topics[role]}: {s.rate:.1f} Hz, {gaps}, "
             f"recorded {s.delay:.3f} s after its stamps"
         )
         if role in mountings.frames:
@@ -33,42 +46,80 @@ def _inputs(check: Check, topics: Mapping[Input, str]) -> Iterator[str]:
                 else f"xyz {xyz.tolist()}, rpy {rpy.tolist()}"
             )
             yield (
-                f"  {'':13} frame {mountings.frames[role] or '(none)'}; "
+                f"{'':13} frame {mountings.frames[role] or '(none)'}; "
                 f"mounting in {mountings.base}: {pose}"
             )
-    for receiver, offset in check.offsets.items():
+    cured = ", once that is cured" if "imu.time_offset" in check.cures else ""
+    for each, offset in clock_faults.offsets(check.last).items():
         found = (
             f"{offset.seconds:+.3f} ± {offset.stddev:.3f} s"
             if offset
             else "too little motion to tell"
         )
-        yield f"  time offset of {receiver.label} from the IMU: {found}"
+        yield f"time offset of {each.label} from the IMU{cured}: {found}"
+
+
+def _in_space(items: Sequence[Any]) -> bool:
+    """Tell whether there is a star tracker, and no gravity."""
+    runs = [item.samples for item in items if isinstance(item, Run)]
+    if not any((run.roles == Role.ATTITUDE).any() for run in runs):
+        return False
+    force = np.vstack([run.values[run.roles == Role.IMU, sample.ACCELEROMETER] for run in runs])
+    return bool(2 * np.sum(np.abs(force).max(axis=1) > _NO_GRAVITY) < len(force))
+
+
+def _section(title: str, lines: Sequence[str]) -> list[str]:
+    return [f"{title}:", *(f"  {line}" for line in lines)] if lines else []
+
+
+def _write(arguments: argparse.Namespace, given: Mapping[str, Any], check: Check) -> str:
+    """Write the cures over what was given, so that the one file repeats the last run."""
+    topics = {f"{label}.topic": topic for label, topic in arguments.topic}
+    values = {n: v for n, v in {**given, **topics, **check.cures}.items() if v is not None}
+    cures = ", ".join(check.cures) or "none"
+    comment = f"Written by kf_fusion check, with the cures that helped: {cures}."
+    common.write_text(
+        arguments.output, format_parameters(values or {"platform": "generic"}, comment)
+    )
+    return f"wrote {arguments.output}, with the cures that helped: {cures}"
 
 
 def run(arguments: argparse.Namespace) -> int:
-    parameters = common.given_parameters(arguments)
-    with Bag(arguments.bag) as bag:
-        listed = [
-            f"  {name}: {info.messages} × {info.type}" for name, info in sorted(bag.topics.items())
-        ]
-        print(common.printable("\n".join(["topics:", *listed])), flush=True)
-        topics = discovery.find_topics(bag, dict(arguments.topic), parameters)
-        discovery.require_clock(bag, topics)
-        check = Check(bag, topics, parameters, common.announce)
-    findings = check.findings()
-    lines = [
-        f"  {finding.severity.name.lower()}: {finding}"
-        + (f" ({finding.count} times)" if finding.count > 1 else "")
-        for finding in findings
-    ]
-    lines += [f"  warning: {note}" for note in bag.notes]
-    print(
-        common.printable(
-            "\n".join(["inputs:", *_inputs(check, topics), "findings:", *(lines or ["  none"])])
+    name, choices = arguments.filter or "eskf", dict(arguments.topic)
+    if arguments.output:
+        atomic.refuse_to_overwrite(
+            arguments.output, [arguments.bag, arguments.truth, *arguments.params]
         )
-    )
-    if stops := [finding for finding in findings if finding.severity == Severity.ERROR]:
+        atomic.require_replaceable(arguments.output)
+    given = gather(arguments.params, arguments.assignments, name)
+    parameters = resolve(given)
+    comparison = Comparison(Truth(arguments.truth)) if arguments.truth else None
+    with Bag(arguments.bag) as bag:
+        listed = [f"{t}: {info.messages} × {info.type}" for t, info in sorted(bag.topics.items())]
+        print(common.printable("\n".join(_section("topics", listed))), flush=True)
+        topics = discovery.find_topics(bag, choices, parameters, roles_of(name))
+        discovery.require_clock(bag, topics, name)
+        unused = discovery.unused(bag, topics, choices, parameters, name)
+        items = list(recording.read(bag, topics))
+    name = arguments.filter or ("mekf" if _in_space(items) else name)
+    engine = functools.partial(Engine, name, announce=common.announce)
+    check = Check(items, topics, engine, parameters, comparison)
+    errors = comparison.errors(check.first.core) if comparison else None
+    judged = verdict.judge(check.first.core, check.findings, check.suspects, errors, bag.notes)
+    found = [*map(common.finding_line, check.findings), *(f"warning: {n}" for n in bag.notes)]
+    lines = [
+        *_section("inputs", list(_inputs(check))),
+        *_section("unused", unused),
+        *_section("reference", common.error_lines(errors)),
+        *_section("findings", found or ["none"]),
+        *judged.lines(),
+    ]
+    if arguments.output:
+        lines.append(_write(arguments, given, check))
+    elif check.cures:
+        lines.append("Each cure above was tried and helped. --output PARAMS.yaml writes them down.")
+    print(common.printable("\n".join(lines)))
+    if stops := [finding for finding in check.findings if finding.severity == Severity.ERROR]:
         common.announce(common.printable(f"this would stop fusion: {stops[0]}"))
         return 1
-    print("This recording can be fused.")
     return 0

@@ -15,6 +15,7 @@ from typing import NoReturn
 from kf_fusion import __version__, packages
 from kf_fusion.errors import InputError
 from kf_fusion.interface import FILTERS
+from kf_fusion.io import presets
 
 _INTERRUPTED = 130
 
@@ -61,7 +62,7 @@ def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
             action="append",
             default=[],
             metavar="FILE",
-            help="a node's YAML; later files win",
+            help="a node's YAML, or a preset's name; later ones win",
         )
         add(
             "-p",
@@ -73,10 +74,13 @@ def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
         )
 
 
+def _add_truth(parser: argparse.ArgumentParser) -> None:
+    purpose = "a reference trajectory (CSV, TUM or EuRoC), to give errors against"
+    parser.add_argument("--truth", type=Path, metavar="FILE", help=purpose)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="kf_fusion", description="IMU, GNSS and star-tracker fusion on recordings."
-    )
+    parser = _Parser(prog="kf_fusion", description="Sensor fusion on recordings, with no ROS.")
     parser.add_argument("--version", action="version", version=f"kf_fusion {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -101,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         help=".csv, .tum, .html, or a bag with no ending; may be repeated",
     )
     add("--smooth", action="store_true", help="use later samples too (eskf and mekf)")
-    add("--truth", type=Path, metavar="CSV", help="a reference trajectory, to give errors against")
+    _add_truth(replay)
 
     play = command("play", "publish a bag's sensors to running nodes")
     _add_bag(play)
@@ -131,7 +135,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=_seed, default=0)
     add("--duration", type=_positive, metavar="SECONDS")
 
-    _add_bag(command("check", "say what is wrong with a recording, and the cure"))
+    check = command("check", "say what is wrong with a recording, and try the cures")
+    _add_bag(check)
+    add = check.add_argument
+    add("--filter", choices=FILTERS, help="eskf by default, or mekf for a spacecraft")
+    add("--output", type=Path, metavar="PARAMS.yaml", help="gets the cures that helped")
+    _add_truth(check)
+
+    add = command("migrate", "turn robot_localization's parameter files into ours").add_argument
+    add("files", type=Path, nargs="+", metavar="ROBOT_LOCALIZATION.yaml")
+    add("--output", type=Path, required=True, metavar="PARAMS.yaml")
 
     calibrate = command(
         "calibrate", "find noise figures from rest, or hard and soft iron from turning"
@@ -157,9 +170,25 @@ def _needs(arguments: argparse.Namespace) -> list[str]:
         "calibrate": [*reading, *plotting, "scipy.optimize"],
         "check": reading,
         "compile": [],
+        "migrate": ["tqdm"],
         "play": [*reading, "rclpy"],
         "simulate": ["rosbags.rosbag2"],
     }[arguments.command]
+
+
+def _find_inputs(arguments: argparse.Namespace) -> None:
+    """Turn presets' names into paths, and say what to do with a log that is no bag."""
+    if "params" in arguments:
+        arguments.params = [presets.locate(name) for name in arguments.params]
+    if "bag" in arguments and arguments.bag.is_file():
+        from kf_fusion.io.bag import is_part_of_a_bag
+
+        if not is_part_of_a_bag(arguments.bag):
+            raise InputError(
+                f"{arguments.bag} is not a bag: it has no MCAP, sqlite3 or ROS 1 data; to fuse a "
+                "CSV or a flight log, read it into arrays and use the Python API "
+                "(kf_fusion.Samples and kf_fusion.fuse, in docs/python.md)"
+            )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -173,6 +202,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so as to tidy up
     try:
         packages.require(arguments.command, [*packages.ENGINE, *_needs(arguments)])
+        _find_inputs(arguments)
         return int(importlib.import_module(f"kf_fusion.cli.{arguments.command}").run(arguments))
     except (InputError, OSError, ModuleNotFoundError) as error:
         line = "".join(c if c.isprintable() else " " for c in str(error))  # it may quote a bag

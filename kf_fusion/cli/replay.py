@@ -9,6 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from kf_fusion.analysis import check, verdict
+from kf_fusion.analysis.comparison import Comparison
+from kf_fusion.analysis.evidence import Evidence
+from kf_fusion.analysis.findings import has_estimate
 from kf_fusion.analysis.trace import Trace
 from kf_fusion.analysis.truth import Truth
 from kf_fusion.cli import common
@@ -17,7 +21,6 @@ from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.inputs import Input, roles_of
-from kf_fusion.fusion.messages import Severity
 from kf_fusion.fusion.smoother import Smoother, require_smoothable
 from kf_fusion.io import atomic, discovery, recording, tables
 from kf_fusion.io.bag import Bag
@@ -25,6 +28,7 @@ from kf_fusion.sources.registry import Role
 
 Sink = Callable[[Estimates], None]
 _REPORT = ".html"
+_HINDSIGHT = 60_000  # samples at the start that are searched for wrong units, mountings and stamps
 
 
 def _check_outputs(arguments: argparse.Namespace, filters: list[str]) -> None:
@@ -57,13 +61,13 @@ def _open_sink(stack: contextlib.ExitStack, path: Path, parameters: Mapping[str,
 
 
 def _estimates(
-    engine: Engine, bag: Bag, topics: Mapping[Input, str], smooth: bool, trace: Trace | None
+    evidence: Evidence, bag: Bag, topics: Mapping[Input, str], smooth: bool, trace: Trace | None
 ) -> Iterator[Estimates]:
-    core = core_of(engine)
+    engine, core = evidence.engine, evidence.core
     total = sum(bag.topics[topic].messages for topic in topics.values())
     smoother = Smoother(engine) if smooth else None
     with common.progress_bar(total * (1 + smooth), core.name) as bar:
-        items = recording.read(bag, topics)
+        items = evidence.keep(recording.read(bag, topics))
         for samples in recording.samples_for(
             engine, items, core.parameters["use_receive_time"], bar.update
         ):
@@ -79,7 +83,7 @@ def _estimates(
 
 def _require_estimates(engine: Engine) -> None:
     core = core_of(engine)
-    if core.sequencer.odom.stamp == 0 and status.inputs(core)[Role.IMU].fused == 0:
+    if not has_estimate(core):
         role = (status.waiting_for(core) or Role.IMU).label
         causes = [problem for problem in engine.problems() if problem.role == role]
         raise InputError(
@@ -87,23 +91,15 @@ def _require_estimates(engine: Engine) -> None:
         )
 
 
-def summary(engine: Engine, topics: Mapping[Input, str]) -> str:
-    core, lines = core_of(engine), []
+def _counts(evidence: Evidence) -> Iterator[str]:
+    core = evidence.core
     inputs = status.inputs(core)
-    for role, topic in topics.items():
+    for role, topic in evidence.topics.items():
         rejected = ", ".join(f"{count} {reason}" for reason, count in inputs[role].rejected.items())
         counts = f"{inputs[role].received} received, {inputs[role].fused} used"
-        lines.append(
-            f"  {role.label:13} {topic}: {counts}" + (f"; rejected: {rejected}" if rejected else "")
-        )
+        yield f"{role.label:13} {topic}: {counts}" + (f"; rejected: {rejected}" if rejected else "")
     known = [name for name, observable in status.observable(core).items() if observable]
-    lines.append(
-        f"  observable at the end: {', '.join(['tilt', *known])}; resets: {status.resets(core)}"
-    )
-    for problem in engine.problems():
-        if problem.severity > Severity.NOTE or problem.name not in ("before_start", "unused"):
-            lines.append(f"  {problem.severity.name.lower()}: {problem}")
-    return "\n".join([f"{core.name}:", *lines])
+    yield f"observable at the end: {', '.join(['tilt', *known])}; resets: {status.resets(core)}"
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -115,7 +111,8 @@ def run(arguments: argparse.Namespace) -> int:
     truth = Truth(arguments.truth) if arguments.truth else None
     outputs = list(dict.fromkeys(arguments.output))
     reports = [path for path in outputs if path.suffix.lower() == _REPORT]
-    lines, traces = [], []
+    lines: list[str] = []
+    accounts = []
     with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         for name, parameters in settings.items():
@@ -123,22 +120,38 @@ def run(arguments: argparse.Namespace) -> int:
             discovery.require_clock(bag, topics, name)
             engine = Engine(name, parameters, announce=common.announce)
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
-            trace = Trace(engine, topics, truth) if reports or truth else None
-            for estimates in _estimates(engine, bag, topics, arguments.smooth, trace):
+            evidence = Evidence(engine, topics, _HINDSIGHT)
+            trace = Trace(engine, evidence.topics) if reports else None
+            comparison = Comparison(truth) if truth else None
+            for estimates in _estimates(evidence, bag, topics, arguments.smooth, trace):
                 for path, sink in sinks.items():
                     with atomic.writing(path):
                         sink(estimates)
-                if trace is not None:
-                    trace.add_estimates(estimates)
+                for keeper in (evidence, trace, comparison):
+                    if keeper is not None:
+                        keeper.add(estimates)
             _require_estimates(engine)
-            lines.append(summary(engine, topics))
+            errors = comparison.errors(evidence.core) if comparison else None
+            findings, suspects = check.untried(evidence)
+            judged = verdict.judge(evidence.core, findings, suspects, errors, bag.notes)
+            unused = discovery.unused(bag, topics, dict(arguments.topic), parameters, name)
+            summary = [
+                *_counts(evidence),
+                *(f"unused: {line}" for line in unused),
+                *map(common.finding_line, findings),
+                *common.error_lines(errors),
+                *judged.lines(),
+            ]
+            lines += [f"{name}:", *(f"  {line}" for line in summary)]
             if trace is not None:
-                traces.append(trace)
-                lines += [f"  {line}" for line in trace.error_lines()]
+                trace.errors = errors
+                accounts.append((trace, findings, judged, unused))
         for path, draft in zip(reports, drafts, strict=True):
-            from kf_fusion.analysis.report import render
+            from kf_fusion.analysis.report import Account, render
 
-            page = render(bag.path.resolve().name, bag.notes, traces, arguments.smooth)
+            place = bag.path.resolve()  # many a bag is called just "bag"
+            title = f"{place.parent.name}/{place.name}"
+            page = render(title, [Account(*each) for each in accounts], arguments.smooth)
             with atomic.writing(path):
                 draft.write_text(page, "utf-8", "replace")
         lines += [f"warning: {note}" for note in bag.notes]

@@ -13,7 +13,7 @@ import numpy as np
 
 from kf_fusion import interface
 from kf_fusion.errors import InputError
-from kf_fusion.fusion.inputs import Input, all_inputs, find_input, own_input
+from kf_fusion.fusion.inputs import Input, all_inputs, find_input, own_input, roles_of
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.inertial.settings import Pace
 from kf_fusion.interface import KALMAN_FILTERS
@@ -26,6 +26,21 @@ _OTHER_ODOMETRY = re.compile(
     r"gps|gnss|navsat|visual|camera|stereo|lidar|laser|slam|truth|(?<![a-z])(ins|vio|vo|lio|icp|zed\w*|t265)(?![a-z])"
 )
 _BODY_VELOCITY = re.compile(r"dvl|doppler|flow|radar|wheel|cmd_|^/?twist$")
+# Commands, requests and an estimator's outputs have the types of sensors.
+_NO_SENSOR = re.compile(
+    r"cmd_|command|setpoint|goal|initialpose|set_pose|clicked_point|filtered|odometry/(local|global)"
+)
+# Words in a topic's name that make a role likelier than the others of its type.
+_HINTS = {
+    Role.MAG: "mag",
+    Role.WHEEL: "wheel|encoder",
+    Role.GNSS_VELOCITY: "gps|gnss|navsat|fix",
+    Role.ATTITUDE: "star|tracker",
+    Role.ODOMETRY: "visual|camera|stereo|lidar|laser|vio|zed|t265",
+    Role.POSE: "gps|gnss|navsat|amcl|slam|map|mocap|vicon|uwb|truth|^/pose$",
+    Role.TWIST: "dvl|doppler|flow|radar|^/twist$",
+    Role.HEADING: "heading|yaw",
+}
 
 
 def _is(topic: str, name: str) -> bool:
@@ -150,3 +165,57 @@ def transform_topics(bag: Bag, which: interface.Topic) -> list[str]:
         for t, info in bag.topics.items()
         if _is(t, which.name) and info.type.endswith("/TFMessage")
     ]
+
+
+def _roles_for(bag: Bag, topic: str) -> list[Role]:
+    """Return the roles that take a topic's type, the likeliest first."""
+    kind = bag.topics[topic].type
+    roles = [role for role in SENSORS if kind in role.source.types]
+    if Role.WHEEL in roles and Role.ODOMETRY in roles and not _could_be_wheels(bag, topic):
+        roles = [role for role in roles if role not in (Role.WHEEL, Role.TWIST)]
+
+    def rank(role: Role) -> tuple[bool, bool]:
+        return not re.search(_HINTS.get(role, "$^"), topic.lower()), role == Role.IMU
+
+    return sorted(roles, key=rank)
+
+
+def _option(role: Role, topic: str, taken: Collection[int], parameters: Mapping[str, Any]) -> str:
+    if role not in taken or role == Role.IMU:
+        return f"--topic {role.label}={topic}"
+    extras = parameters["extra_inputs"] or []
+    name = next(n for i in itertools.count(2) if (n := f"{role.label}{i}") not in extras)
+    listed = ",".join([*extras, name])
+    return f"-p 'extra_inputs:=[{listed}]' -p {name}.role:={role.label} --topic {name}={topic}"
+
+
+def unused(
+    bag: Bag,
+    topics: Mapping[Input, str],
+    choices: Mapping[str, str],
+    parameters: Mapping[str, Any],
+    filter_name: str,
+) -> list[str]:
+    """Say of each sensor topic that a filter leaves unused why that is, or how to use it."""
+    usable, lines, taken = roles_of(filter_name), [], set(topics.values())
+    for role in (role for role in SENSORS if role not in usable):
+        with contextlib.suppress(InputError):  # which topic it would be does not matter here
+            for each, topic in find_topics(bag, choices, parameters, [role]).items():
+                if topic not in taken:
+                    taken.add(topic)
+                    lines.append(
+                        f"{topic} ({each.label}) is left unused, since the {filter_name} filter "
+                        f"does not take the role {role.label}; eskf does"
+                    )
+    for topic, info in sorted(bag.topics.items()):
+        if topic in taken or not info.messages or _NO_SENSOR.search(topic):
+            continue
+        if roles := _roles_for(bag, topic):
+            others = " or ".join(role.label for role in roles[1:])
+            lines.append(
+                f"{topic} could have the role {roles[0].label}"
+                + (f" (or {others})" if others else "")
+                + f": {_option(roles[0], topic, topics, parameters)}"
+                + ("" if roles[0] in usable else " --filter eskf")
+            )
+    return lines

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import difflib
 import itertools
 import logging
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ import yaml
 from kf_fusion import parameters
 from kf_fusion.errors import InputError, ParameterError
 from kf_fusion.interface import FILTERS
+from kf_fusion.io.text import decode
 from kf_fusion.sources.source import Parameter
 
 MAX_BYTES = 256 * 1024
@@ -25,12 +26,7 @@ _MARKER = "ros__parameters"
 _BOND_SWITCH = "bond_disable_heartbeat_timeout"  # bondpy declares it on the node
 _UNSET = ("null", "None")  # what ROS's parser and `ros2 param load` make of a dumped null
 _MERGE = "tag:yaml.org,2002:merge"
-_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_THEIR_INPUT = re.compile(r"(odom|pose|twist|imu)\d+_config|magnetic_declination_radians")
 
 Definitions = Mapping[str, Parameter]
 Block = dict[str, yaml.Node]  # by dotted name
@@ -39,14 +35,6 @@ Block = dict[str, yaml.Node]  # by dotted name
 class _LineError(Exception):
     def __init__(self, line: int, reason: object) -> None:
         super().__init__(f"line {line + 1}: {reason}")
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _ENCODINGS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # A legacy code page is harmless in a comment; in a name or a value it is reported.
-    return data.decode(encoding, errors="replace").rstrip("\x1a\0").replace("\xa0", " ")
 
 
 def _compose(text: str) -> yaml.Node | None:
@@ -226,7 +214,7 @@ def _read(path: Path) -> str:
         raise InputError(
             f"{path} is larger than the {MAX_BYTES // 1024} KiB that a parameter file may be"
         )
-    return _decode(data)
+    return decode(data)  # a legacy code page is harmless in a comment, and reported in a value
 
 
 def _declares(name: str) -> bool:
@@ -268,6 +256,26 @@ def _load(path: str | Path, node_name: str, known: Definitions) -> dict[str, Any
         }
 
 
+def _blocks_for(path: str | Path, node_name: str) -> list[Block]:
+    """Return the blocks that apply to a node, unless the file is robot_localization's."""
+    blocks = _blocks(_read(Path(path)))
+    theirs = any(_THEIR_INPUT.fullmatch(name) for block in blocks.values() for name in block)
+    ours = [b for owner, b in blocks.items() if _is_ours(b) or owner.endswith(f"/{node_name}")]
+    if theirs and all(any(map(_THEIR_INPUT.fullmatch, block)) for block in ours):
+        raise InputError(
+            f"{path} holds robot_localization's parameters; convert it with "
+            f"`kf_fusion migrate {path} --output params.yaml`"
+        )
+    return _select(blocks, node_name)
+
+
+def read_nodes(path: Path) -> dict[str, dict[str, Any]]:
+    """Return the unchecked values that a file has under each node name, whoever's they are."""
+    with _naming(path):
+        blocks = _blocks(_read(path))
+        return {owner: {n: _raw(v) for n, v in block.items()} for owner, block in blocks.items()}
+
+
 def gather(
     paths: Sequence[str | Path], assignments: Sequence[str], filter_name: str
 ) -> dict[str, Any]:
@@ -280,7 +288,7 @@ def gather(
     node_name = f"{filter_name}_node"
     for path in paths:
         with _naming(path):
-            for block in _select(_blocks(_read(Path(path))), node_name):
+            for block in _blocks_for(path, node_name):
                 declared |= {n: _raw(v) for n, v in block.items() if _declares(n)}
     try:
         given = dict(map(_assignment, assignments))

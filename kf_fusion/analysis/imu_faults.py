@@ -1,0 +1,301 @@
+"""Wrong units and mountings, as gravity and the other inputs show them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kf_fusion import geodesy, rotations
+from kf_fusion.analysis.evidence import Evidence
+from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect
+from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.messages import Severity
+from kf_fusion.geometry.earth import STANDARD_GRAVITY
+from kf_fusion.kernels import Array
+from kf_fusion.sources.registry import Role
+
+_FORCE_EVENTS = ("in_g", "no_gravity", "wrong_scale")
+_FORCE_UNITS = (1.0, STANDARD_GRAVITY, STANDARD_GRAVITY / 1000, 0.01, 0.001)  # m/s² in each
+_DEGREE = 0.0174533  # rad
+_WINDOW = 1.0  # s over which two sensors' motions are compared
+_FEWEST = 3  # windows
+_BRISK = 1.5  # rad/s; a gyroscope that reads less may as well be in either unit
+# A gyroscope's reading over another input's. Skid-steer wheels overstate a turn, and a compass
+# understates it.
+_AS_IN_DEGREES, _AS_IN_RADIANS = (20.0, 200.0), 5.0
+_LEAST_CHORD = 1.0  # m between fixes that give a course
+_LEANING = 0.8  # rad
+_SQUARE = 0.2  # rad; a mounting this near to a right angle is taken to be one
+_COHERENT = 0.8  # the correlation at which two sensors have seen the same motion
+_LEAST_ACCELERATION = 0.03  # m/s² RMS
+_LEAST_TURN = 0.05  # rad/s RMS
+_UP = (0.0, 0.0, 1.0)
+
+
+def _means(times: Array, values: Array, edges: Array) -> Array:
+    """Return the mean of each column between each two edges."""
+    total = np.cumsum(values * np.diff(times, prepend=times[0])[:, None], axis=0)
+    return np.diff(_sampled(times, total, edges), axis=0) / _WINDOW
+
+
+def _sampled(times: Array, values: Array, at: Array) -> Array:
+    return np.column_stack([np.interp(at, times, c, np.nan, np.nan) for c in values.T])
+
+
+def _edges(times: Array) -> Array:
+    """Return the windows' edges. They follow the samples, so that a wild stamp adds only one."""
+    return np.unique(np.floor(times / _WINDOW)) * _WINDOW
+
+
+def _feels_gravity(run: Evidence, readings: Array) -> bool:
+    """Tell gravity, in any unit, from a vehicle's own acceleration, which is level and varies."""
+    low, typical = np.percentile(np.linalg.norm(readings, axis=1), (10, 50))
+    _, both = run.readings(run.imu, "acceleration", "orientation")
+    both = both[both[:, 3:6].any(axis=1)]  # a driver with no orientation may leave w at 1
+    upward = np.median(rotations.rotate(both[:, 3:], both[:, :3])[:, 2]) if len(both) else typical
+    return bool(
+        low > 0.6 * typical and max(abs(upward), np.median(np.abs(readings[:, 2]))) > typical / 2
+    )
+
+
+def accelerometer(run: Evidence) -> Iterator[Suspect]:
+    _, readings = run.readings(run.imu, "acceleration")
+    names = {p.name for p in run.engine.problems()}
+    if not len(readings) or not readings.any() or run.core.name == "mekf":
+        return
+    scale, removed = (
+        run.parameters["imu.accelerometer_scale"],
+        run.parameters["imu.gravity_removed"],
+    )
+    typical = np.median(np.linalg.norm(readings, axis=1))
+    unit = next((u for u in _FORCE_UNITS if 0.8 < u * typical / STANDARD_GRAVITY < 1.3), None)
+    has_gravity = _feels_gravity(run, readings)
+    reads = f"the accelerometer reads {typical * abs(scale):.3g}"
+    if removed and has_gravity and unit == 1.0:
+        cause = f"{reads} m/s², so gravity is there and is being added twice"
+        yield Suspect(
+            "imu", "double_gravity", Severity.ERROR, cause, [{"imu.gravity_removed": False}]
+        )
+    elif names.isdisjoint(_FORCE_EVENTS):
+        return
+    elif has_gravity and (unit or typical > STANDARD_GRAVITY) and unit != scale:
+        factor = unit or float(f"{STANDARD_GRAVITY / typical:.4g}")
+        in_g = (unit, scale) == (STANDARD_GRAVITY, 1.0)
+        cause = f"{reads}, so it is in g" if in_g else f"{reads} where gravity is 9.8 m/s²"
+        cures = [{"imu.accelerometer_scale": factor}]
+        name, advice = "in_g" if in_g else "wrong_scale", "have the driver publish m/s²"
+        yield Suspect("imu", name, Severity.ERROR, cause, cures, advice, _FORCE_EVENTS)
+    elif typical * abs(scale) < STANDARD_GRAVITY / 2:
+        advice = (
+            "turn off the driver's gravity removal, since gravity cannot be put back "
+            "(imu.gravity_removed) without a true orientation in the same messages"
+        )
+        cause, cures = f"{reads} m/s², with no gravity", [{"imu.gravity_removed": True}]
+        yield Suspect("imu", "no_gravity", Severity.ERROR, cause, cures, advice, _FORCE_EVENTS)
+
+
+def _angles(a: Array, b: Array) -> Array:
+    cosine = np.sum(a * b, axis=1) / np.maximum(
+        np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300
+    )
+    return np.arccos(cosine.clip(-1, 1))
+
+
+def _turn_rates(run: Evidence, each: Input, edges: Array) -> Iterator[Array]:
+    """Yield how fast an input has seen the robot turn in each window, in each way that it can."""
+    times, rate = run.readings(each, "angular_velocity.z")
+    if each.role == Role.WHEEL and rate.any():
+        yield np.abs(_means(times, rate, edges)[:, 0])
+    times, q = run.readings(each, "orientation")
+    if q.any():
+        q = q[np.searchsorted(times, edges).clip(0, len(q) - 1)]
+        turns = 2 * np.minimum(_angles(q[1:], q[:-1]), _angles(q[1:], -q[:-1]))
+        yield np.where(q[1:].any(axis=1) & q[:-1].any(axis=1), turns, np.nan) / _WINDOW
+    if each.role == Role.MAG and (found := run.readings(each, "vector"))[1].any():
+        field = _sampled(*found, edges)
+        yield _angles(field[1:], field[:-1]) / _WINDOW
+    if each.role == Role.GNSS and len((found := run.readings(each, "position.x", "position.y"))[0]):
+        places = np.column_stack([found[1], 0 * found[0]])
+        track = geodesy.geodetic_to_enu(places, places[0])
+        here, before, after = (
+            _sampled(found[0], track, edges[1:] + k * _WINDOW) for k in (-0.5, -2.5, 1.5)
+        )
+        moving = np.linalg.norm(after - here, axis=1) > _LEAST_CHORD
+        yield np.where(moving, _angles(after - here, here - before), np.nan) / (2 * _WINDOW)
+
+
+def _shown_in_degrees(run: Evidence) -> str | None:
+    """Return an input that saw the gyroscope's turns some 57 times smaller, if none objects."""
+    times, rate = run.readings(run.imu, "angular_velocity")
+    if len(times) < 2:
+        return None
+    edges = _edges(times)
+    ours = np.linalg.norm(_means(times, rate, edges), axis=1) * abs(
+        run.parameters["imu.gyroscope_scale"]
+    )
+    if np.sum(ours > _BRISK) < _FEWEST:
+        return None
+    witness = None
+    for each in run.streams:
+        for theirs in _turn_rates(run, each, edges):
+            both = (ours > max(_BRISK, np.nanpercentile(ours, 95) / 2)) & np.isfinite(theirs)
+            ratio = (
+                np.median(ours[both] / np.maximum(theirs[both], 1e-9))
+                if both.sum() >= _FEWEST
+                else np.inf
+            )
+            if ratio < _AS_IN_RADIANS and np.median(ours[both]) < math.pi / _WINDOW:
+                return None
+            if _AS_IN_DEGREES[0] < ratio < _AS_IN_DEGREES[1]:
+                witness = witness or (
+                    "its own orientation" if each == run.imu else f"the {each.label} input"
+                )
+    return witness
+
+
+def gyroscope(run: Evidence) -> Iterator[Suspect]:
+    noticed = any(p.name == "in_degrees" for p in run.engine.problems())
+    if noticed or (witness := _shown_in_degrees(run)):
+        cause = (
+            "the gyroscope reads far more than the robot can have turned"
+            if noticed
+            else f"the gyroscope reads dozens of times the turn that {witness} shows"
+        ) + ", so it is in deg/s"
+        scale = run.parameters["imu.gyroscope_scale"]
+        cures = [{"imu.gyroscope_scale": _DEGREE if scale == 1 else round(scale * _DEGREE, 5)}]
+        advice = "have the driver publish rad/s" if noticed else ""
+        yield Suspect("imu", "in_degrees", Severity.ERROR, cause, cures, advice, ["in_degrees"])
+
+
+def _mounted(each: Input, rotation: Array) -> Cure:
+    angles = rotations.to_euler(rotation)
+    if abs(angles[1]) > math.pi / 2 - 1e-3:  # roll and yaw are then one angle
+        angles = np.array(
+            [
+                0.0,
+                angles[1],
+                rotations.to_euler(
+                    rotations.multiply(rotation, rotations.from_euler((0, -angles[1], 0)))
+                )[2],
+            ]
+        )
+    angles[angles < 1e-4 - math.pi] *= -1
+    return {f"{each.label}.mounting_rpy": (np.round(angles, 4) + 0.0).tolist()}
+
+
+def _squared(angles: Array) -> Array:
+    nearest = np.round(np.asarray(angles) / (math.pi / 2)) * math.pi / 2
+    return np.where(np.abs(angles - nearest) < _SQUARE, nearest, angles)
+
+
+def _turned(rotation: Array, yaw: float, roll: float = 0.0) -> Array:
+    return rotations.multiply(rotations.from_euler((roll, 0.0, yaw)), rotation)
+
+
+def _beside_wheels(run: Evidence, mounting: Array) -> tuple[complex, float]:
+    """Return the correlations of the IMU's acceleration and yaw rate with the wheels'.
+
+    The first is complex, and its angle is the yaw that the mounting lacks. Each is zero if the
+    motion does not show it.
+    """
+    wheels = next((each for each in run.streams if each.role == Role.WHEEL), run.imu)
+    at, twist = run.readings(wheels, "vector.x", "vector.y", "angular_velocity.z")
+    times, imu = run.readings(run.imu, "angular_velocity", "acceleration")
+    if min(len(at), len(times)) < 2 or run.core.mountings.of(wheels).rotation[3] < 0.99:
+        return 0j, 0.0
+    edges = _edges(times)
+    rate, force = (
+        rotations.rotate(mounting, _means(times, part * run.parameters[f"imu.{name}_scale"], edges))
+        for name, part in zip(("gyroscope", "accelerometer"), np.hsplit(imu, 2), strict=True)
+    )
+    speed, mean = _sampled(at, twist[:, :2], edges) @ (1, 1j), _means(at, twist, edges)
+    felt = np.diff(speed) / _WINDOW + 1j * mean[:, 2] * (mean[:, :2] @ (1, 1j))
+
+    def correlation(a: Array, b: Array, least: float) -> complex:
+        both = np.isfinite(a) & np.isfinite(b)
+        if both.sum() < 3 * _FEWEST or min(a[both].std(), b[both].std()) < least:
+            return 0j
+        a, b = a[both] - a[both].mean(), b[both] - b[both].mean()
+        return complex(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b)))
+
+    turning = correlation(rate[:, 2], mean[:, 2], _LEAST_TURN).real
+    return correlation(force[:, :2] @ (1, 1j), felt, _LEAST_ACCELERATION), turning
+
+
+def mounting(run: Evidence) -> Iterator[Suspect]:
+    force = run.readings(run.imu, "acceleration")[1] * run.parameters["imu.accelerometer_scale"]
+    if not len(force) or run.core.name == "mekf":
+        return
+    rotation, typical = np.array(run.core.mountings.of(run.imu).rotation), np.median(force, axis=0)
+    up = rotations.rotate(rotation, typical[None])
+    lean = _angles(up, np.array([_UP]))[0] if np.linalg.norm(up) > STANDARD_GRAVITY / 2 else 0.0
+    on_wheels = run.parameters["platform"] == "wheeled" or any(
+        e.role == Role.WHEEL for e in run.streams
+    )
+    if lean > _LEANING:
+        roll, pitch = _squared(rotations.tilt(typical))
+        rotation = rotations.from_euler((roll if abs(pitch) < math.pi / 2 else 0.0, pitch, 0.0))
+    fit, turning = _beside_wheels(run, rotation)
+    yaw = float(_squared(np.angle([fit]))[0]) if abs(fit) > _COHERENT else None
+    explains = ["not_upright"]
+    if lean > _LEANING:
+        inverted = lean > math.pi - 2 * _SQUARE
+        cause = f"the base frame is mostly {'upside down' if inverted else 'on its side'}"
+        cause += "" if on_wheels else ", which is wrong if the robot was level"
+        if yaw is None:
+            cause += " (the IMU's yaw on the robot is for you to confirm)"
+        yaws = (
+            [yaw]
+            if yaw is not None
+            else [0.0, math.pi, math.pi / 2, -math.pi / 2][: 4 if on_wheels else 1]
+        )
+        cures = [_mounted(run.imu, _turned(rotation, each)) for each in yaws]
+        severity = Severity.WARNING if on_wheels or inverted else Severity.NOTE
+        advice = "publish the IMU's mounting on /tf_static, or give it in imu.mounting_rpy"
+        is_square = not np.sin(2 * np.array([roll, pitch])).round(6).any()
+        if severity == Severity.NOTE and not is_square:  # as a device in a hand or a pocket is
+            cause, cures, advice = (
+                "the base frame is mostly on its side",
+                [],
+                f"if the robot was level, {advice}",
+            )
+        yield Suspect("imu", "not_level", severity, cause, cures, advice, explains)
+    elif turning < -_COHERENT:
+        cause = "the gyroscope and the wheels turn in opposite senses"
+        advice = "a left turn must be positive in both, so mend the driver that has it negative"
+        yield Suspect("imu", "opposite_turns", Severity.WARNING, cause, [], advice)
+    elif yaw is not None and abs(yaw) > _LEANING / 2:
+        cause = (
+            f"the wheels show the IMU to be turned by {math.degrees(yaw):.0f}° about the vertical"
+        )
+        yield Suspect(
+            "imu", "turned", Severity.WARNING, cause, [_mounted(run.imu, _turned(rotation, yaw))]
+        )
+
+
+def other_mountings(run: Evidence) -> Iterator[Suspect]:
+    """Suspect each sensor that disagrees with the rest of being mounted at a right angle."""
+    troubled = {
+        p.role
+        for p in run.engine.problems()
+        if p.severity > Severity.NOTE and p.name in SYMPTOMS | {"disturbed"}
+    }
+    if troubled and run.parameters["platform"] == "wheeled":
+        troubled.add("imu")
+    for each in run.streams:
+        if each.label in troubled and each.role in (
+            Role.IMU,
+            Role.MAG,
+            Role.TWIST,
+            Role.HEADING,
+            Role.ODOMETRY,
+        ):
+            rotation = np.array(run.core.mountings.of(each).rotation)
+            rolls = [0.0] if each == run.imu else [0.0, math.pi]
+            turns = list(itertools.product(rolls, np.arange(4) * math.pi / 2))[1:]
+            cures = [_mounted(each, _turned(rotation, yaw, roll)) for roll, yaw in turns]
+            cause = "it agrees with the other inputs only when it is mounted another way round"
+            yield Suspect(each.label, "turned", Severity.WARNING, cause, cures, is_guess=True)

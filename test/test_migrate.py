@@ -1,0 +1,137 @@
+"""`kf_fusion migrate`, and presets by name."""
+
+import pytest
+import yaml
+from helpers import command
+
+from kf_fusion import load_parameters
+from kf_fusion.io import presets
+
+AXES = "x y z roll pitch yaw vx vy vz vroll vpitch vyaw ax ay az"
+
+
+def sensor(name, topic, axes, **more):
+    config = [axis in axes.split() for axis in AXES.split()]
+    return {name: topic, f"{name}_config": config, **{f"{name}_{k}": v for k, v in more.items()}}
+
+
+def write(path, **nodes):
+    path.write_text(yaml.safe_dump({n: {"ros__parameters": p} for n, p in nodes.items()}))
+    return path
+
+
+def migrated(tmp_path, *paths):
+    assert command("migrate", *paths, "--output", tmp_path / "ours.yaml") == 0
+    return load_parameters(tmp_path / "ours.yaml"), (tmp_path / "ours.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("theirs", "world", "role"),
+    [
+        (sensor("odom0", "base/odometry", "vx vy vyaw"), "odom", "wheel"),
+        (sensor("odom0", "wheel/data", "x y yaw"), "map", "wheel"),
+        (sensor("odom0", "zed/odom", "x y z yaw vx", differential=True), "map", "odometry"),
+        (sensor("odom0", "lio/out", "x y yaw"), "odom", "odometry"),
+        (sensor("odom0", "mocap/body", "x y z yaw"), "map", "pose"),
+        (sensor("odom0", "dvl/odom", "vx vy vz"), "odom", "twist"),
+        (sensor("pose0", "amcl_pose", "x y yaw"), "map", "pose"),
+        (sensor("pose0", "tracker", "x y yaw", differential=True), "map", "odometry"),
+        (sensor("twist0", "flow", "vx vy"), "odom", "twist"),
+        (sensor("twist0", "speed", "vx vyaw"), "odom", "wheel"),
+        (sensor("imu0", "sensors/imu", "vyaw"), "odom", "imu"),
+        (sensor("imu0", "gnss/heading", "yaw"), "odom", "heading"),
+    ],
+)
+def test_a_sensor_gets_its_role(theirs, world, role, tmp_path):
+    path = write(tmp_path / "a.yaml", ekf={**theirs, "world_frame": world})
+    ours, _ = migrated(tmp_path, path)
+    topics = {name: topic for name, topic in ours.items() if name.endswith(".topic") and topic}
+    assert topics == {f"{role}.topic": next(iter(theirs.values()))}
+    assert ours["tf"] == {"odom": "odom_to_base", "map": "map_to_odom"}[world]
+
+
+def test_two_filters_and_navsat_transform_in_two_files(tmp_path):
+    local = sensor("odom0", "wheels", "vx vyaw") | sensor("imu0", "imu/data", "yaw vyaw")
+    local |= {"frequency": 40, "two_d_mode": True, "base_link_frame": "chassis", "novelty": 1}
+    more = sensor("odom1", "odometry/gps", "x y") | sensor("odom2", "rear_wheels", "vx")
+    navsat = {"magnetic_declination_radians": 0.1, "wait_for_datum": True, "datum": [47, 8, 0.5]}
+    ours, text = migrated(
+        tmp_path,
+        write(tmp_path / "a.yaml", local=local, world=local | more | {"world_frame": "map"}),
+        write(tmp_path / "b.yaml", navsat=navsat | {"yaw_offset": 1.57}),
+    )
+    assert ours == {
+        "imu.topic": "imu/data",
+        "wheel.topic": "wheels",
+        "extra_inputs": ["wheel2"],
+        "wheel2.role": "wheel",
+        "wheel2.topic": "rear_wheels",
+        "gnss.topic": "gps/fix",
+        "tf": "both",
+        "base_link_frame": "chassis",
+        "two_d_mode": True,
+        "publish_rate": 40,
+        "datum": [47, 8, 0.5],
+        "mag.declination": -0.1,
+    }
+    for words in ("odometry/gps", "novelty", "yaw_offset", "one of this node's outputs"):
+        assert words in text
+
+
+@pytest.mark.parametrize(("relative", "used"), [(False, True), (True, None)])
+def test_only_an_absolute_yaw_is_a_heading(relative, used, tmp_path):
+    path = write(tmp_path / "a.yaml", ekf=sensor("imu0", "imu", "yaw", relative=relative))
+    ours, _ = migrated(tmp_path, path)
+    assert (ours["imu.topic"], ours.get("imu.use_orientation")) == ("imu", used)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "cause"),
+    [
+        ({"frequency": 30}, "no node there has an input"),
+        ({"odom0": "a", "odom0_config": [True]}, "list of 15"),
+    ],
+)
+def test_a_file_that_cannot_be_migrated(theirs, cause, tmp_path, capsys):
+    assert (
+        command("migrate", write(tmp_path / "a.yaml", ekf=theirs), "--output", tmp_path / "b") == 1
+    )
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "b").exists()
+
+
+def test_their_file_is_neither_loaded_nor_replaced(tmp_path, capsys):
+    path = write(tmp_path / "a.yaml", ekf_node=sensor("odom0", "odom", "vx"))
+    assert command("check", tmp_path, "--params", path) == 1
+    assert f"kf_fusion migrate {path}" in capsys.readouterr().err
+    assert command("migrate", path, "--output", path) == 1
+    assert "odom0_config" in path.read_text()
+
+
+def test_their_own_examples(shared, tmp_path):
+    for path in (shared / "robot_localization").glob("*.yaml"):
+        ours, text = migrated(tmp_path, path)
+        assert ours["wheel.topic"] in ("example/odom", "odometry/wheel")
+        for node in yaml.safe_load(path.read_text()).values():
+            carried = (
+                "_config",
+                "_differential",
+                "_relative",
+                "_frame",
+                "_tf",
+                "_datum",
+                "_radians",
+                "frequency",
+            )
+            assert [
+                n for n in node["ros__parameters"] if n not in text and not n.endswith(carried)
+            ] == []
+
+
+def test_a_preset_is_found_by_name_unless_a_file_has_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert load_parameters(presets.locate("underwater"))["pressure.medium"] == "water"
+    (tmp_path / "drone.yaml").write_text("max_delay: 2")
+    assert load_parameters(presets.locate("drone.yaml")) == {"max_delay": 2}
+    assert command("check", tmp_path, "--params", "indoor") == 1
+    assert "indoor_slam" in capsys.readouterr().err

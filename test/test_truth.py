@@ -1,0 +1,124 @@
+"""References as people have them, and errors against them."""
+
+import gzip
+
+import numpy as np
+import pytest
+from helpers import drive, run
+
+from kf_fusion import InputError, geodesy, rotations
+from kf_fusion.analysis.comparison import Comparison
+from kf_fusion.analysis.truth import Truth
+from kf_fusion.fusion.engine import core_of
+from kf_fusion.simulation.ground import Leg, Robot, simulate_ground
+
+CLEAN = (
+    "stamp,x,y,z,qx,qy,qz,qw\n"
+    "1700000000.25,1.5,-2.5,3.5,0.0,0.0,0.6,0.8\n"
+    "1700000000.75,2.5,-3.5,4.5,0.0,0.6,0.0,0.8\n"
+)
+HEADER, ROWS = CLEAN.split("\n", 1)
+EUROC = (
+    "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], "
+    "q_RS_z [], v_RS_R_x [m s^-1]\n"
+    "1700000000250000000,1.5,-2.5,3.5,0.8,0,0,0.6,9\n"
+    "1700000000750000000,2.5,-3.5,4.5,0.8,0,0.6,0,9\n"
+)
+FORMS = {
+    "tum": ROWS.replace(",", " "),
+    "commented tum": "# a walk\n# timestamp tx ty tz qx qy qz qw\n" + ROWS.replace(",", "  "),
+    "euroc": EUROC,
+    "nanoseconds": CLEAN.replace(".25,", "250000000,").replace(".75,", "750000000,"),
+    "milliseconds": CLEAN.replace(".25,", "250,").replace(".75,", "750,"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
+    "header": " Time (s) , X [m],Y , Z,Q X,q_y,QZ,Qw\n" + ROWS,
+    "title": f"Survey 3, by the river\n\n{CLEAN},,,,,,,\n",
+    "gzip": gzip.compress(CLEAN.encode()),
+}
+
+
+def read(tmp_path, content):
+    path = tmp_path / "truth"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Truth(path)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_the_clean_files_values(form, tmp_path):
+    truth = read(tmp_path, FORMS[form])
+    assert truth.stamps.tolist() == [1700000000250000000, 1700000000750000000]
+    assert truth.position.tolist() == [[1.5, -2.5, 3.5], [2.5, -3.5, 4.5]]
+    assert np.allclose(truth.orientation, [[0, 0, 0.6, 0.8], [0, 0.6, 0, 0.8]])
+
+
+@pytest.mark.parametrize(("first", "second"), [("5000000000", "5100000000"), ("5", "5.1")])
+def test_a_simulators_stamps_in_either_unit(first, second, tmp_path):
+    truth = read(tmp_path, f"time,x,y\n{first},1,2\n{second},1,3\n")
+    assert truth.stamps.tolist() == [5_000_000_000, 5_100_000_000]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN.replace(".", ","), "line 2: there are 16 values for 8 columns; decimal commas"),
+        (CLEAN.replace("stamp", "frame"), "line 1: the header has no columns for stamp"),
+        (CLEAN.replace("-3.5", "west"), "line 3: y is 'west'"),
+        (CLEAN.replace("1700000000.25", "2023-11-14 22:13"), "not a number of seconds"),
+        (ROWS, "a file with no header must be in the TUM format"),
+        (HEADER, "no rows"),
+        (HEADER + "\n" + "1.7E+09,1,2,3,0,0,0,1\n" * 9, "a spreadsheet has rounded"),
+        ("stamp,lat,lon\n1,474000000,85000000\n", "not in degrees"),
+        (b"PK\x03\x04\x14\0\0\0\x08", "not a text file"),
+    ],
+)
+def test_a_bad_reference_names_the_cause(content, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, content)
+
+
+def compare(tmp_path, result, stamps, header, *columns):
+    engine, estimates = result
+    rows = zip(stamps.tolist(), np.hstack(columns).tolist(), strict=True)
+    lines = [",".join(map(repr, [stamp, *values])) for stamp, values in rows]
+    comparison = Comparison(read(tmp_path, "\n".join([f"stamp,{header}", *lines])))
+    for part in (estimates[:500], estimates[500:]):
+        comparison.add(part)
+    errors = comparison.errors(core_of(engine))
+    return {name: figure.error for name, figure in errors.figures().items()}, errors.remark
+
+
+def in_frame(tmp_path, result, s, rpy, shift):
+    q = rotations.from_euler(rpy)
+    pose = rotations.rotate(q, s.position) + shift, rotations.multiply(q, s.orientation)
+    return compare(tmp_path, result, s.stamps, HEADER[6:], *pose)
+
+
+def test_a_place_needs_no_altitude(tmp_path):
+    s = drive()
+    result, place = run("eskf", s), geodesy.enu_to_geodetic(s.position, s.origin)
+    whole, _ = compare(tmp_path, result, s.stamps, "lat,lon,alt", place)
+    flat, _ = compare(tmp_path, result, s.stamps, "lat,lon", place[:, :2])
+    assert flat == pytest.approx({"horizontal (m)": whole["horizontal (m)"]}, rel=1e-3)
+    assert compare(tmp_path, result, s.stamps + 10**12, "lat,lon", place[:, :2])[1].startswith(
+        "the reference and the bag share no time: its stamps run from 1767226600.0"
+    )
+
+
+@pytest.mark.parametrize("rpy", [(0, 0, 2.0), (np.pi / 2, 0, 1.0)])
+def test_a_frame_of_its_own_is_fitted_to_an_anchored_track(rpy, tmp_path):
+    figures, remark = in_frame(tmp_path, run("eskf", drive()), drive(), rpy, (100, -50, 3))
+    assert "aligned with the whole track" in remark
+    assert figures["horizontal (m)"] < 1.0
+    assert figures["tilt (°)"] < 1.0
+
+
+def test_aligning_does_not_hide_the_drift_of_dead_reckoning(tmp_path):
+    s = simulate_ground([Leg(2), Leg(20, 0.5)], Robot(imu_rate=50, wheel_scale=1.05))
+    result = run("eskf", s)
+    same, silence = in_frame(tmp_path, result, s, (0, 0, 0), 0.0)
+    moved, remark = in_frame(tmp_path, result, s, (0, 0, 1.0), (3, 4, 0))
+    assert (silence, same["horizontal (m)"] > 0.15) == ("", True)
+    assert "aligned with the first pose: turned by 57.3° and moved by 5.00 m" in remark
+    assert moved == pytest.approx(same, abs=0.01)
