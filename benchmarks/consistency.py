@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
 
-from kf_fusion import Engine, Simulation, geodesy, rotations, simulate_spacecraft
+from kf_fusion import Engine, Samples, Simulation, geodesy, rotations, simulate_spacecraft
 from kf_fusion.estimators.update import GATE
 from kf_fusion.filters import mekf
 from kf_fusion.fusion import output
@@ -16,9 +17,12 @@ from kf_fusion.fusion.estimates import parts
 from kf_fusion.inertial import navigation, state
 from kf_fusion.simulation.drive import road
 from kf_fusion.simulation.vehicle import Sensors, simulate_vehicle
+from kf_fusion.sources import odometry
 from kf_fusion.sources.registry import Role
 
 KALMAN_FILTERS = ("mekf", "eskf", "ekf", "ukf")
+SOURCES = (Role.ODOMETRY, Role.POSE, Role.TWIST, Role.HEADING, Role.PRESSURE)
+_EVERY = 5  # IMU samples to each of a source's
 _DURATION = 60.0  # s; innovations count from half-way, and the error at the end
 
 
@@ -63,6 +67,56 @@ def _simulate(name: str, seed: int) -> Simulation:
     return simulate_vehicle(road(first_yaw=rng.uniform(-np.pi, np.pi)), _DURATION, sensors, seed)
 
 
+def _odometry(s: Simulation, rng: np.random.Generator) -> Samples:
+    """Return poses that drift with distance and jitter, at the default `odometry.stddev`."""
+    stamps, position, q = s.stamps[::_EVERY], s.position[::_EVERY], s.orientation[::_EVERY]
+    steps = np.diff(position, axis=0, prepend=position[:1])
+    travel = np.linalg.norm(steps, axis=1, keepdims=True) + 0.1 * (stamps[1] - stamps[0]) * 1e-9
+    drift, jitter, turn_drift, turn_jitter = rng.normal(size=(4, *steps.shape)) * 0.01
+    turns = rotations.from_rotation_vector(turn_drift * odometry.TURN_DRIFT * travel**0.5)
+    world_from_map = [turns[0]]
+    for turn in turns[1:]:
+        world_from_map.append(rotations.multiply(world_from_map[-1], turn))
+    steps = steps * (1 + 0.02 * rng.normal()) + drift * travel**0.5
+    steps = rotations.rotate(np.roll(world_from_map, 1, axis=0), steps)
+    shake = rotations.from_rotation_vector(turn_jitter * odometry.TURN_DRIFT * odometry.TURN_JITTER)
+    return Samples.odometry(
+        stamps,
+        np.cumsum(steps, axis=0) + jitter * odometry.JITTER,
+        rotations.multiply(world_from_map, rotations.multiply(shake, q)),
+    )
+
+
+def _sense(role: Role, s: Simulation, rng: np.random.Generator) -> Samples:
+    """Return a source's samples, with noise of just the kind and size that its model assumes."""
+    stamps, position, q = s.stamps[::_EVERY], s.position[::_EVERY], s.orientation[::_EVERY]
+    noise, more = rng.normal(size=(2, *position.shape))
+    if role == Role.ODOMETRY:
+        return _odometry(s, rng)
+    if role == Role.POSE:
+        q = rotations.multiply(rotations.from_rotation_vector(0.01 * more), q)
+        return Samples.pose(stamps, position + 0.05 * noise, q, np.repeat((0.05, 0.01), 3) ** 2)
+    if role == Role.TWIST:
+        velocity = rotations.rotate(rotations.inverse(q), s.velocity[::_EVERY])
+        return Samples.twist(stamps, velocity + 0.03 * noise, 0.03**2)
+    if role == Role.HEADING:
+        east, north, _ = rotations.rotate(q, (1.0, 0.0, 0.0)).T
+        return Samples.heading(stamps, np.arctan2(north, east) + 0.01 * noise[:, 0], 0.01**2)
+    weight = 1012 * 9.80665  # Pa/m, of water
+    tide = np.cumsum(more[:, 0]) * 0.003 * ((stamps[1] - stamps[0]) * 1e-9) ** 0.5
+    depth = 50 - position[:, 2] + tide + 0.02 * noise[:, 0]
+    return Samples.pressure(stamps, weight * depth, (0.02 * weight) ** 2)
+
+
+def _with_source(role: Role, s: Simulation, seed: int) -> Simulation:
+    """Add a source to GNSS, without which most leave the position unobservable."""
+    samples = Samples.merge(s.samples, _sense(role, s, np.random.default_rng([seed, 3])))
+    assert s.origin is not None
+    latitude, longitude, altitude = s.origin
+    added = {"pressure.medium": "water", "datum": [latitude, longitude, 0.0, altitude]}
+    return dataclasses.replace(s, samples=samples, parameters={**s.parameters, **added})
+
+
 def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
     if name == "mekf":
         x = core.filter.x
@@ -84,13 +138,17 @@ def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
 
 
 def measure(
-    name: str, runs: int, q_factor: float = 1.0, adaptive: bool = False
+    name: str, runs: int, q_factor: float = 1.0, adaptive: bool = False, source: Role | None = None
 ) -> tuple[Statistic, Statistic]:
-    """Return NEES and NIS, with the filter told that Q is `q_factor` times what it is."""
+    """Return NEES and NIS, with the filter told that Q is `q_factor` times what it is.
+
+    NIS is that of GNSS or the star tracker, also where a `source` is added.
+    """
     role, freedom = (Role.ATTITUDE, 3) if name == "mekf" else (Role.GNSS, 2)
     nees, nis = [], []
     for seed in range(runs):
         s = _simulate(name, seed)
+        s = s if source is None else _with_source(source, s, seed)
         noise = {n: v * q_factor**0.5 for n, v in s.parameters.items() if n.startswith("imu.")}
         engine = Engine(name, {**s.parameters, **noise, "adaptive_noise": adaptive})
         descriptions = parts(engine.feed(s.samples))[2]
@@ -108,4 +166,7 @@ def main() -> None:
     for name in KALMAN_FILTERS:
         nees, nis = measure(name, runs=200)
         print(f"{name:5} 200 runs: NEES {nees}, NIS {nis}")
+    for source in SOURCES:
+        nees, nis = measure("eskf", runs=200, source=source)
+        print(f"eskf with {source.label}: NEES {nees}, NIS {nis}")
     print(f"eskf with adaptive noise: NEES {measure('eskf', runs=200, adaptive=True)[0]}")

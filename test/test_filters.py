@@ -136,6 +136,13 @@ def test_nees_and_nis_are_inside_their_bounds(name):
     assert nis.inside, nis
 
 
+@pytest.mark.parametrize("name", ["ekf", "eskf", "ukf"])
+@pytest.mark.parametrize("source", consistency.SOURCES, ids=lambda role: role.label)
+def test_nees_is_inside_its_bounds_with_each_source(source, name):
+    nees, _ = consistency.measure(name, runs=8, source=source)
+    assert nees.inside, nees
+
+
 @pytest.mark.parametrize("name", consistency.KALMAN_FILTERS)
 @pytest.mark.parametrize("factor", [0.25, 4.0])
 def test_that_test_fails_when_q_is_wrong_by_four(name, factor):
