@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion import compiler_cache, kernels, packages
+from kf_fusion import compiler_cache, kernels
 
 Announce = Callable[[str], object]
 
@@ -31,6 +31,23 @@ def in_background() -> Iterator[None]:
         yield
     finally:
         _background.reset(token)
+
+
+def _provide(symbols: list[str], context: Any) -> None:
+    """Make known the C functions that machine code calls.
+
+    Numba's own way loads all that it needs to compile, which takes a second and 100 MB. So that
+    is kept for when its runtime's functions prove not to be enough.
+    """
+    from llvmlite import binding
+
+    with contextlib.suppress(ImportError, AttributeError):
+        from numba.core.runtime._nrt_python import c_helpers
+
+        for name, address in c_helpers.items():
+            binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+    if not all(map(binding.address_of_symbol, symbols)):
+        context.refresh()
 
 
 class _Kernel:
@@ -54,11 +71,7 @@ class _Kernel:
             import numba
             from numba.core.registry import cpu_target
 
-            # These two hold the interpreter for a good part of a second, so they come before the
-            # first sample and not at the change-over.
             self._context = cpu_target.target_context
-            packages.load("scipy.linalg.cython_blas")
-            self._context.refresh()
             self._signature = tuple(numba.typeof(argument) for argument in example)
             versions = sys.implementation.cache_tag, numba.__version__, np.__version__
             processor = self._context.codegen().magic_tuple()
@@ -79,7 +92,9 @@ class _Kernel:
         from numba.core.compiler_lock import global_compiler_lock
 
         with global_compiler_lock:
-            self._result = CompileResult._rebuild(self._context, *pickle.loads(code))
+            symbols, result = pickle.loads(code)
+            _provide(symbols, self._context)
+            self._result = CompileResult._rebuild(self._context, *result)
         self.target = self._result.entry_point
 
     def _build(self, announce: Announce, background: bool) -> None:

@@ -54,7 +54,7 @@ def _run_child(job: bytes, low_priority: bool) -> tuple[int, bytes]:
 
 
 def generate(function: Callable[..., Any], signature: tuple[Any, ...], low_priority: bool) -> bytes:
-    """Return a kernel's machine code as Numba serialises it, or raise `CompileError`."""
+    """Return a kernel's machine code, serialised, or raise `CompileError`."""
     for quick in (True, False):
         status, output = _run_child(pickle.dumps((function, signature, quick)), low_priority)
         if status == 0:
@@ -80,7 +80,8 @@ def _generate_code_only_for(outermost: str) -> None:
         needed = list(dict.fromkeys(self._linking_libraries))
         for callee in needed:
             needed.extend(x for x in dict.fromkeys(callee._linking_libraries) if x not in needed)
-        self._linking_libraries = needed
+        # Of Numba's runtime only what is called by then is kept, so it is linked last.
+        self._linking_libraries = sorted(needed, key=lambda each: each.name == "nrt")
         finalize(self)
 
     def set_env_if_defined(self: Any, name: str, environment: Any) -> None:
@@ -88,6 +89,27 @@ def _generate_code_only_for(outermost: str) -> None:
             set_env(self, name, environment)
 
     library.finalize, codegen.set_env = finalize_outermost, set_env_if_defined
+
+
+def _portable(result: Any) -> tuple[list[str], tuple[Any, ...]]:
+    """Return the outside functions that the code calls, and what Numba needs to load it."""
+    from llvmlite import binding
+
+    module = result.library._final_module
+    declared = [each.name for each in module.functions if each.is_declaration]
+    text = str(module)
+    symbols = [name for name in declared if not name.startswith("llvm.") and text.count(name) > 1]
+    # Numba lists the environment of every function that was linked in. Loading one imports its
+    # module, and the code refers to next to none of them.
+    used = [
+        each for each in result._find_referenced_environments() if text.count(each.env_name) > 1
+    ]
+    (name, kind, (machine_code, _)), *rest, _ = result._reduce()
+    # Beside the machine code Numba keeps bitcode, for other kernels to link to. None will, so all
+    # that it need do is name the entry point.
+    entry = f'define void @"{result.fndesc.llvm_cpython_wrapper_name}"() {{ ret void }}'
+    library = name, kind, (machine_code, binding.parse_assembly(entry).as_bitcode())
+    return symbols, (library, *rest, tuple(used))
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...], quick: bool) -> bytes:
@@ -104,7 +126,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], quick: bo
     result = dispatcher.overloads[signature]
     if result.library.has_dynamic_globals:
         raise CompileError("a kernel uses a large global array, whose address cannot be cached")
-    return serialize.dumps(result._reduce())
+    return serialize.dumps(_portable(result))
 
 
 def _main() -> None:

@@ -53,7 +53,6 @@ def _import_numba() -> Any:
     if numba.version_info.short < _OLDEST_NUMBA:
         oldest = ".".join(map(str, _OLDEST_NUMBA))
         raise packages.UnavailableError(f"numba {numba.__version__} is older than {oldest}")
-    packages.load("scipy")  # Numba takes its BLAS from SciPy
     return numba
 
 

@@ -122,6 +122,21 @@ def test_numba_works_beside_an_old_coverage(cached, tmp_path):
     assert announcements(cached.parents[1], program=program, PYTHONPATH=path) == ""
 
 
+def test_cached_code_runs_without_scipy_or_numbas_compiler():
+    fuse(clean("eskf").samples[:10])
+    program = """
+import sys
+sys.modules["scipy"] = None
+import kf_fusion
+from kf_fusion.fusion import sequencer
+engine = kf_fusion.Engine("ukf", announce=exit)
+assert engine._core._run is not sequencer.run
+assert len(engine.feed(kf_fusion.simulate_drive(duration=1).samples)) == 101
+assert "numba.np.arraymath" not in sys.modules
+"""
+    assert subprocess.call([sys.executable, "-c", program], env=child_environment()) == 0
+
+
 def test_the_command_leaves_a_cache_that_a_new_process_starts_from(capsys):
     assert main(["compile", "--filter", "mekf"]) == 0
     assert capsys.readouterr().out.endswith("in the cache\n")

@@ -13,7 +13,7 @@ from kf_fusion.interface import FILTERS
 def run(arguments: argparse.Namespace) -> int:
     if not kernels.AVAILABLE:
         if kernels.ABSENCE and not kernels.ABSENCE.installed:
-            packages.require("compile", ["numba", "scipy"])
+            packages.require("compile", ["numba"])
         reason = kernels.ABSENCE or "NUMBA_DISABLE_JIT is set"
         raise InputError(f"nothing can be compiled: {reason}")
     for name in arguments.filter or FILTERS:
