@@ -181,3 +181,35 @@ def test_a_chunk_that_expands_without_end_is_cut_short(monkeypatch):
     monkeypatch.setattr(salvage, "_LARGEST", 2**20)
     for kind, pack in (("zstd", zstandard.compress), ("bz2", bz2.compress)):
         assert len(salvage.decompress(kind, pack(bytes(2**23)))) == 2**20
+
+
+def test_overlapping_chunks_are_read_in_the_order_of_time(tmp_path):
+    from rosbags.highlevel import AnyReader
+
+    samples = drive(200).samples
+    shuffled = samples[np.argsort(samples.stamps + np.arange(len(samples)) % 7 * 20 * 10**9)]
+    path, _ = record(tmp_path / "a", "mcap", shuffled)
+    with AnyReader([path]) as reader, Bag(path) as bag:
+        assert len(reader.readers[0].storage.storages[0].chunks) > 2
+        expected = [(c.topic, time, bytes(data)) for c, time, data in reader.messages()]
+        assert [(m[0], m[2], m[3]) for m in bag.messages(bag.topics)] == expected
+
+
+def test_frames_and_transforms_keep_their_places_among_the_samples(tmp_path):
+    from kf_fusion import interface
+    from kf_fusion.io import bag_writer
+
+    imu = SAMPLES[SAMPLES.roles == Role.IMU][:9]
+    with bag_writer.open_bag(tmp_path / "a", mcap=True) as write:
+        bag_writer.write_samples(write, imu[:2], {Role.IMU: "one"})
+        bag_writer.write_samples(write, imu[2:5], {Role.IMU: "two"})
+        link = wire.Transforms(("base_link", "two"))(0, (0, 0, 0, 0, 0, 0, 1))
+        write(interface.TF_STATIC, int(imu.stamps[4]) + 1, link)
+        write(usual_topic(Role.IMU), int(imu.stamps[4]) + 2, b"damaged")
+        bag_writer.write_samples(write, imu[5:], {Role.IMU: "two"})
+    with Bag(tmp_path / "a") as bag:
+        items = list(recording.read(bag, discovery.find_topics(bag, {}, resolve())))
+    told = [len(item.samples) if isinstance(item, recording.Run) else item[1] for item in items]
+    assert told == ["one", 2, "two", 3, "two", 5]
+    assert items[-1].samples.stamps.tolist() == [0, *imu.stamps[5:]]
+    assert np.isnan(items[-1].samples.values[0]).all()

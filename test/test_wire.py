@@ -180,3 +180,25 @@ def test_outputs_say_what_the_estimate_says(estimates, map_name, base_name):
         get(upper.rotation, "xyzw"), get(lower.translation)
     )
     assert np.allclose(chained, estimates.position[-1])
+
+
+@pytest.mark.parametrize(("role", "kind"), CASES)
+@pytest.mark.parametrize("form", ["little", "big", "ros1"])
+def test_many_at_once_and_ros1_as_cdr(role, kind, form):
+    typesys = pytest.importorskip("rosbags.typesys")
+    store, fields = typesys.get_typestore(typesys.Stores.ROS2_JAZZY), role.source.fields
+    rows = np.random.default_rng(0).uniform(1, 9, (3, WIDTH)).tolist()
+    made = [typed(role, kind, 10**18 + i, f, rows[i]) for i, f in enumerate(("imu", "imu", "gps"))]
+    messages = [serialization.serialize_message(message) for message, _ in made]
+    if form == "ros1":
+        messages = [bytes(store.cdr_to_ros1(data, kind)) for data in messages]
+        assert parsed(Topic("", kind), wire.from_ros1(kind, messages[0])) == made[0][0]
+    elif form == "big":
+        read = (store.deserialize_cdr(data, kind) for data in messages)
+        messages = [bytes(store.serialize_cdr(m, kind, little_endian=False)) for m in read]
+    assert wire.decode_alike(kind, fields, messages, form == "ros1") is None  # two frames
+    assert wire.decode_alike(kind, fields, [messages[0][:20]], form == "ros1") is None
+    if not kind.endswith("NavSatFix"):
+        stamps, frame, values = wire.decode_alike(kind, fields, messages[:2], form == "ros1")
+        found = [(stamp, frame, tuple(row)) for stamp, row in zip(stamps, values, strict=True)]
+        assert found == [sample for _, sample in made[:2]]

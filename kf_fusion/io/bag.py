@@ -11,12 +11,12 @@ import contextlib
 import itertools
 import re
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from kf_fusion.errors import InputError
-from kf_fusion.io import bag_metadata, salvage
+from kf_fusion.io import bag_metadata, mcap, salvage
 from kf_fusion.io.salvage import Message
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -25,6 +25,7 @@ _KINDS: dict[bytes, tuple[str, Callable[[Path], Iterator[Message]]]] = {
     b"SQLit": ("sqlite", salvage.sqlite),
     b"#ROSB": ("ros1", salvage.ros1),
 }
+_BATCH = 256  # messages that pass together from a reader to its caller
 _STORAGE = re.compile(r"\.(mcap|db3|bag|bag\.active)(\.zstd)?$")
 
 
@@ -60,6 +61,26 @@ def _checked(topic: Any, kind: Any, time: Any, data: Any) -> Message:
     if not isinstance(data, bytes | memoryview):
         raise ValueError("a message has no data")
     return topic, kind, time if 0 <= time < 2**63 else 0, cast(bytes, data)
+
+
+def _batched(messages: Iterable[Message]) -> Iterator[list[Message]]:
+    batch: list[Message] = []
+    try:
+        for message in messages:
+            batch.append(message)
+            if len(batch) == _BATCH:
+                yield batch
+                batch = []
+    except Exception:
+        yield batch  # what came before the damage
+        raise
+    yield batch
+
+
+def _decompressed(batch: list[Message]) -> list[Message]:
+    return [
+        (*m[:3], salvage.decompress("zstd", bytes(m[3]))) if m[3][:4] == _ZSTD else m for m in batch
+    ]
 
 
 def _natural(path: Path) -> list[Any]:
@@ -110,19 +131,30 @@ class _File:
         except Exception as error:
             self._note(f"is damaged ({error}); all that comes before the damage is used")
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+    def _by_index(self, topics: Collection[str]) -> Iterator[list[Message]]:
+        with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
+            wanted = [c for c in reader.connections if c.topic in topics]
+            if self.kind == "mcap" and reader.chunks:
+                channels = {c.id: (c.topic, c.msgtype) for c in wanted}
+                yield from mcap.batches(self.path, reader.chunks, channels)
+            elif wanted:
+                found = reader.messages(wanted)
+                yield from _batched(_checked(c.topic, c.msgtype, t, data) for c, t, data in found)
+
+    def batches(self, topics: Collection[str]) -> Iterator[list[Message]]:
         done = 0
+        if not any(topic in self.topics for topic in topics):
+            return
         if self._indexed:
             try:
-                with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
-                    if wanted := [c for c in reader.connections if c.topic in topics]:
-                        for connection, time, data in reader.messages(wanted):
-                            yield _checked(connection.topic, connection.msgtype, time, data)
-                            done += 1
+                for batch in self._by_index(topics):
+                    yield batch
+                    done += len(batch)
                 return
             except Exception as error:
                 self._note(f"is damaged ({error}); all that could be read of it is used")
-        yield from itertools.islice((m for m in self._salvage() if m[0] in topics), done, None)
+        salvaged = (message for message in self._salvage() if message[0] in topics)
+        yield from _batched(itertools.islice(salvaged, done, None))
 
 
 class Bag:
@@ -182,13 +214,9 @@ class Bag:
         return None
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        """Yield the messages of some topics in the order in which they were recorded."""
-        for file in self._files:
-            for message in file.messages(topics):
-                if message[3][:4] == _ZSTD and not self.ros1:
-                    yield *message[:3], salvage.decompress("zstd", bytes(message[3]))
-                else:
-                    yield message
+        """Return the messages of some topics in the order in which they were recorded."""
+        batches = (batch for file in self._files for batch in file.batches(topics))
+        return itertools.chain.from_iterable(batches if self.ros1 else map(_decompressed, batches))
 
     def __enter__(self) -> Bag:
         return self

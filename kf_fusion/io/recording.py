@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.discovery import transform_topics
-from kf_fusion.kernels import Integers
+from kf_fusion.kernels import Array, Integers
 from kf_fusion.sources.registry import Role
 
 _RUN = 4096  # samples read at a time
@@ -51,18 +52,6 @@ class Link(NamedTuple):
     stamp: int | None = None  # if it came on /tf, where it may change
 
 
-def _run(
-    rows: list[tuple[int, int, int, tuple[float, ...]]], extras: tuple[tuple[str, Role], ...]
-) -> Run:
-    stamps, arrivals, roles, values = zip(*rows, strict=True)
-    flat = np.fromiter(itertools.chain.from_iterable(values), float, WIDTH * len(rows))
-    samples = Samples(
-        np.array(stamps, np.int64), np.array(roles, np.int64), flat.reshape(-1, WIDTH), extras
-    )
-    rows.clear()
-    return Run(samples, np.array(arrivals, np.uint64).astype(np.int64))
-
-
 def _repeated_links(bag: Bag) -> list[Link]:
     """Return the transforms on /tf that stay the same throughout the start of a bag."""
     first: dict[str, Link] = {}
@@ -79,39 +68,79 @@ def _repeated_links(bag: Bag) -> list[Link]:
     return [each for child, link in last.items() if link for each in (first[child], link)]
 
 
+def _decode(
+    kind: str, fields: tuple[str, ...], messages: list[bytes], ros1: bool
+) -> tuple[Integers, Array, dict[int, bytes]]:
+    """Return the stamps and values of a topic's messages, and where each new frame id begins."""
+    if alike := wire.decode_alike(kind, fields, messages, ros1):
+        return alike[0], alike[2], {0: alike[1]}
+    decode, frames, last = wire.decoder(kind, fields, ros1), {}, None
+    stamps, rows = [0] * len(messages), [_UNREADABLE] * len(messages)
+    for index, data in enumerate(messages):
+        try:
+            stamps[index], frame, rows[index] = decode(data)
+        except struct.error:
+            continue
+        if frame != last:
+            frames[index] = last = frame
+    return np.array(stamps, np.int64), np.array(rows), frames
+
+
+def _static_links(data: bytes, ros1: bool) -> Iterator[Link]:
+    with contextlib.suppress(struct.error):
+        yield from (Link(*link[1:]) for link in wire.decode_transforms(data, ros1))
+
+
+def _interleave(
+    places: Integers, run: Run, events: list[tuple[int, Frame | Link]]
+) -> Iterator[Run | Frame | Link]:
+    """Put samples and events in the order of their places among the messages, events first."""
+    order, start = np.argsort(places, kind="stable"), 0
+    places = places[order]
+    for place, event in [*sorted(events, key=lambda pair: pair[0]), (_RUN, None)]:
+        if (end := int(np.searchsorted(places, place))) > start:
+            yield Run(run.samples[order[start:end]], run.arrivals[order[start:end]])
+            start = end
+        if event is not None:
+            yield event
+
+
 def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
     """Yield the samples in runs, with each new frame id and fixed transform in its place."""
     named = [each for each in topics if each >= len(Role)]
     extras = tuple((each.label, each.role) for each in named)
-    readers: dict[str, list[tuple[Input, int, Callable[[Any], wire.Decoded]]]] = {}
-    for each, topic in topics.items():
-        number = len(Role) + named.index(each) if each in named else int(each)
-        decode = wire.decoder(bag.topics[topic].type, each.source.fields, bag.ros1)
-        readers.setdefault(topic, []).append((each, number, decode))
+    static = transform_topics(bag, interface.TF_STATIC)
     frames: dict[Input, bytes] = {}
-    rows: list[tuple[int, int, int, tuple[float, ...]]] = []
     yield from _repeated_links(bag)
-    for topic, _, arrival, data in bag.messages(
-        {*readers, *transform_topics(bag, interface.TF_STATIC)}
-    ):
-        if topic not in readers:
-            if rows:
-                yield _run(rows, extras)
-            with contextlib.suppress(struct.error):
-                yield from (Link(*link[1:]) for link in wire.decode_transforms(data, bag.ros1))
-        for each, number, decode in readers.get(topic, ()):
-            try:
-                stamp, frame, values = decode(data)
-            except struct.error:
-                stamp, frame, values = 0, frames.get(each, b""), _UNREADABLE
-            if rows and (frames.get(each) != frame or len(rows) >= _RUN):
-                yield _run(rows, extras)
-            if frames.get(each) != frame:
-                frames[each] = frame
-                yield Frame(each, wire.name(frame))
-            rows.append((stamp, arrival, number, values))
-    if rows:
-        yield _run(rows, extras)
+    messages = bag.messages({*topics.values(), *static})
+    while batch := list(itertools.islice(messages, _RUN)):
+        places = collections.defaultdict(list)
+        for place, message in enumerate(batch):
+            places[message[0]].append(place)
+        events: list[tuple[int, Frame | Link]] = [
+            (place, link)
+            for topic in static
+            for place in places[topic]
+            for link in _static_links(batch[place][3], bag.ros1)
+        ]
+        parts, own_places = [], []
+        for each, topic in topics.items():
+            if not (own := places[topic]):
+                continue
+            data = [batch[place][3] for place in own]
+            stamps, values, begun = _decode(
+                bag.topics[topic].type, each.source.fields, data, bag.ros1
+            )
+            for index, frame in begun.items():
+                if frame != frames.get(each):
+                    frames[each] = frame
+                    events.append((own[index], Frame(each, wire.name(frame))))
+            number = len(Role) + named.index(each) if each in named else int(each)
+            parts.append(Samples(stamps, np.full(len(own), number, np.int64), values, extras))
+            own_places += own
+        rows = np.array(own_places, np.intp)
+        arrivals = np.array([message[2] for message in batch], np.int64)[rows]
+        yield from _interleave(rows, Run(concatenate(*parts), arrivals), events)
 
 
 def samples_for(

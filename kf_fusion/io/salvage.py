@@ -29,7 +29,8 @@ def _pieces(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
         yield piece
 
 
-def _up_to(stream: IO[bytes], size: int) -> bytes:
+def up_to(stream: IO[bytes], size: int) -> bytes:
+    """Read so many bytes, or as many as there are."""
     return stream.read(size) if size <= _PIECE else b"".join(_pieces(stream.read, size))
 
 
@@ -57,7 +58,7 @@ def decompress(kind: str, data: bytes) -> bytes:
 
 
 def _exactly(stream: IO[bytes], size: int) -> bytes:
-    data = _up_to(stream, size)
+    data = up_to(stream, size)
     if len(data) < size:
         raise EOFError("the file ends within a record")
     return data
@@ -66,7 +67,7 @@ def _exactly(stream: IO[bytes], size: int) -> bytes:
 def _chunk(compression: bytes, stream: IO[bytes], size: int) -> IO[bytes]:
     if isinstance(stream, io.BytesIO):  # each level could multiply the size
         raise ValueError("a chunk lies within a chunk")
-    return io.BytesIO(decompress(compression.decode(), _up_to(stream, size)))
+    return io.BytesIO(decompress(compression.decode(), up_to(stream, size)))
 
 
 def _sized(stream: IO[bytes]) -> bytes:

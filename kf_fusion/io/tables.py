@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from kf_fusion import geodesy
 from kf_fusion.fusion.estimates import Estimates
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.io.decimals import lines
 from kf_fusion.simulation.result import Simulation
 
 POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
@@ -23,13 +22,6 @@ _BIASES = tuple(
 CSV_HEADER = ",".join(("stamp", *_MOTION, *_SIGMAS, *_BIASES)) + "\n"
 
 
-def _lines(stamps: Integers, columns: Sequence[Array], separator: str) -> str:
-    table = np.hstack(columns)
-    line = separator.join(["%d.%09d", *["%.12g"] * table.shape[1]]) + "\n"
-    rows = zip(stamps.tolist(), table.tolist(), strict=True)
-    return "".join([line % (*divmod(stamp, 10**9), *row) for stamp, row in rows]).replace("nan", "")
-
-
 def write_csv(file: IO[str], e: Estimates) -> None:
     columns = (
         e.position,
@@ -40,14 +32,14 @@ def write_csv(file: IO[str], e: Estimates) -> None:
         e.gyroscope_bias,
         e.accelerometer_bias,
     )
-    file.write(_lines(e.stamps, columns, ","))
+    file.write(lines(e.stamps, columns, ","))
 
 
 def write_tum(file: IO[str], e: Estimates) -> None:
-    file.write(_lines(e.stamps, (e.position, e.orientation), " "))
+    file.write(lines(e.stamps, (e.position, e.orientation), " "))
 
 
 def write_truth(path: Path, s: Simulation) -> None:
     place = geodesy.enu_to_geodetic(s.position, s.origin) if s.origin else s.position * np.nan
     columns = (s.position, s.orientation, s.velocity, place, s.gyroscope_bias, s.accelerometer_bias)
-    path.write_text(",".join(("stamp", *_MOTION, *_BIASES)) + "\n" + _lines(s.stamps, columns, ","))
+    path.write_text(",".join(("stamp", *_MOTION, *_BIASES)) + "\n" + lines(s.stamps, columns, ","))

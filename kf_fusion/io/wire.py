@@ -12,9 +12,12 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import message_types
 from kf_fusion.io.message_types import Part
+from kf_fusion.kernels import Array, Integers
 from kf_fusion.sources.source import Source, components
 
 Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values
@@ -91,6 +94,38 @@ def decoder(kind: str, fields: tuple[str, ...], ros1: bool = False) -> Callable[
         return stamp, frame if is_sensors else b"", arrange((*values, status, 0.0))
 
     return decode
+
+
+def decode_alike(
+    kind: str, fields: tuple[str, ...], messages: Sequence[bytes], ros1: bool = False
+) -> tuple[Integers, bytes, Array] | None:
+    """Decode many messages at once, or return None unless all share one layout and frame id."""
+    first, names = messages[0], message_types.BODIES[kind]
+    if kind == message_types.FIX or len(set(map(len, messages))) > 1:
+        return None
+    try:
+        frame = decoder(kind, fields, ros1)(first)[1]
+    except struct.error:
+        return None
+    layout, _ = _open(first, ros1)
+    offset = _ENCAPSULATION + _STAMP.size  # ROS 1 has a sequence number in the former's place
+    shared = [] if ros1 else [0, 1]  # the bytes that decide the layout; padding may be anything
+    for _ in range(2 if kind == message_types.ODOMETRY else 1):
+        start, (_, offset) = layout.align(offset, 4), layout.text(first, offset)
+        shared += range(start, offset)
+    table = np.frombuffer(b"".join(messages), np.uint8).reshape(len(messages), -1)
+    if (table[:, shared] != table[0, shared]).any():
+        return None
+
+    def column(start: int, code: str) -> Array:
+        return np.ndarray(len(table), layout.order + code, table.data, start, table.strides[:1])
+
+    seconds = column(_ENCAPSULATION, "u4" if ros1 else "i4").astype(np.int64)
+    values, body = np.zeros((len(table), WIDTH)), layout.align(offset, 8)
+    for index, wanted in enumerate(components(fields)):
+        if wanted in names:
+            values[:, index] = column(body + 8 * names.index(wanted), "f8")
+    return seconds * _BILLION + column(_ENCAPSULATION + 4, "u4"), frame, values
 
 
 def decode_transforms(
