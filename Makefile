@@ -20,8 +20,8 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(if $(SHORT),,$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(SHORT),--short) $(if $(RELEASE),--release "$(RELEASE)")
 
 docs: setup
 	$(BIN)/python tools/reference.py

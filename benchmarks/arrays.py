@@ -1,98 +1,106 @@
-"""Time per IMU sample on arrays, at 200 Hz, the best of five."""
+"""CPU for each IMU sample through `fuse`, at 200 Hz: beside the release, and with every role."""
 
 from __future__ import annotations
 
-from typing import Any
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import best_time, drive
-from kf_fusion import Samples, Simulation, fuse, geodesy, simulate_spacecraft
+from benchmarks.common import TREE, Comparison, best_time, drive, spread
+from kf_fusion import Engine, Samples, Simulation, fuse, rotations
+from kf_fusion.fusion import status
+from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.samples import of_role
-from kf_fusion.geometry.quaternion import exp, matrix
-from kf_fusion.geometry.vector import skew
-from kf_fusion.sources.registry import Role
+from kf_fusion.sources.registry import SENSORS, Role
 
-DT = 1 / 200
+_DURATION = 300  # s
+# It runs in either tree, so it keeps to the public interface.
+_IMU_AND_GNSS = """
+import sys, time
+import numpy as np
+from kf_fusion import Samples, fuse
+data = np.load(sys.argv[1])
+samples = Samples.merge(*(
+    getattr(Samples, role)(data[role + "_stamps"], data[role][:, :3], data[role][:, 3:])
+    for role in ("imu", "gnss", "gnss_velocity")
+))
+times = []
+for _ in range(5):
+    start = time.process_time()
+    fuse(samples)
+    times.append(time.process_time() - start)
+print(min(times) / len(data["imu"]))
+"""
 
 
-def textbook_eskf(imu: Any) -> None:
-    """The 18-state prediction with dense matrices, once for each sample, and no updates."""
-    p, v, R, g = np.zeros(3), np.zeros(3), np.eye(3), np.array([0, 0, -9.8])
-    bias, P, Q, eye = np.zeros(6), np.eye(18), np.eye(18) * 1e-8, np.eye(3)
-    for reading in imu:
-        w, a = reading[:3] - bias[:3], reading[3:6] - bias[3:]
-        turn = np.array(matrix(exp(tuple(w * DT))))
-        F = np.eye(18)
-        F[0:3, 3:6] = F[3:6, 15:18] = eye * DT
-        F[3:6, 6:9], F[3:6, 9:12] = -R @ np.array(skew(a)) * DT, -R * DT
-        F[6:9, 6:9], F[6:9, 12:15] = turn.T, -eye * DT
-        acceleration = R @ a + g
-        p, v, R = p + v * DT + acceleration * DT**2 / 2, v + acceleration * DT, R @ turn
-        P = F @ P @ F.T + Q
+def every_role(s: Simulation) -> Samples:
+    """Add the other roles to a drive that has a compass and wheels, each at a usual rate."""
+    rng = np.random.default_rng(1)
 
+    def noisy(values: np.ndarray, rate: int, stddev: float) -> tuple[np.ndarray, np.ndarray]:
+        picked = values[:: 200 // rate]
+        return s.stamps[:: 200 // rate], picked + stddev * rng.normal(size=picked.shape)
 
-def python_ins(s: Simulation) -> float:
-    import pandas as pd
-    from pyins import filters, inertial_sensor, measurements, strapdown, util
+    def orientation(rate: int, stddev: float) -> np.ndarray:
+        error = rotations.from_rotation_vector(noisy(0 * s.position, rate, stddev)[1])
+        return rotations.multiply(s.orientation[:: 200 // rate], error)
 
-    imu, fixes = of_role(s.samples, Role.IMU), of_role(s.samples, Role.GNSS)
-    times, fix_times = ((x.stamps - s.stamps[0]) * 1e-9 for x in (imu, fixes))
-    forward_right_down = imu.values[:, :6] * (1, -1, -1, 1, -1, -1)
-    table = pd.DataFrame(forward_right_down, times, util.GYRO_COLS + util.ACCEL_COLS)
-    place = geodesy.enu_to_geodetic(s.position[0], s.origin)
-    start = pd.Series([*place, 0, 0, 0, 0, 0, 55.6], util.TRAJECTORY_COLS, name=0.0)
-    position = measurements.Position(
-        pd.DataFrame(fixes.values[:, :3], fix_times, util.LLA_COLS), 1.5
+    in_body = rotations.rotate(rotations.inverse(s.orientation), s.velocity)
+    return Samples.merge(
+        s.samples,
+        Samples.attitude(s.stamps[::200], orientation(1, 1e-4)),
+        Samples.odometry(*noisy(s.position, 20, 0.002), orientation(20, 2e-4)),
+        Samples.pose(*noisy(s.position, 5, 0.1), orientation(5, 0.01), [1e-2] * 3 + [1e-4] * 3),
+        Samples.twist(*noisy(in_body, 10, 0.05), 0.05**2),
+        Samples.heading(*noisy(rotations.to_euler(s.orientation)[:, 2], 5, 0.01), 1e-4),
+        Samples.pressure(*noisy(96000 - 11.4 * s.position[:, 2], 20, 3.0), 9.0),
     )
 
-    def run() -> None:
-        gyroscope = inertial_sensor.EstimationModel(bias_sd=0.01, noise=2e-4, bias_walk=2e-5)
-        accelerometer = inertial_sensor.EstimationModel(bias_sd=0.1, noise=2e-3, bias_walk=5e-4)
-        increments = strapdown.compute_increments_from_imu(table, "rate")
-        filters.run_feedback_filter(
-            start, 2, 1, 1, 5, increments, gyroscope, accelerometer, [position]
+
+def _beside_the_release(comparison: Comparison, samples: Samples) -> None:
+    arrays = {}
+    for role in (Role.IMU, Role.GNSS, Role.GNSS_VELOCITY):
+        own = of_role(samples, role)
+        arrays |= {role.label: own.values[:, :6], f"{role.label}_stamps": own.stamps}
+    with tempfile.TemporaryDirectory() as scratch:
+        np.savez(file := Path(scratch, "samples.npz"), **arrays)
+        command = [sys.executable, "-c", _IMU_AND_GNSS, file]
+        ours, released = np.transpose(
+            [
+                [float(subprocess.check_output(command, cwd=t)) for t in (TREE, comparison.release)]
+                for _ in range(comparison.rounds)
+            ]
         )
-
-    return best_time(run, 2) / len(imu)
-
-
-def _ours(name: str, samples: Samples) -> float:
-    return best_time(lambda: fuse(samples, name)) / len(of_role(samples, Role.IMU))
-
-
-def _show(name: str, seconds: float, reference: float) -> None:
-    print(f"  {name:34}{seconds * 1e6:8.2f} µs{seconds / reference:8.3f}")
-
-
-def main() -> None:
-    import ahrs
-    import vqf
-
-    samples = drive(300).samples
-    imu = of_role(samples, Role.IMU).values[:5000]
-    reference = best_time(lambda: textbook_eskf(imu)) / len(imu)
-    _show("textbook NumPy ESKF step", reference, reference)
-    for name in ("eskf", "ekf", "ukf", "complementary"):
-        _show(f"{name}, 5 Hz GNSS", _ours(name, samples), reference)
-    _show(
-        "mekf, 1 Hz tracker",
-        _ours("mekf", simulate_spacecraft(duration=300, gyroscope_rate=200).samples),
-        reference,
+    print(
+        f"  eskf, IMU and GNSS: {np.median(ours) * 1e6:.2f} µs, the release "
+        f"{np.median(released) * 1e6:.2f} µs; ratio {spread(ours / released)}"
     )
-    _show("python-ins, 5 Hz fixes", python_ins(drive(60)), reference)
 
-    samples = drive(300, mag_rate=200).samples
-    samples = samples[samples.roles <= Role.MAG]
-    imu, mag = of_role(samples, Role.IMU).values, of_role(samples, Role.MAG).values
-    arrays = [np.ascontiguousarray(a) for a in (imu[:, :3], imu[:, 3:6], mag[:, :3])]
-    reference = best_time(lambda: vqf.VQF(DT).updateBatch(*arrays)) / len(imu)
-    _show("vqf batch, nine axes", reference, reference)
-    for name in ("complementary", "eskf"):
-        _show(f"{name}, nine axes", _ours(name, samples), reference)
-    short = [a[:2000] for a in arrays]
-    _show(
-        "ahrs Madgwick",
-        best_time(lambda: ahrs.filters.Madgwick(*short, frequency=200), 2) / 2000,
-        reference,
+
+def main(comparison: Comparison) -> None:
+    plain, full = drive(_DURATION), drive(_DURATION, mag_rate=50, wheel_rate=20)
+    _beside_the_release(comparison, plain.samples)
+
+    latitude, longitude, altitude = full.origin
+    samples, parameters = every_role(full), {"datum": [latitude, longitude, 0.0, altitude]}
+    engine = Engine("eskf", parameters)
+    engine.feed(samples)
+    inputs = status.inputs(core_of(engine))
+    alone, together = np.transpose(
+        [
+            [
+                best_time(lambda: fuse(plain.samples), 3),
+                best_time(lambda: fuse(samples, "eskf", parameters), 3),
+            ]
+            for _ in range(comparison.rounds)
+        ]
     )
+    print(
+        f"  eskf, every role at once: {np.median(together) / len(full.stamps) * 1e6:.2f} µs; "
+        f"over IMU and GNSS alone {spread(together / alone)}"
+    )
+    shares = (f"{role.label} {inputs[role].fused / inputs[role].received:.0%}" for role in SENSORS)
+    print(f"    samples fused: {', '.join(shares)}")

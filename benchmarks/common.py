@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from kf_fusion import Samples, Simulation
 from kf_fusion.io import bag_writer
@@ -14,22 +19,54 @@ from kf_fusion.simulation.drive import road
 from kf_fusion.simulation.vehicle import Sensors, simulate_vehicle
 
 BIN = Path(sys.executable).parent
+TREE = Path(__file__).resolve().parents[1]
+RELEASE = "ff0eba3"  # the revision of 0.1.0
 # A small parent, since a child's peak memory starts at its parent's.
 _METER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
+import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
 """
 
 
-def drive(duration: float, imu_rate: float = 200, mag_rate: float = 0) -> Simulation:
+class Comparison(NamedTuple):
+    release: Path  # its source; Python imports it when run there with -c or -m
+    short: bool
+
+    @property
+    def rounds(self) -> int:
+        return 3 if self.short else 5
+
+
+@contextlib.contextmanager
+def checked_out(release: str) -> Iterator[Path]:
+    """Yield a release's source, from a folder or a git revision, with both ESKFs compiled."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(release).resolve()
+        if not (folder / "kf_fusion").is_dir():
+            archive = subprocess.check_output(["git", "archive", release, "kf_fusion"], cwd=TREE)
+            subprocess.run(["tar", "-x"], input=archive, cwd=(folder := Path(scratch)), check=True)
+        for tree in (TREE, folder):
+            code = "import kf_fusion; kf_fusion.Engine()"
+            subprocess.run([sys.executable, "-c", code], cwd=tree, check=True)
+        yield folder
+
+
+def spread(ratios: Any) -> str:
+    return f"{np.median(ratios):.2f} ({np.min(ratios):.2f} to {np.max(ratios):.2f})"
+
+
+def drive(
+    duration: float, imu_rate: float = 200, mag_rate: float = 0, wheel_rate: float = 0
+) -> Simulation:
     """A car with 5 Hz GNSS position and velocity."""
-    return simulate_vehicle(road(), duration, Sensors(imu_rate=imu_rate, mag_rate=mag_rate), seed=0)
+    sensors = Sensors(imu_rate=imu_rate, mag_rate=mag_rate, wheel_rate=wheel_rate)
+    return simulate_vehicle(road(), duration, sensors, seed=0)
 
 
-def record(path: Path, samples: Samples) -> Path:
-    with bag_writer.open_bag(path, mcap=True) as write:
+def record(path: Path, samples: Samples, mcap: bool = True) -> Path:
+    with bag_writer.open_bag(path, mcap) as write:
         bag_writer.write_samples(write, samples)
     return path
 
@@ -37,15 +74,15 @@ def record(path: Path, samples: Samples) -> Path:
 def best_time(function: Callable[[], object], repeats: int = 5) -> float:
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
-def whole_process(*command: object) -> tuple[float, float]:
-    """Return a command's wall time in s and peak memory in MB."""
+def whole_process(*command: object, cwd: Path = TREE) -> tuple[float, float]:
+    """Return a command's CPU time in s and peak memory in MB."""
     seconds, megabytes = subprocess.check_output(
-        [sys.executable, "-c", _METER, *map(str, command)]
+        [sys.executable, "-c", _METER, *map(str, command)], cwd=cwd
     ).split()
     return float(seconds), float(megabytes)

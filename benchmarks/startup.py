@@ -9,7 +9,7 @@ import tempfile
 import time
 
 from benchmarks.common import BIN, whole_process
-from benchmarks.node import isolate
+from benchmarks.live import isolate
 
 
 def _until_active(**environment: str) -> float:
@@ -25,7 +25,7 @@ def _until_active(**environment: str) -> float:
 
 def main() -> None:
     isolate()
-    print(f"  kf_fusion --help: {whole_process(BIN / 'kf_fusion', '--help')[0]:.2f} s")
+    print(f"  kf_fusion --help: {whole_process(BIN / 'kf_fusion', '--help')[0]:.2f} s of CPU")
     with tempfile.TemporaryDirectory() as cache:
         for state in ("no cache", "warm cache"):
             if state == "warm cache":
