@@ -104,6 +104,8 @@ def cures(tmp_path, capsys, samples, *words):
     [
         ({"accelerometer": 1 / 9.80665}, ["in_g"], {"accelerometer_scale": 9.80665}),
         ({"accelerometer": 1000 / 9.80665}, ["wrong_scale"], {"accelerometer_scale": 0.00980665}),
+        ({"accelerometer": -1}, ["gravity_sign"], {"accelerometer_scale": -1}),
+        ({"gyroscope": np.pi / 180}, ["too_slow"], {"gyroscope_scale": 57.296}),
         ({"gyroscope": 180 / np.pi}, ["in_degrees"], {"gyroscope_scale": 0.0174533}),
         (
             {"gyroscope": 180 / np.pi, "accelerometer": 1 / 9.80665},
@@ -165,8 +167,13 @@ def recorded(path, samples, ahead=(), slow=(), topics=None):
 @pytest.mark.parametrize(
     ("timing", "role", "expected"),
     [
+        ({"ahead": {Role.IMU: 0.6}}, "imu", {"imu.time_offset": -0.6}),
         ({"ahead": {Role.IMU: 3}}, "imu", {"imu.time_offset": -3.0}),
-        ({"ahead": {Role.IMU: -20}}, "imu", {"imu.time_offset": 20.0}),
+        (
+            {"ahead": {Role.IMU: -20, Role.MAG: -20}},
+            "imu",
+            {"imu.time_offset": 20.0, "mag.time_offset": 20.0},
+        ),
         (
             {"ahead": {Role.GNSS: 18, Role.GNSS_VELOCITY: 18}},
             "gnss",

@@ -90,6 +90,7 @@ def test_only_an_absolute_yaw_is_a_heading(relative, used, tmp_path):
     [
         ({"frequency": 30}, "no node there has an input"),
         ({"odom0": "a", "odom0_config": [True]}, "list of 15"),
+        ({"odom0": "a", "world_frame": "Map"}, "world_frame must be map or odom"),
     ],
 )
 def test_a_file_that_cannot_be_migrated(theirs, cause, tmp_path, capsys):

@@ -35,6 +35,7 @@ FORMS = {
     "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "header": " Time (s) , X [m],Y , Z,Q X,q_y,QZ,Qw\n" + ROWS,
     "title": f"Survey 3, by the river\n\n{CLEAN},,,,,,,\n",
+    "row of units": f"{HEADER}\ns,m,m,m,-,-,-,-\n{ROWS}",
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -68,6 +69,9 @@ def test_a_simulators_stamps_in_either_unit(first, second, tmp_path):
         (CLEAN.replace("1700000000.25", "2023-11-14 22:13"), "not a number of seconds"),
         (ROWS, "a file with no header must be in the TUM format"),
         (HEADER, "no rows"),
+        (CLEAN.replace("qw", "w"), "line 1: the header has no column for qw"),
+        (CLEAN.replace("1700000000.75", "#VALUE!"), "line 3: stamp is '#VALUE!'"),
+        (CLEAN.replace("-2.5", '"1,234"'), "line 2: y is '1,234'.*one decimal mark"),
         (HEADER + "\n" + "1.7E+09,1,2,3,0,0,0,1\n" * 9, "a spreadsheet has rounded"),
         ("stamp,lat,lon\n1,474000000,85000000\n", "not in degrees"),
         (b"PK\x03\x04\x14\0\0\0\x08", "not a text file"),

@@ -83,6 +83,7 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
         if run.streams[each].rate
         and (
             abs(delay - own) > run.parameters["max_delay"]
+            or (own < -_LATENCY / 2 and 0 <= delay < _LATENCY)  # the IMU is stamped in the future
             or any(p.role == each.label and p.name == "clock_offset" for p in run.engine.problems())
         )
     ]
@@ -91,16 +92,17 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
     theirs = statistics.median(delays[each] for each in apart)
     together = [each for each in apart if abs(delays[each] - theirs) < _LATENCY] or apart[:1]
     # The clock that is wrong is the one further from the recorder's.
-    if len(apart) == len(delays) and abs(own) > abs(theirs):
-        soonest = min(delays.values())
-        moved, error = [run.imu], own - (0.0 if 0 <= soonest < _LATENCY else soonest)
+    if abs(own) > abs(theirs) and (len(apart) == len(delays) or abs(theirs) < _HEADROOM):
+        soonest = min(delays[each] for each in together)
+        moved = [run.imu, *(each for each in delays if each not in apart)]
+        error = own - (0.0 if 0 <= soonest < _LATENCY else soonest)
     else:
         moved, error = together, min(delays[each] for each in together) - own
     names = list(map(_name, moved))
     cures: list[Cure] = [{name: round(run.parameters[name] + error, 2) for name in names}]
-    other = "the other inputs'" if moved == [run.imu] else "the IMU's"
+    other = "the other inputs'" if run.imu in moved else "the IMU's"
     cause = f"its stamps are {abs(error):.2f} s {'behind' if error > 0 else 'ahead of'} {other}"
-    if moved != [run.imu] and (patient := _with_room(run, {}, moved)):
+    if run.imu not in moved and (patient := _with_room(run, {}, moved)):
         cures.append(patient)  # the stamps may be right, and the samples slow to come
     is_lost = any(2 * counts[each].fused < counts[each].received for each in apart)
     severity = Severity.ERROR if is_lost else Severity.WARNING

@@ -157,6 +157,7 @@ def _shown_in_degrees(run: Evidence) -> str | None:
 
 
 def gyroscope(run: Evidence) -> Iterator[Suspect]:
+    scale = run.parameters["imu.gyroscope_scale"]
     noticed = any(p.name == "in_degrees" for p in run.engine.problems())
     if noticed or (witness := _shown_in_degrees(run)):
         cause = (
@@ -164,10 +165,15 @@ def gyroscope(run: Evidence) -> Iterator[Suspect]:
             if noticed
             else f"the gyroscope reads dozens of times the turn that {witness} shows"
         ) + ", so it is in deg/s"
-        scale = run.parameters["imu.gyroscope_scale"]
         cures = [{"imu.gyroscope_scale": _DEGREE if scale == 1 else round(scale * _DEGREE, 5)}]
         advice = "have the driver publish rad/s" if noticed else ""
         yield Suspect("imu", "in_degrees", Severity.ERROR, cause, cures, advice, ["in_degrees"])
+        return
+    _, turning, ratio = _beside_wheels(run, np.array(run.core.mountings.of(run.imu).rotation))
+    if turning > _COHERENT and _AS_IN_DEGREES[0] < 1 / ratio < _AS_IN_DEGREES[1]:
+        cause = "the wheels show far more turn, as if the rate were converted from deg/s twice"
+        cures = [{"imu.gyroscope_scale": round(scale / _DEGREE, 3)}]
+        yield Suspect("imu", "too_slow", Severity.ERROR, cause, cures)
 
 
 def _mounted(each: Input, rotation: Array) -> Cure:
@@ -195,17 +201,17 @@ def _turned(rotation: Array, yaw: float, roll: float = 0.0) -> Array:
     return rotations.multiply(rotations.from_euler((roll, 0.0, yaw)), rotation)
 
 
-def _beside_wheels(run: Evidence, mounting: Array) -> tuple[complex, float]:
+def _beside_wheels(run: Evidence, mounting: Array) -> tuple[complex, float, float]:
     """Return the correlations of the IMU's acceleration and yaw rate with the wheels'.
 
     The first is complex, and its angle is the yaw that the mounting lacks. Each is zero if the
-    motion does not show it.
+    motion does not show it. Last comes the size of the gyroscope's turns over the wheels'.
     """
     wheels = next((each for each in run.streams if each.role == Role.WHEEL), run.imu)
     at, twist = run.readings(wheels, "vector.x", "vector.y", "angular_velocity.z")
     times, imu = run.readings(run.imu, "angular_velocity", "acceleration")
     if min(len(at), len(times)) < 2 or run.core.mountings.of(wheels).rotation[3] < 0.99:
-        return 0j, 0.0
+        return 0j, 0.0, 1.0
     edges = _edges(times)
     rate, force = (
         rotations.rotate(mounting, _means(times, part * run.parameters[f"imu.{name}_scale"], edges))
@@ -216,13 +222,14 @@ def _beside_wheels(run: Evidence, mounting: Array) -> tuple[complex, float]:
 
     def correlation(a: Array, b: Array, least: float) -> complex:
         both = np.isfinite(a) & np.isfinite(b)
-        if both.sum() < 3 * _FEWEST or min(a[both].std(), b[both].std()) < least:
+        if both.sum() < 3 * _FEWEST or b[both].std() < least or not a[both].std():
             return 0j
         a, b = a[both] - a[both].mean(), b[both] - b[both].mean()
         return complex(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b)))
 
     turning = correlation(rate[:, 2], mean[:, 2], _LEAST_TURN).real
-    return correlation(force[:, :2] @ (1, 1j), felt, _LEAST_ACCELERATION), turning
+    ratio = float(np.nanstd(rate[:, 2]) / np.nanstd(mean[:, 2])) if turning else 1.0
+    return correlation(force[:, :2] @ (1, 1j), felt, _LEAST_ACCELERATION), turning, ratio
 
 
 def mounting(run: Evidence) -> Iterator[Suspect]:
@@ -235,14 +242,22 @@ def mounting(run: Evidence) -> Iterator[Suspect]:
     on_wheels = run.parameters["platform"] == "wheeled" or any(
         e.role == Role.WHEEL for e in run.streams
     )
+    inverted = lean > math.pi - 2 * _SQUARE
+    if inverted and _beside_wheels(run, rotation)[1] > _COHERENT:
+        cause = "gravity reads downward, though the wheels show the gyroscope to be upright"
+        flipped = {"imu.accelerometer_scale": -run.parameters["imu.accelerometer_scale"]}
+        advice = "have the driver publish +9.8 m/s² upward at rest"
+        yield Suspect(
+            "imu", "gravity_sign", Severity.WARNING, cause, [flipped], advice, ["not_upright"]
+        )
+        return
     if lean > _LEANING:
         roll, pitch = _squared(rotations.tilt(typical))
         rotation = rotations.from_euler((roll if abs(pitch) < math.pi / 2 else 0.0, pitch, 0.0))
-    fit, turning = _beside_wheels(run, rotation)
+    fit, turning, _ = _beside_wheels(run, rotation)
     yaw = float(_squared(np.angle([fit]))[0]) if abs(fit) > _COHERENT else None
     explains = ["not_upright"]
     if lean > _LEANING:
-        inverted = lean > math.pi - 2 * _SQUARE
         cause = f"the base frame is mostly {'upside down' if inverted else 'on its side'}"
         cause += "" if on_wheels else ", which is wrong if the robot was level"
         if yaw is None:

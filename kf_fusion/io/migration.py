@@ -76,8 +76,11 @@ def _switches(name: str, value: Any) -> set[str]:
 
 
 def _world(node: Node) -> str:
-    is_map = node.get("world_frame") == node.get("map_frame", "map")
-    return "map" if is_map else "odom"
+    frames = {str(node.get(f"{name}_frame", name)).lstrip("/"): name for name in ("map", "odom")}
+    world = str(node.get("world_frame", node.get("odom_frame", "odom"))).lstrip("/")
+    if world not in frames:
+        raise InputError(f"world_frame must be {' or '.join(frames)}, not {world!r:.60}")
+    return frames[world]
 
 
 def _sensors(filters: Sequence[Node]) -> list[_Sensor]:

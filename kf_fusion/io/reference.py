@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import decimal
 import gzip
-import itertools
 import math
 import re
 import zlib
@@ -17,7 +16,7 @@ import numpy as np
 
 from kf_fusion.errors import InputError
 from kf_fusion.io import text
-from kf_fusion.io.tables import POSE
+from kf_fusion.io.tables import GEODETIC, POSE
 
 _DELIMITERS = ",;\t| "
 _LONGEST_PREAMBLE = 200  # lines above the header
@@ -35,6 +34,8 @@ _NAMES = {
 _DIGITS = {"s": 9, "sec": 9, "seconds": 9, "ms": 6, "us": 3, "µs": 3, "ns": 0, "nanoseconds": 0}
 _FACTORS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "deg": 1.0, "rad": 180 / math.pi}
 _UNIT = re.compile(r"\s*[\[(](.*)[\])]$|[ _](" + "|".join([*_DIGITS, *_FACTORS]) + ")$")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # and not a spreadsheet's #VALUE!
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-", "--")
 
 
@@ -100,11 +101,11 @@ def _layout(lines: Sequence[str]) -> _Layout:
 
 
 def _rows(lines: Sequence[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row's line number and the cells that are read, with decimal points."""
+    """Yield each row's line number and the cells that are read."""
     width, needed = len(layout.header), max(layout.columns.values()) + 1
     for number, line in enumerate(lines[layout.first :], layout.first + 1):
         cells = _cells(line, layout.delimiter)
-        if not any(cells) or line.startswith("#") or cells == layout.header:
+        if not any(cells) or _COMMENT.match(line) or cells == layout.header:
             continue
         if len(cells) < needed or any(cells[width:]):
             hint = "; decimal commas need semicolons or tabs between the values"
@@ -112,8 +113,7 @@ def _rows(lines: Sequence[str], layout: _Layout) -> Iterator[tuple[int, list[str
                 f"line {number}: there are {len(cells)} values for {width} columns"
                 + hint * (len(cells) > width and layout.delimiter == ",")
             )
-        chosen = (cells[column] for column in layout.columns.values())
-        yield number, [cell.replace(",", ".").replace("\u2212", "-") for cell in chosen]
+        yield number, [cells[column] for column in layout.columns.values()]
 
 
 def _digits(stamps: Sequence[decimal.Decimal], unit: str) -> int:
@@ -128,23 +128,44 @@ def _digits(stamps: Sequence[decimal.Decimal], unit: str) -> int:
     return 0 if max(stamps) - min(stamps) > 10**4 * len(stamps) else 9
 
 
-def _number(cell: str, name: str, line: int) -> Any:
+def _number(cell: str, name: str, mark: str, line: int) -> Any:
+    plain = cell.replace(mark, ".").replace("\u2212", "-")
     try:
         if name != "stamp":
-            return math.nan if cell.lower() in _MISSING else float(cell)
-        if abs(stamp := decimal.Decimal(cell)) < 2**63:
+            return math.nan if cell.lower() in _MISSING else float(plain)
+        if abs(stamp := decimal.Decimal(plain)) < 2**63:
             return stamp
     except (ValueError, ArithmeticError):
         pass
     wanted = "a number of seconds or nanoseconds" if name == "stamp" else "a plain number"
-    raise ValueError(f"line {line}: {name} is {cell!r:.40}, which is not {wanted}")
+    hint = "; use one decimal mark throughout, and none for thousands" * ("," in cell)
+    raise ValueError(f"line {line}: {name} is {cell!r:.40}, which is not {wanted}{hint}")
+
+
+def _decimal_marks(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return each column's mark. Among decimal points, a comma may be one for thousands."""
+    columns = list(zip(*rows, strict=True))
+    has_points = ["." in "".join(column) for column in columns]
+    is_plain = [all(_THOUSANDS.fullmatch(c) for c in column if "," in c) for column in columns]
+    return [
+        "." if points or (plain and any(has_points)) else ","
+        for points, plain in zip(has_points, is_plain, strict=True)
+    ]
 
 
 def _table(lines: Sequence[str]) -> dict[str, Any]:
     layout = _layout(lines)
+    for group in (POSE[:2], POSE[3:], GEODETIC[:2]):
+        if 0 < len(lacking := [name for name in group if name not in layout.columns]) < len(group):
+            raise ValueError(f"line {layout.first}: the header has no column for {lacking[0]}")
+    found = list(_rows(lines, layout))
+    if found and not re.search(r"\d", "".join(found[0][1])):  # a row of units
+        units = (cell.lower().strip("[]()") for cell in found.pop(0)[1])
+        layout.units.update(zip(layout.columns, units, strict=True))
+    marks = _decimal_marks([cells for _, cells in found])
     rows = [
-        list(map(_number, cells, layout.columns, itertools.repeat(line)))
-        for line, cells in _rows(lines, layout)
+        [_number(*each, line) for each in zip(cells, layout.columns, marks, strict=True)]
+        for line, cells in found
     ]
     if not rows:
         raise ValueError("there are no rows under the header")
@@ -164,6 +185,8 @@ def read_table(path: Path) -> dict[str, Any]:
     data = path.read_bytes()
     try:
         content = text.decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+        if not content.strip():
+            raise ValueError("the file is empty")
         if "\0" in content:
             raise ValueError("this is not a text file; save it as CSV")
         return _table([line.strip(" \ufeff") for line in content.splitlines()])
