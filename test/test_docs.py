@@ -38,6 +38,30 @@ def test_every_public_name_exists_and_is_documented():
             assert f"`{name}" in text
 
 
+RECIPES = re.findall(
+    r"^## ([^\n]+)\n.*?```yaml\n(.*?)```",
+    (ROOT / "docs/recipes.md").read_text("utf-8"),
+    re.S | re.M,
+)
+EXPECTED = {
+    "An indoor robot with SLAM": ("tf", "odom_to_base"),
+    "An indoor robot whose localiser is an input": ("pose.topic", "amcl_pose"),
+    "An outdoor rover": ("rear.role", "gnss"),
+    "A drone": ("odometry.topic", "vio/odom"),
+    "A submersible": ("pressure.medium", "water"),
+    "A simulator": ("wheel.topic", "odom"),
+}
+
+
+@pytest.mark.parametrize("title", sorted({*EXPECTED, *dict(RECIPES)}))
+def test_each_recipe_loads_and_sets_up_a_filter(title, tmp_path, caplog):
+    (tmp_path / "a.yaml").write_text(dict(RECIPES)[title], "utf-8")
+    values, (name, value) = kf_fusion.load_parameters(tmp_path / "a.yaml"), EXPECTED[title]
+    assert not caplog.records  # no name was taken to be another node's
+    assert values[name] == value
+    assert kf_fusion.Engine("eskf", values).problems() == []
+
+
 def test_the_python_pages_first_example_runs():
     scope = {}
     exec(

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from kf_fusion.fusion import messages
-from kf_fusion.parameters import DEFINITIONS, Parameter
+from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
+from kf_fusion.sources.registry import SENSORS, Role
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MARKER = "<!-- `make docs` writes the rest of this page. -->\n"
@@ -21,19 +24,40 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _allowed(p: Parameter) -> str:
     if p.choices:
         return ", ".join(f"`{choice}`" for choice in p.choices)
+    if p.kind is tuple:
+        return "a list of names"
     if p.kind in (bool, str):
         return "true, false" if p.kind is bool else "text"
     span = f"{p.low:g} to {p.high:g}"
     return f"{' or '.join(map(str, p.lengths))} numbers, {span}" if p.lengths else span
 
 
-def parameters() -> str:
+def _definitions(definitions: Iterable[Parameter]) -> str:
     def row(p: Parameter) -> Sequence[str]:
         default = "unset" if p.default is None else f"`{json.dumps(p.default)}`".replace('"', "")
+        default = "see above" if p.name == "NAME.topic" else default
         return f"`{p.name}`", default, p.unit, _allowed(p), "yes" if p.live else "", p.effect
 
-    return _table(
-        ("Name", "Default", "Unit", "Allowed", "Live", "Effect"), map(row, DEFINITIONS.values())
+    return _table(("Name", "Default", "Unit", "Allowed", "Live", "Effect"), map(row, definitions))
+
+
+def parameters() -> str:
+    labels = [role.label for role in SENSORS]
+    shared = list(of_input("NAME", dataclasses.replace(Role.IMU.source, parameters=())))
+    repeated = {p.name.replace("NAME", label) for p in shared for label in labels}
+    rest = [p for p in DEFINITIONS.values() if p.name not in repeated]
+    own = [p for label in labels for p in rest if p.name.startswith(f"{label}.")]
+    topics = [f"`{role.source.topic}` for `{role.label}`" for role in SENSORS if role.source.topic]
+    off = ", ".join(f"`{role.label}`" for role in SENSORS if not role.source.topic)
+    inputs = (
+        f"`NAME` is a role or the name of an extra input. The default topics are "
+        f"{', '.join(topics)}. "
+        f"The roles {off} and the extra inputs have none, and are off until they are given one."
+    )
+    return (
+        f"### The filter\n\n{_definitions(p for p in rest if p not in own)}\n"
+        f"### Every input\n\n{textwrap.fill(inputs, 100)}\n\n{_definitions(shared)}\n"
+        f"### Each role\n\n{_definitions(own)}"
     )
 
 
