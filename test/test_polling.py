@@ -56,11 +56,19 @@ def test_a_paused_clock_costs_no_wakes_and_delays_nothing():
     assert (wakes > 62).sum() < 1.4 * 90
 
 
-@pytest.mark.parametrize("speed", [0.5, 2.0, 10.0])
+@pytest.mark.parametrize("speed", [0.5, 0.95, 2.0, 10.0])
 def test_a_change_of_speed_is_followed_at_once(speed):
     _, arrivals, waits = follow(evenly(1000) + evenly(4000, speed, start=5.0))
     assert waits.max() < INTERVAL / SECOND
     assert waits[arrivals > 5.1].max() < PERIOD / SECOND / speed
+
+
+def test_polling_soon_resumes_after_a_driver_has_stalled():
+    arrivals = np.array(evenly(6000))
+    held = (arrivals > 1) & (arrivals % 0.7 < 0.03)  # these come together, and late
+    wakes, _, waits = follow(np.sort(np.where(held, arrivals - arrivals % 0.7 + 0.03, arrivals)))
+    assert np.percentile(waits, 99) < PERIOD / SECOND
+    assert len(wakes) < 2 * len(waits)
 
 
 @pytest.mark.parametrize("burst", [2, 4, 10])
@@ -149,6 +157,26 @@ def test_rate_and_estimates_hold_through_a_pause_and_at_ten_times_the_speed(node
     errors = np.linalg.norm(positions - expected.position[np.isin(expected.stamps, due)], axis=1)
     assert np.median(errors) < 0.02
     assert not core_of(node._configured.engine).counts()[:, Event.IMU_SILENT].any()
+
+
+def test_the_executor_sleeps_while_hidden_samples_wait(probe):
+    from rclpy.executors import SingleThreadedExecutor
+
+    node = probe.start()
+    probe.executor.remove_node(node)
+    (executor := SingleThreadedExecutor(context=probe.context)).add_node(node)
+    imu, intake = probe.publisher(usual_topic(Role.IMU)), node._configured.pipeline.intake
+    intake._sleep_until(time.monotonic() + 60)
+    imu.publish(messages_of(drive().samples[:1])[0][2])
+    waits, subscriptions = [], type(node).subscriptions
+    with pytest.MonkeyPatch.context() as patch:
+        counted = property(lambda self: waits.append(1) or subscriptions.fget(self))
+        patch.setattr(type(node), "subscriptions", counted)
+        for _ in range(4):
+            executor.spin_once(timeout_sec=0.05)
+    executor.remove_node(node)
+    assert len(waits) < 20
+    assert intake.topics[0].has_sample()
 
 
 def test_a_burst_starves_nothing_and_is_no_dropout(node, probe, monkeypatch):

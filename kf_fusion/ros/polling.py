@@ -7,6 +7,7 @@ stamps and the steady clock alone, so it follows a simulator or a bag at any spe
 
 from __future__ import annotations
 
+import collections
 import math
 
 _WINDOW = 0.5  # s over which the pace of the stamps is measured
@@ -17,7 +18,8 @@ _MOST_SAMPLES = 40  # in one sleep, so that a small error in the pace stays belo
 # In periods: each wake comes a little earlier, until one is too early and has to be repeated.
 _CREEP, _RETRY = 1 / 32, 1 / 2
 _MOST_RETRIES = 4  # in a row; then the samples have stopped
-_EVEN_SHARE = 0.75  # of the samples must come singly, or the arrival of the next cannot be told
+_EVEN_GAPS = 8  # in a row, and all alike, before the arrival of the next sample can be foretold
+_SAME_PACE = 0.1  # the share by which two measurements of one pace may differ
 # Samples found beyond the plan are summed, fading at each wake. A large sum means a new pace.
 _FADING, _MOST_SURPLUS = 0.8, 3.0
 
@@ -27,41 +29,56 @@ class PollSchedule:
 
     def __init__(self, interval: int) -> None:
         self._interval = interval
-        self._stop(0.0, 0)
-
-    def _stop(self, now: float, newest: int) -> None:
-        """Give up polling until the pace has been measured afresh."""
-        self._start = self._last = (now, newest)  # of the window, and its last new sample
-        self._gaps: list[float] = []  # between arrivals in the window, while not polling
-        self._pace = 0.0  # ns of stamps for each second; zero if it is unknown or uneven
+        self._pace = 0.0  # ns of stamps for each second, or zero if it is not known
+        self._window: tuple[float, int] | None = None  # its first time and stamp
+        self._last = (0.0, 0)  # the same of the newest sample
+        self._gaps: collections.deque[float] = collections.deque(maxlen=_EVEN_GAPS)
         self._wake = self._awaited = 0.0  # as last planned; zero while not polling
         self._retries, self._surplus = 0, 0.0
 
-    def _measure(self, now: float, newest: int, period: float) -> None:
-        if not self._wake and newest != self._last[1]:
-            self._gaps.append(now - self._last[0])
-            self._last = now, newest
-        elapsed, advance = now - self._start[0], newest - self._start[1]
-        if elapsed < _WINDOW or advance == 0:
-            return
-        if self._wake:  # a poll knows the time of a stamp only to within a period
-            self._pace += (advance / elapsed - self._pace) / 4
-        else:
-            samples = max(advance / max(period, 1.0), 1.0)
-            single = sum(0.5 < gap * samples / elapsed < 1.5 for gap in self._gaps)
-            self._pace = advance / elapsed if single > _EVEN_SHARE * samples else 0.0
-        self._start, self._gaps = (now, newest), []
+    def _measure_pace(self, now: float, newest: int) -> None:
+        """Take a sample that has come on time, and not one that was held up."""
+        start, first = self._window = self._window or (now, newest)
+        if now - start >= _WINDOW:
+            pace, self._window = (newest - first) / (now - start), (now, newest)
+            # A poll knows the time of a stamp only to within a period, so several are averaged.
+            is_same = abs(pace - self._pace) < _SAME_PACE * pace
+            self._pace += (pace - self._pace) * (0.25 if is_same else 1.0)
 
-    def _review(self, now: float, newest: int, period: float, step: float) -> bool:
-        """Compare what a poll has found with the plan, and tell whether to go on polling."""
-        found = round((newest - self._awaited) / period)
-        overslept = min(int((now - self._wake) / step), max(found, 0))
-        self._retries = self._retries + 1 if found < 0 else 0
-        self._surplus = _FADING * self._surplus + max(found - overslept, 0)
+    def _may_start(self, now: float, newest: int, period: float) -> bool:
+        """Take the arrival of a sample, and tell whether they are coming at the known pace."""
+        gap, advance = now - self._last[0], newest - self._last[1]
+        if advance == 0:
+            return False
+        self._last = now, newest
+        if gap > _LONGEST_SLEEP or advance < 0:  # a pause, or a new clock
+            self._window = None
+        self._gaps.append(gap if 0 < advance < 1.5 * period else 0.0)
+        mean = sum(self._gaps) / _EVEN_GAPS
+        if not 0.5 * mean < min(self._gaps) <= max(self._gaps) < 1.5 * mean:
+            return False
+        self._measure_pace(now, newest)
+        return abs(mean * self._pace - period) < _SAME_PACE * period
+
+    def _may_go_on(self, now: float, newest: int, period: float) -> bool:
+        """Compare what a poll has found with the plan, and correct the plan."""
+        step, found = period / self._pace, round((newest - self._awaited) / period)
+        if found < 0:
+            self._retries += 1
+            return self._retries <= _MOST_RETRIES
+        self._last = now, newest
+        overslept = min(int((now - self._wake) / step), found)
         self._wake += overslept * step
-        if found > overslept:  # the wake came a period late, so aim at the middle of one again
+        if self._retries:
+            self._wake += _RETRY * step
+        elif found > overslept:  # the wake came a period late, so aim at the middle of one again
             self._wake -= _RETRY * step
-        return self._retries <= _MOST_RETRIES and self._surplus < _MOST_SURPLUS
+        if not (self._retries or overslept):
+            self._measure_pace(now, newest)
+        self._retries, self._surplus = 0, _FADING * self._surplus + found - overslept
+        if self._surplus >= _MOST_SURPLUS:
+            self._pace, self._window = 0.0, None
+        return self._pace > 0
 
     def next_wake(self, now: float, newest: int, due: int, period: float) -> float | None:
         """Return when to look again, or None if the node should wake for every sample.
@@ -69,18 +86,16 @@ class PollSchedule:
         `newest` is the stamp of the last estimate, `due` the earliest stamp that will be
         published, and `period` the usual step from one stamp to the next.
         """
-        self._measure(now, newest, period)
-        step = period / self._pace if self._pace > 0 else 0.0
-        suits = _SHORTEST_PERIOD <= step <= _LONGEST_SLEEP / _FEWEST
-        suits = suits and self._interval >= _FEWEST * period
-        if self._wake and not (suits and self._review(now, newest, period, step)):
-            self._stop(now, newest)
-            return None
-        if not suits:
+        is_regular = self._may_go_on if self._wake else self._may_start
+        suits = 0 < _FEWEST * period <= self._interval and is_regular(now, newest, period)
+        step = period / self._pace if suits else 0.0
+        if not _SHORTEST_PERIOD <= step <= _LONGEST_SLEEP / _FEWEST:
+            if self._wake:
+                self._gaps.append(0.0)
+                self._wake, self._retries, self._surplus = 0.0, 0, 0.0
             return None
         if self._retries:
-            self._wake = now + _RETRY * step
-            return self._wake
+            return now + _RETRY * step
         needed = max(math.ceil((due - newest) / period - 0.01), 1)
         samples = min(needed, _MOST_SAMPLES, int(_LONGEST_SLEEP / step))
         self._awaited = newest + samples * period

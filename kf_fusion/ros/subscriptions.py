@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.subscription import SubscriptionEventCallbacks  # its home differs by distribution
 
 from kf_fusion.errors import ParameterError
 from kf_fusion.fusion.core import Core
@@ -71,10 +72,13 @@ class InputTopic:
             for each in self.inputs
             if kind in each.source.types
         ]
+        # Fast DDS takes unread samples for an event, so an executor that waited for this
+        # subscription's events would never sleep while we poll. `/diagnostics` tells of them.
+        no_events = SubscriptionEventCallbacks(use_default_callbacks=False)
         try:
             self.subscription = self._node.create_subscription(
                 message_class(kind), self._given, functools.partial(callback, self), SENSOR_QOS,
-                raw=True,
+                raw=True, event_callbacks=no_events,
             )  # fmt: skip
         except RuntimeError:  # this process still uses the topic with another type
             self._node.get_logger().warning(
