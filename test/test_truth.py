@@ -10,7 +10,9 @@ from kf_fusion import InputError, geodesy, rotations
 from kf_fusion.analysis.comparison import Comparison
 from kf_fusion.analysis.truth import Truth
 from kf_fusion.fusion.engine import core_of
+from kf_fusion.io import tables
 from kf_fusion.simulation.ground import Leg, Robot, simulate_ground
+from kf_fusion.sources.registry import Role
 
 CLEAN = (
     "stamp,x,y,z,qx,qy,qz,qw\n"
@@ -97,6 +99,17 @@ def in_frame(tmp_path, result, s, rpy, shift):
     q = rotations.from_euler(rpy)
     pose = rotations.rotate(q, s.position) + shift, rotations.multiply(q, s.orientation)
     return compare(tmp_path, result, s.stamps, HEADER[6:], *pose)
+
+
+def test_an_error_from_before_the_heading_was_found_is_told_apart(tmp_path):
+    s = drive(40)
+    engine, estimates = run("eskf", s, s.samples[s.samples.roles != Role.MAG])
+    tables.write_truth(tmp_path / "truth.csv", s)
+    comparison = Comparison(Truth(tmp_path / "truth.csv"))
+    comparison.add(estimates)
+    figure = comparison.errors(core_of(engine)).figures()["heading (°)"]
+    assert figure.claimed_error < 3 < 10 < figure.error
+    assert str(figure).endswith("once measured)")
 
 
 def test_a_place_needs_no_altitude(tmp_path):

@@ -103,7 +103,9 @@ def untried(run: Evidence) -> tuple[list[Problem], list[Suspect]]:
     evident = (s for _, s in _suspects(run) if not s.is_guess and s.severity > Severity.NOTE)
     if (suspect := next(evident, None)) is None:
         return findings.of_run(run), []
-    remedy = "`kf_fusion check` finds the cure" if suspect.cures else suspect.advice
+    remedy = suspect.advice
+    if suspect.cures:
+        remedy = f"`kf_fusion check` will try whether it helps to {in_words(suspect.cures[0])}"
     return findings.of_run(run, [(suspect, remedy)]), [suspect]
 
 

@@ -32,6 +32,10 @@ class Figure(NamedTuple):
     claimed_error: float
     stddev: float
 
+    def __str__(self) -> str:
+        is_from_start = self.error > _CLEARLY * self.claimed_error
+        return f"{self.error:.3g}" + f" ({self.claimed_error:.3g} once measured)" * is_from_start
+
 
 class Errors(NamedTuple):
     """Rows at the reference's stamps. Sizes and σ have the columns of `ERROR_NAMES`."""

@@ -94,7 +94,7 @@ def _verdict(account: Account, named: bool) -> str:
     # Its own figures mean nothing once the run is known to be poor.
     words = [_in_words(trace)] if verdict.grade < Grade.POOR else []
     if trace.errors and (figures := trace.errors.figures()):
-        measured = ", ".join(f"{name} {figure.error:.3g}" for name, figure in figures.items())
+        measured = ", ".join(f"{name} {figure}" for name, figure in figures.items())
         words.insert(0, f"The RMS errors against the reference are: {measured}.")
     if trace.errors and trace.errors.remark:
         words.append(f"{trace.errors.remark[0].upper()}{trace.errors.remark[1:]}.")
@@ -107,8 +107,8 @@ def _verdict(account: Account, named: bool) -> str:
 def _facts(trace: Trace) -> dict[str, object]:
     figures = trace.errors.figures() if trace.errors else {}
     facts: dict[str, object] = {
-        f"RMS {name}": f"{error:.3g}" + (f", where σ is {stddev:.2g}" if stddev >= 0 else "")
-        for name, (error, _, stddev) in figures.items()
+        f"RMS {name}": f"{figure}" + f", where σ is {figure.stddev:.2g}" * (figure.stddev >= 0)
+        for name, figure in figures.items()
     }
     inputs = status.inputs(trace.core)
     for role, topic in trace.topics.items():

@@ -50,5 +50,5 @@ def finding_line(finding: Problem) -> str:
 def error_lines(errors: Errors | None) -> list[str]:
     if errors is None:
         return []
-    figures = "; ".join(f"{name}: {error:.3g}" for name, (error, *_) in errors.figures().items())
+    figures = "; ".join(f"{name}: {figure}" for name, figure in errors.figures().items())
     return [line for line in (figures and f"RMS error, {figures}", errors.remark) if line]
