@@ -91,6 +91,27 @@ def _generate_code_only_for(outermost: str) -> None:
     library.finalize, codegen.set_env = finalize_outermost, set_env_if_defined
 
 
+def _count_references_plainly() -> None:
+    """Spare arrays the atomic reference counts, which cost a third of a large filter's time.
+
+    No array of a kernel's is seen by another thread, and each call counts its arguments afresh.
+    """
+    from llvmlite import ir
+    from numba.core.runtime import nrtdynmod
+
+    def define(module: Any, operation: str, ordering: str) -> Any:
+        word = nrtdynmod._word_type
+        signature = ir.FunctionType(word, [word.as_pointer()])
+        function = ir.Function(module, signature, name=f"nrt_atomic_{operation}")
+        builder, (counter,) = ir.IRBuilder(function.append_basic_block()), function.args
+        count = getattr(builder, operation)(builder.load(counter), word(1))
+        builder.store(count, counter)
+        builder.ret(count)
+        return function
+
+    nrtdynmod._define_atomic_inc_dec = define
+
+
 def _portable(result: Any) -> tuple[list[str], tuple[Any, ...]]:
     """Return the outside functions that the code calls, and what Numba needs to load it."""
     from llvmlite import binding
@@ -117,6 +138,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], quick: bo
     from numba.core import registry, serialize
 
     warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+    if quick:
+        _count_references_plainly()
     registry.cpu_target.target_context.refresh()  # builds Numba's runtime, which needs its code
     if quick:
         gc.disable()  # the compiler makes millions of objects, and the process is short
