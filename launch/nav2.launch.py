@@ -26,7 +26,7 @@ def start(context: LaunchContext) -> list[Action]:
             {
                 "autostart": True,
                 "node_names": ["eskf_node"],
-                "bond_timeout": 4.0 if optional.find("bondpy.bondpy") else 0.0,
+                "bond_timeout": 4.0 if optional.find("bond.msg") else 0.0,
                 "use_sim_time": given["use_sim_time"].lower() == "true",
             }
         ],
