@@ -18,7 +18,7 @@ from kf_fusion.sources.registry import Role
 pytest.importorskip("rclpy")
 pytest.importorskip("tf2_msgs")
 
-from probe import Probe, process, stamp_of, xyz, xyzw
+from probe import Probe, node_process, process, stamp_of, xyz, xyzw
 
 from kf_fusion.ros import monitor, transforms
 from kf_fusion.ros.optional import message_class
@@ -92,6 +92,13 @@ def test_a_topics_type_comes_from_the_graph(node_is_first, probe, start):
             publisher.publish(wire.encode(role.source, START, "", values, topics[role].type))
         for role in topics:
             assert "rejected_invalid" not in probe.diagnosis(role.label, "", received="1")[2]
+
+
+def test_the_executable_changes_type_without_an_error(probe, tmp_path):
+    with node_process("eskf", probe.namespace, tmp_path / "log"):
+        probe.until(lambda: probe.node.count_subscribers(f"/{probe.namespace}/wheel/odom"))
+        probe.publisher(Topic("wheel/odom", "geometry_msgs/msg/TwistStamped"))
+    assert "incompatible type" not in (tmp_path / "log").read_text()
 
 
 def test_topics_may_be_renamed_remapped_shared_or_off(probe, start):

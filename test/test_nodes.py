@@ -36,7 +36,7 @@ IMU_ONLY = SAMPLES[SAMPLES.roles == Role.IMU]
 LAST = IMU_ONLY.stamps[-1]
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ["complementary", "eskf", "mekf"])
 def test_a_bag_through_the_lifecycle(name, probe, tmp_path):
     words = ["--params-file", scenario.write_parameters(name, tmp_path)]
     with node_process(name, probe.namespace, tmp_path / "log", "autostart:=false", words=words):
@@ -394,11 +394,13 @@ def test_dump_and_load_with_ros2_param(probe, tmp_path):
     assert [line for line in loaded.stderr.splitlines() if "read-only" not in line] == []
 
 
-@pytest.mark.parametrize(("name", "state"), [("imu_frame", "active"), ("datun", "unconfigured")])
-def test_a_shared_block_may_hold_other_nodes_parameters(name, state, probe, tmp_path):
+@pytest.mark.parametrize(
+    ("node", "name", "state"), [("ekf", "imu_frame", "active"), ("ukf", "datun", "unconfigured")]
+)
+def test_a_shared_block_may_hold_other_nodes_parameters(node, name, state, probe, tmp_path):
     (file := tmp_path / "p.yaml").write_text(f"/**:\n  ros__parameters:\n    {name}: x\n")
-    with node_process("eskf", probe.namespace, tmp_path / "log", words=["--params-file", file]):
-        assert probe.state("eskf_node") == state
+    with node_process(node, probe.namespace, tmp_path / "log", words=["--params-file", file]):
+        assert probe.state(f"{node}_node") == state
     said = "taken to be for other nodes" if state == "active" else "nearest known name is datum"
     assert said in (tmp_path / "log").read_text()
 

@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
                 names = ", ".join(publisher.topic_name for publisher in publishers)
                 print(common.printable(f"{topic} -> {names}"), flush=True)
             if not player.wait(arguments.wait):
-                common.announce("nothing subscribes to these topics; playing all the same")
+                common.announce("no node has subscribed; playing all the same")
             total = sum(bag.topics[topic].messages for topic in player.publishers)
             with common.progress_bar(total, "play") as bar:
                 player.play(arguments.rate, arguments.clock, bar.update)

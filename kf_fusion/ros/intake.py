@@ -12,6 +12,7 @@ from kf_fusion.fusion.realtime import BATCH
 from kf_fusion.ros.subscriptions import InputTopic, Sample, take_merged
 
 _CHECK_EVERY = 32  # messages from the executor, between two looks for a backlog
+_DISCOVERY, _SOON = 1.0, 0.1  # s in which a new node learns the graph, and between looks meanwhile
 _SHORTEST_SLEEP = 0.0002  # s
 _BREATH = 0.002  # s between the batches of a backlog, in which the executor does its other work
 
@@ -31,16 +32,23 @@ class Intake:
     ) -> None:
         self._node, self.topics, self._consume = node, topics, consume
         self.polling, self._unchecked = False, 0
-        self._timer = node.create_timer(
-            1.0, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME)
-        )
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._timer = node.create_timer(1.0, self._poll, clock=steady)
         self._timer.cancel()
+        self._graph_timer = node.create_timer(_SOON, self.follow_graph, clock=steady)
+        self._discovered = time.monotonic() + _DISCOVERY
         self.follow_graph()
 
     def follow_graph(self) -> None:
+        """Look at the topics' types. Call it now and then; it looks again soon when it must."""
         # The IMU comes last, so that a player that waits for it finds the others there too.
+        subscribed = [topic for topic in self.topics if topic.subscription is not None]
         for topic in reversed(self.topics):
             topic.follow_graph(self._receive)
+        if time.monotonic() < self._discovered or any(t.subscription is None for t in subscribed):
+            self._graph_timer.reset()
+        else:
+            self._graph_timer.cancel()
         self._set_polling(self.polling)
 
     def _set_polling(self, polling: bool) -> None:
@@ -82,5 +90,6 @@ class Intake:
     def destroy(self) -> None:
         self._set_polling(False)
         self._node.destroy_timer(self._timer)
+        self._node.destroy_timer(self._graph_timer)
         for topic in self.topics:
             topic.destroy()

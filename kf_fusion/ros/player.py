@@ -14,12 +14,13 @@ from rosgraph_msgs.msg import Clock
 
 from kf_fusion import interface
 from kf_fusion.errors import InputError
-from kf_fusion.fusion.inputs import Input, all_inputs
+from kf_fusion.fusion.inputs import Input, all_inputs, own_input
 from kf_fusion.fusion.mounting import Mountings, Transform
 from kf_fusion.io import discovery, recording, wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.optional import message_class
 from kf_fusion.ros.transforms import LATCHED_QOS
+from kf_fusion.sources.registry import Role
 
 _DEPTH = 1000
 _SETTLING = 0.5  # s for discovery to finish at the other end, and for the last messages to leave
@@ -73,6 +74,7 @@ class Player:
         self, node: Any, bag: Bag, topics: Mapping[Input, str], parameters: Mapping[str, Any]
     ) -> None:
         self._node, self._bag = node, bag
+        self._imu_topic = topics.get(own_input(Role.IMU), "")
         self._links: Links = {}
         self._static: Any = None
         if kind := message_class(interface.TF_STATIC.type):
@@ -101,8 +103,9 @@ class Player:
                 raise InputError(f"{sources[resolved]} and {topic} would both be played on {name}")
 
     def wait(self, seconds: float) -> bool:
-        """Wait for a subscriber to any of the sensors, and tell whether one came."""
+        """Wait for a subscriber to the IMU, or to any sensor if there is none; tell if one came."""
         publishers = [each for group in self.publishers.values() for each in group]
+        awaited = self.publishers.get(self._imu_topic, publishers)
 
         def until(condition: Callable[[], bool], patience: float) -> bool:
             deadline = time.monotonic() + patience
@@ -115,7 +118,7 @@ class Player:
             subscribers = self._node.count_subscribers(publisher.topic_name)
             return publisher.get_subscription_count() >= subscribers
 
-        if not until(lambda: any(p.get_subscription_count() for p in publishers), seconds):
+        if not until(lambda: any(p.get_subscription_count() for p in awaited), seconds):
             return False
         time.sleep(_SETTLING)
         if not all(map(is_matched, publishers)):

@@ -58,14 +58,18 @@ class InputTopic:
         self._readers: list[tuple[Input, Callable[[Any], wire.Decoded]]] = []
 
     def follow_graph(self, callback: Callable[[InputTopic, bytes], None]) -> None:
-        """Subscribe with the type that is published, or with the usual one while none is."""
+        """Subscribe with the type that is published, or with the usual one while none is.
+
+        A change of type takes two calls, between which the executor lets go of the former one.
+        """
         infos = self._node.get_publishers_info_by_topic(self.name)
         self.published = [info.topic_type for info in infos]
         accepted = [kind for each in self.inputs for kind in each.source.types]
         offered = [kind for kind in accepted if kind in self.published]
-        if self.subscription is not None and (self.type in offered or not offered):
+        if self.subscription is not None:
+            if offered and self.type not in offered:
+                self.destroy()
             return
-        self.destroy()
         self.type = kind = max(offered or accepted, key=accepted.count)
         self._readers = [
             (each, wire.decoder(kind, each.source.fields))
