@@ -52,7 +52,7 @@ class InputTopic:
         self.name: str = node.resolve_topic_name(self._given)
         self._offset = core.parameters[f"{inputs[0].label}.time_offset"] * 1e9
         self.subscription: Any = None
-        self.type = ""
+        self.type, self._heard = "", False
         self.published: list[str] = []  # the type of each publisher, when last looked at
         self.waiting: collections.deque[Sample] = collections.deque()
         self._readers: list[tuple[Input, Callable[[Any], wire.Decoded]]] = []
@@ -62,8 +62,11 @@ class InputTopic:
 
         A change of type takes two calls, between which the executor lets go of the former one.
         """
-        infos = self._node.get_publishers_info_by_topic(self.name)
-        self.published = [info.topic_type for info in infos]
+        # A list of publishers is costly. While as many as before keep delivering, it still holds.
+        count, was_heard, self._heard = self._node.count_publishers(self.name), self._heard, False
+        if count != len(self.published) or (count and not was_heard):
+            infos = self._node.get_publishers_info_by_topic(self.name)
+            self.published = [info.topic_type for info in infos]
         accepted = [kind for each in self.inputs for kind in each.source.types]
         offered = [kind for kind in accepted if kind in self.published]
         if self.subscription is not None:
@@ -91,6 +94,7 @@ class InputTopic:
 
     def put(self, data: bytes) -> None:
         """Decode a message, which then waits as a sample for each input."""
+        self._heard = True
         for each, decode in self._readers:
             try:
                 self.waiting.append((each, *decode(data)))
