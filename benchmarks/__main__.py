@@ -4,7 +4,7 @@ import argparse
 import importlib
 import platform
 
-from benchmarks.common import RELEASE, Comparison, checked_out
+from benchmarks.common import RELEASE, Comparison, check_out
 
 COMPARED = ("arrays", "replay", "node")  # these are given the release to measure against
 NAMES = (*COMPARED, "peers", "startup", "consistency", "ground", "endurance")
@@ -21,7 +21,6 @@ for name in arguments.names or (COMPARED if arguments.short else NAMES):
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"\n{name}: {module.__doc__}", flush=True)
     if name in COMPARED:
-        with checked_out(arguments.release) as release:
-            module.main(Comparison(release, arguments.short))
+        module.main(Comparison(check_out(arguments.release), arguments.short))
     else:
         module.main()

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,18 +37,20 @@ class Comparison(NamedTuple):
         return 3 if self.short else 5
 
 
-@contextlib.contextmanager
-def checked_out(release: str) -> Iterator[Path]:
-    """Yield a release's source, from a folder or a git revision, with both ESKFs compiled."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(release).resolve()
+def check_out(release: str) -> Path:
+    """Return a release's source, from a folder or a git revision, with both ESKFs compiled."""
+    folder = Path(release).resolve()
+    if not (folder / "kf_fusion").is_dir():
+        commit = subprocess.check_output(["git", "rev-parse", release], cwd=TREE, text=True)
+        folder = TREE / "build" / "releases" / commit.strip()  # kept, for the sake of its cache
         if not (folder / "kf_fusion").is_dir():
             archive = subprocess.check_output(["git", "archive", release, "kf_fusion"], cwd=TREE)
-            subprocess.run(["tar", "-x"], input=archive, cwd=(folder := Path(scratch)), check=True)
-        for tree in (TREE, folder):
-            code = "import kf_fusion; kf_fusion.Engine()"
-            subprocess.run([sys.executable, "-c", code], cwd=tree, check=True)
-        yield folder
+            folder.mkdir(parents=True, exist_ok=True)
+            subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    for tree in (TREE, folder):
+        code = "import kf_fusion; kf_fusion.Engine()"
+        subprocess.run([sys.executable, "-c", code], cwd=tree, check=True)
+    return folder
 
 
 def spread(ratios: Any) -> str:
