@@ -378,6 +378,11 @@ def describe(f: Complementary, c: Settings, row: Array, pose: Array, twist: Arra
     row[protocol.AT_REST] = stillness.at_rest(f.still)
 
 
+@implements(protocol.path, Complementary)
+def path(f: Complementary) -> Vec3:
+    return ZERO
+
+
 @implements(protocol.health, Complementary)
 def health(f: Complementary) -> Health:
     return f.health

@@ -87,6 +87,8 @@ class Ins(Record):
     step: Increment
     states: Bank  # the sources'
     turning: Vec3  # the rate that was last integrated
+    path: Vec3  # as `protocol.path` gives it
+    path_rate: Vec3  # its rate of change in this step, but for `turning`
     has_felt: bool  # there has been an accelerometer
     collected: int  # a bit for each batched input that has samples waiting
     arrived: int  # the input whose sample waits to be fused, or the IMU for none
@@ -95,12 +97,16 @@ class Ins(Record):
 
 
 @kernel
-def _begin_step(f: Ins) -> None:
+def _begin_step(f: Ins, c: Settings) -> None:
     nav = f.aiding.nav
     variation = gravity_variation(nav.site, take(nav.x, POSITION))
     motion.begin(f.step, nav.x, navigation.earth_rate(nav), variation)
     held = standstill.holds_heading(f.aiding.standstill)
     f.step.held = quaternion.matrix(attitude(nav.x))[2] if held else ZERO
+    q, rolls = attitude(nav.x), measured_in_body(nav) and not f.aiding.standstill.standing
+    velocity = add(unrotate(q, take(nav.x, VELOCITY)), cross(nav.rate, c.imu_to_base))
+    forward, left, _ = velocity if rolls else ZERO
+    f.path_rate = forward, left, -unrotate(q, f.step.earth_rate)[2]
 
 
 @implements(protocol.sense, Ins)
@@ -113,7 +119,7 @@ def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
         navigation.start(nav, rate, force if has_force else scale(a.up, STANDARD_GRAVITY), c.site)
         hold(a.held, ZERO, ZERO, 0.0)
         f.turning = rate
-        _begin_step(f)
+        _begin_step(f, c)
     elif has_force != nav.has_force:
         a.up = nav.mean_up if nav.time > 0 else a.up
         if has_force and not f.has_felt:  # the first sight of gravity
@@ -135,6 +141,7 @@ def advance(f: Ins, c: Settings, dt: float) -> None:
     motion.integrate(f.step, f.imu.interval_rate, f.imu.interval_force, dt)
     imu.accumulate(f.imu, dt)
     f.turning = motion.turning(f.step, f.imu.rate)
+    f.path = add_scaled(f.path, add_scaled(f.path_rate, UP, f.turning[2]), dt)
 
 
 @implements(protocol.aid, Ins)
@@ -231,7 +238,7 @@ def settle(f: Ins, c: Settings, pages: Array) -> bool:
         a.nav.odom_turn += wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned))
     shared.finish(a, c, correction)
     journal.amend(pages, a.nav.inflation, a.nav.size)
-    _begin_step(f)
+    _begin_step(f, c)
     return True
 
 
@@ -309,9 +316,15 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
     row[protocol.HEIGHT_KNOWN] = nav.observed.height_at >= 0
     row[protocol.HEADING_KNOWN] = nav.observed.heading_known
     row[protocol.TRANSLATING] = not nav.observed.unaided
+    row[protocol.CLIMBING] = f.aiding.prior.has_height or not nav.observed.unaided
     row[protocol.AT_REST] = stillness.at_rest(f.aiding.still) or f.aiding.standstill.standing
     put(row, protocol.ODOM_SHIFT, nav.odom_shift)
     row[protocol.ODOM_TURN], row[protocol.RELATIVE] = nav.odom_turn, measured_in_body(nav)
+
+
+@implements(protocol.path, Ins)
+def path(f: Ins) -> Vec3:
+    return f.path
 
 
 @implements(protocol.health, Ins)

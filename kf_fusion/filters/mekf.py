@@ -238,6 +238,11 @@ def describe(f: Mekf, c: Settings, row: Array, pose: Array, twist: Array) -> Non
     row[protocol.HEADING_KNOWN] = True
 
 
+@implements(protocol.path, Mekf)
+def path(f: Mekf) -> Vec3:
+    return ZERO
+
+
 @implements(protocol.health, Mekf)
 def health(f: Mekf) -> Health:
     return f.health

@@ -22,7 +22,8 @@ AT_REST = 61
 # All that relative sources have corrected so far: m in base axes, and rad about the vertical.
 ODOM_SHIFT, ODOM_TURN = slice(62, 65), 65
 RELATIVE = 66  # motion is measured in the body's frame
-DESCRIPTION = 67
+CLIMBING = 67  # the vertical velocity is estimated, whether or not the horizontal is
+DESCRIPTION = 68
 
 # Of a pose covariance, seen as 6×6.
 TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
@@ -67,6 +68,15 @@ def ready(f: Record) -> bool:
 @dispatch
 def motion(f: Record, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
     """Return the base frame's position, attitude and velocity in map, its rate, and the force."""
+    raise NotImplementedError
+
+
+@dispatch
+def path(f: Record) -> Vec3:
+    """Return the integrals of the forward speed, the leftward speed and the yaw rate.
+
+    Late samples revise them, and odom with them. A filter that does not keep them returns zero.
+    """
     raise NotImplementedError
 
 

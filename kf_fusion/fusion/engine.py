@@ -19,6 +19,7 @@ from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.samples import Samples, pose_sample
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.interface import FILTERS
+from kf_fusion.kernels import Integers
 from kf_fusion.sources.registry import Role
 
 _LOG = logging.getLogger("kf_fusion")
@@ -56,15 +57,8 @@ class Engine:
         if len(roles) and not 0 <= roles.min() <= roles.max() < len(Role) + len(samples.extras):
             raise ValueError("a sample has no known role")
         core = self._core
-        if len(samples.extras):
-            roles = np.array([*Role, *map(self._number, samples.extras)], np.int64)[roles]
-        return Estimates(*core.run(stamps, roles, values), core.datum, core.settings.two_d_mode)
-
-    def _number(self, extra: tuple[str, Role]) -> int:
-        (name, role), found = extra, find_input(self._core.inputs, extra[0])
-        if found.role != role:
-            raise InputError(f"{name} has the role {found.role.label}, not {role.label}")
-        return found
+        inputs = number_inputs(core, roles, samples.extras)
+        return Estimates(*core.run(stamps, inputs, values), core.datum, core.settings.two_d_mode)
 
     def name_frame(self, role: str, frame: str) -> None:
         """Say in which frame an input, such as "imu", is measured."""
@@ -111,6 +105,19 @@ class Engine:
     def problems(self) -> list[Problem]:
         """Return all that has been wrong with the inputs so far, the worst first."""
         return status.problems(self._core)
+
+
+def number_inputs(core: Core, roles: Integers, extras: Sequence[tuple[str, Role]]) -> Integers:
+    """Return the input of each sample, since `Samples` has its own order of extra inputs."""
+    if len(extras) == 0:
+        return roles
+    numbers: list[int] = [*Role]
+    for name, role in extras:
+        found = find_input(core.inputs, name)
+        if found.role != role:
+            raise InputError(f"{name} has the role {found.role.label}, not {role.label}")
+        numbers.append(found)
+    return np.array(numbers, np.int64)[roles]
 
 
 def core_of(engine: Engine) -> Core:

@@ -11,6 +11,7 @@ from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, rotate
 from kf_fusion.geometry.vector import (
     UP,
     XYZ,
+    ZERO,
     Vec3,
     add,
     add_scaled,
@@ -29,6 +30,8 @@ from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.kalman.matrix import copy_start
 from kf_fusion.kernels import Array, Record, kernel, record
+
+Motion = tuple[Vec3, Quat, Vec3, Vec3, Vec3]  # as `protocol.motion` gives it
 
 # The columns of the row for each IMU sample.
 POSITION, ORIENTATION = slice(0, 3), slice(3, 7)
@@ -77,6 +80,9 @@ class Odometer(Record):
     turn_seen: float
     shift: Vec3
     turn: float
+    path: Vec3  # the filter's, as of the last row
+    revised: bool  # a late sample has taken the filter back since then
+    relative: bool  # motion is measured in the body's frame
     sure: bool  # of the velocity
     age: float
     stamp: int
@@ -114,14 +120,25 @@ def _advance(odom: Odometer, q: Quat, velocity: Vec3, rate: Vec3, dt: float) -> 
 
 
 @kernel
+def follow_path(odom: Odometer, stamp: int, path: Vec3, motion: Motion) -> None:
+    """Before a row is written, owe odom what late samples have changed of the motion so far."""
+    if odom.revised and odom.stamp > 0 and path != ZERO:
+        _, q, velocity, rate, _ = motion
+        (forward, left, _), dt = unrotate(q, velocity), (stamp - odom.stamp) * 1e-9
+        change = add_scaled(sub(path, odom.path), (forward, left, rate[2]), -dt)
+        odom.turn += change[2]
+        if odom.relative:
+            odom.shift = add(odom.shift, rotate(odom.orientation, horizontal(change)))
+    odom.path, odom.revised = path, False
+
+
+@kernel
 def _flat(q: Quat) -> Quat:
     return quaternion.about_vertical(quaternion.yaw(q))
 
 
 @kernel
-def write_row(
-    row: Array, odom: Odometer, c: Settings, stamp: int, motion: tuple[Vec3, Quat, Vec3, Vec3, Vec3]
-) -> None:
+def write_row(row: Array, odom: Odometer, c: Settings, stamp: int, motion: Motion) -> None:
     position, q, velocity, rate, force = motion
     if odom.age == 0 and odom.stamp == 0:  # take the filter's tilt, and keep any yaw there was
         turn = quaternion.yaw(odom.orientation) - quaternion.yaw(q)
@@ -164,7 +181,8 @@ def complete_description(
     odom.shift = add(odom.shift, rotate(odom.orientation, sub(shift, odom.shift_seen)))
     odom.turn += turn - odom.turn_seen
     odom.shift_seen, odom.turn_seen = shift, turn
-    odom.sure = max(variances(twist, XYZ)) < _SURE_SPEED**2 or row[protocol.RELATIVE] > 0
+    odom.relative = row[protocol.RELATIVE] > 0
+    odom.sure = max(variances(twist, XYZ)) < _SURE_SPEED**2 or odom.relative
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))
     odom.drift_stddev = math.sqrt(max(take(row, protocol.GYROSCOPE_BIAS_VARIANCE)))
     row[LOCAL_POSITION_STDDEV], row[LOCAL_YAW_STDDEV] = odom.position_stddev, odom.yaw_stddev

@@ -79,6 +79,7 @@ def _emit(
     motion = protocol.motion(f, c)
     sequencer.broken |= not norm(motion[0]) + norm(motion[2]) + abs(motion[1][3]) < _SANE
     if not sequencer.broken:
+        output.follow_path(sequencer.odom, stamp, protocol.path(f), motion)
         output.write_row(rows[sequencer.rows], sequencer.odom, c, stamp, motion)
         keys[sequencer.rows, 0], keys[sequencer.rows, 1] = stamp, sequencer.descriptions - 1
         sequencer.rows += 1
@@ -147,6 +148,7 @@ def run(
     while True:
         if timeline.restore:
             go_back(timeline, memory, snapshots)
+            sequencer.odom.revised = True
         horizon = admission.clock.newest - sequencer.lag
         while admission.clock.newest > 0:
             stamp = int(timeline.stamps[slot(timeline.cursor)])

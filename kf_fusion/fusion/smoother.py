@@ -18,7 +18,7 @@ from kf_fusion.errors import InputError
 from kf_fusion.filters import journal, mekf, protocol
 from kf_fusion.fusion import output, timeline
 from kf_fusion.fusion.core import FIRST_TICKS, Core
-from kf_fusion.fusion.engine import Engine, core_of
+from kf_fusion.fusion.engine import Engine, core_of, number_inputs
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.samples import Samples, concatenate
 from kf_fusion.inertial import state
@@ -97,6 +97,11 @@ def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
     return _Steps(time, pages[:, journal.DURATION].copy(), start, end, change, turn)
 
 
+def _estimated_axes(facts: Array) -> Array:
+    """Return 1 for each axis along which the position is the filter's own, and not just held."""
+    return facts[:, [protocol.TRANSLATING, protocol.TRANSLATING, protocol.CLIMBING]]
+
+
 def _correct_rows(name: str, rows: Array, facts: Array, error: Array, turn: Array) -> None:
     q = rows[:, output.ORIENTATION]
     if name == "mekf":
@@ -105,7 +110,7 @@ def _correct_rows(name: str, rows: Array, facts: Array, error: Array, turn: Arra
     heading = np.outer(turn * (facts[:, protocol.HEADING_KNOWN] == 0), (0, 0, 1))
     for rotation in (error[:, state.ATTITUDE], heading):
         q[:] = rotations.multiply(rotations.from_rotation_vector(rotation), q)
-    translating = facts[:, protocol.TRANSLATING, None]
+    translating = _estimated_axes(facts)
     rows[:, output.POSITION] += translating * error[:, state.POSITION]
     rows[:, output.VELOCITY] += translating * error[:, state.VELOCITY]
 
@@ -124,7 +129,7 @@ def _correct_descriptions(
     else:
         parts = np.r_[state.POSITION, state.ATTITUDE]
         used = np.ones((len(k), 6))
-        used[:, :3] = descriptions[:, protocol.TRANSLATING, None]
+        used[:, :3] = _estimated_axes(descriptions)
         pose += change[:, parts][:, :, parts] * used[:, :, None] * used[:, None, :]
         biases = {
             (
@@ -155,7 +160,8 @@ def _smooth_run(
         )
     )
     core.pages[0, 0], core.pages[0, journal.SIZE], core.sequencer.described = 0, n, False
-    keys, rows, descriptions = core.run(samples.stamps, samples.roles, samples.values)
+    inputs = number_inputs(core, samples.roles, samples.extras)
+    keys, rows, descriptions = core.run(samples.stamps, inputs, samples.values)
     pages = core.pages[1 : journal.written(core.pages) + 1]
     if len(pages) or later is not None:
         steps = _backward(core.name, n, pages, later)
