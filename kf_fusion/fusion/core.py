@@ -110,6 +110,7 @@ class Core:
         self.datum, c.place = None, (0.0, 0.0, 0.0)
         c.site.memory[:] = 0
         c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
+        c.has_datum = bool(self.parameters["datum"])
         if given := self.parameters["datum"]:
             latitude, longitude, yaw, altitude = [*given, 0.0, 0.0][:4]
             self.set_datum(Datum(latitude, longitude, altitude, yaw), 0)

@@ -53,6 +53,7 @@ class Settings(Record):
     imu_heading: int  # the input that is given the IMU's own heading, or zero
     first_stamp: int
 
+    has_datum: bool  # the user has said where map is on the Earth
     site: Site
     origin: Vec3  # of map, in ECEF
     altitude: float  # of that origin

@@ -72,7 +72,9 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     has_force = config.has_read_force or (config.gravity_removed and not row[_FORCE_VARIANCE] < 0)
     if not has_rate:
         rate = _rate_from_orientation(config, normalise(q), row[sample.TIME]) if oriented else ZERO
-        has_rate = config.has_turned
+        # An orientation that has never changed is a placeholder only if it is the message's own.
+        filled_in = oriented and (q[3] != 1 or max(take(row, sample.ORIENTATION_VARIANCE)) > 0)
+        has_rate = config.has_turned or filled_in
         count(health, sample.IMU, Event.NO_RATE)
     if not has_force:  # what stands in says only which way is up
         tilted = oriented and (q[0] != 0 or q[1] != 0)

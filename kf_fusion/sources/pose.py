@@ -128,7 +128,8 @@ def fuse(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None
     observed.maps_differ = False
     on_earth = nav.time - observed.geodetic_at < FRESH
     yaw_variance = take(row, sample.ORIENTATION_VARIANCE)[2]
-    if yaw_variance > 0 and (observed.heading_known or not on_earth):
+    # Without a datum, a localiser's map need not be turned as that of the fixes is.
+    if yaw_variance > 0 and (observed.heading_known or c.has_datum or not on_earth):
         model = heading_fix.model_of(take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0)
         patience = math.inf if on_earth else _PATIENCE
         heading_fix.fuse(pose.heading, sensor.index, a, c, model, yaw_variance, patience)

@@ -16,7 +16,14 @@ from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.vector import ZERO, Vec3, dot, put, take, variances
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, inflate, loosen
+from kf_fusion.inertial.navigation import (
+    Navigation,
+    add_twin,
+    covariance,
+    inflate,
+    loosen,
+    measured_in_body,
+)
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
@@ -35,6 +42,8 @@ _WATER_SHARE = 0.1  # of the noise in air: water is denser, and has no weather
 _WEATHER_WALK = 0.03  # m/√s; a passing front, doors and ventilation
 _SPEED_ERROR = 0.3  # of the dynamic pressure, which the sensor's port picks up
 _SCALE_WALK = 0.1  # m/√m of climb; the air is not the standard atmosphere's
+_GUST = 0.06  # of the dynamic pressure per √s, as wind and the angle of attack change
+_SETTLING = 1.0  # s of samples that set the offset, while something else holds the body
 _GATE = 20.0
 _PATIENCE = 2.0  # s
 _UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
@@ -55,6 +64,9 @@ class Barometer(Record):
     variance: float
     samples: int
     last_time: float
+    settled_at: float
+    height_at: float  # when it last gave the height
+    others_at: float  # when another source did
     dynamic_head: float  # m
     noise: Adaptation
     lock: LockOut
@@ -124,7 +136,9 @@ def _wander(barometer: Barometer, config: Config, nav: Navigation, c: Settings) 
         return 0.0
     swept = abs(barometer.dynamic_head - before) * barometer.dynamic_head
     climb = _SCALE_WALK**2 * abs(velocity[2]) * dt if config.medium == 0 else 0.0
-    return _SPEED_ERROR**2 * swept + climb
+    checked = config.medium == 0 and nav.time - barometer.others_at < FRESH
+    gusts = (_GUST * barometer.dynamic_head) ** 2 * dt if checked else 0.0
+    return _SPEED_ERROR**2 * swept + climb + gusts
 
 
 @kernel
@@ -140,7 +154,7 @@ def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Arra
     barometer.total, barometer.total_time, barometer.samples = 0.0, 0.0, 0
     shared.take_over_height(a, c)
     if barometer.epoch != nav.epoch:
-        barometer.epoch = nav.epoch
+        barometer.epoch, barometer.settled_at = nav.epoch, nav.time + _SETTLING
         nav.x[barometer.offset] -= residual(model, nav.x)[2]
         inflate(
             nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances(covariance(nav), POSITION)[2]
@@ -148,10 +162,15 @@ def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Arra
     variance = barometer.variance / batch * adaptation.factor(barometer.noise)
     innovation = update(model, nav, c, (0.0, 0.0, variance), _GATE, Reach.ALL_BUT_HEADING)
     record_outcome(nav, index, innovation, batch)
-    if accepted(innovation):
-        nav.observed.height_at = nav.time
+    if nav.observed.height_at != barometer.height_at:
+        barometer.others_at = nav.observed.height_at
+    held = (a.chassis.measured or measured_in_body(nav)) and nav.time < barometer.settled_at
+    if accepted(innovation) and not held:
+        nav.observed.height_at = barometer.height_at = nav.time
     if c.adaptive:
         adaptation.learn(barometer.noise, nav, innovation, 0.0)
+        if nav.time - barometer.others_at < FRESH:  # then a lasting difference is the offset's
+            loosen(nav, state, adaptation.trend(barometer.noise, innovation))
     if locked_out(barometer.lock, not accepted(innovation), nav.time, _PATIENCE):
         error = innovation.value[2]
         report(nav.health, index, Event.LOCK_OUT, abs(error))
