@@ -53,6 +53,11 @@ def test_starts_that_the_accelerometer_misses_are_taken_from_the_wheels(ramp, im
     assert ramp > 0 or problem(engine, Role.WHEEL, "overruled")
 
 
+def test_wheels_and_a_twist_together_outvote_the_accelerometer(name):
+    s = ground(ramp=0.0, imu_window=0.0)
+    assert_follows(s, run(name, s, Samples.merge(s.samples, sensors.twist(s)))[1], 0.12, 1)
+
+
 @pytest.mark.parametrize("witness", ["gnss", "camera"])
 def test_true_slip_is_caught_where_another_source_shows_it(witness, name):
     """A wall stops the robot for 4 s, in which the wheels spin on for 2 m."""
@@ -121,7 +126,7 @@ def test_a_mecanum_base_goes_sideways(name):
     assert_follows(s, run(name, s)[1], 0.08, 1)
 
 
-@pytest.mark.parametrize("fault", ["zero"])
+@pytest.mark.parametrize("fault", ["zero", "unsigned", "in odom"])
 def test_the_pose_stands_in_for_a_twist_that_is_unusable(fault, name):
     s = ground(THERE_AND_BACK)
     imu, wheels = split(s)
@@ -149,7 +154,9 @@ def test_the_twist_is_that_of_the_child_frame(name):
     assert_follows(s, engine.feed(samples), 0.1, 1)
 
 
-@pytest.mark.parametrize("has", ["rate", "rate orientation", "force", "rate force"])
+@pytest.mark.parametrize(
+    "has", ["rate", "rate orientation", "force", "force orientation", "orientation", "rate force"]
+)
 def test_what_is_left_of_an_imu_is_used(has, name):
     """Both readings have a variance of −1, as some drivers give to good ones."""
     s = ground(turn_scale=1.0 if has == "force" else 1.3)
@@ -176,14 +183,20 @@ def test_the_wheels_carry_on_through_a_dropout_of_the_imu(start, end, name):
     assert "clock_jump" not in problem_names(engine)
 
 
-@pytest.mark.parametrize("gap", [0.5, 4.0])
+@pytest.mark.parametrize("gap", [0.5, 1.5, 4.0])
 def test_the_imu_carries_on_through_a_dropout_of_the_wheels(gap, name):
     s = ground()
     _, estimates = run(name, s, s.samples[~during(s.samples, Role.WHEEL, 7, 7 + gap)])
     assert_follows(s, estimates, 0.1 + 0.1 * gap, 1)
 
 
-@pytest.mark.parametrize("delay", [0.04])
+def test_wheels_that_fall_silent_at_rest_do_not_pin_the_robot(name):
+    s = ground()
+    _, estimates = run(name, s, s.samples[~during(s.samples, Role.WHEEL, 2.8, 5)])
+    assert_follows(s, estimates, 0.2, 1)
+
+
+@pytest.mark.parametrize("delay", [0.04, 0.4])
 def test_late_wheels_leave_no_lasting_error(delay, name):
     s = ground((*LAP, *LAP[1:]))
     _, estimates = run(name, s, delayed(s.samples, s.samples.roles == Role.WHEEL, delay))
@@ -219,7 +232,7 @@ def test_an_imu_that_arrives_late_loses_nothing(delay, name):
     assert_follows(s, run(name, s, samples)[1], 0.08, 1)
 
 
-@pytest.mark.parametrize("burst", [0.1])
+@pytest.mark.parametrize("burst", [0.1, 0.3])
 def test_an_imu_that_comes_in_bursts_loses_nothing(burst, name):
     s = ground(turn_scale=1.5)
     samples, times = copied(s.samples), seconds(s.samples)
@@ -229,7 +242,47 @@ def test_an_imu_that_comes_in_bursts_loses_nothing(burst, name):
     assert max(sensors.yaw_error(s, estimates, frame)[-1] for frame in ("map", "odom")) < 1
 
 
-@pytest.mark.parametrize("seed", range(1, len(benchmark.DRIVES)))
+@pytest.mark.parametrize("seed", range(len(benchmark.DRIVES)))
 def test_a_random_robot_is_no_worse_than_dead_reckoning(seed, name):
     score = benchmark.score(seed, name)
     assert score.holds, score
+
+
+@pytest.mark.parametrize("witness", [sensors.odometry, sensors.twist])
+def test_a_robot_that_is_towed_slowly_is_followed_where_another_source_shows_it(witness, name):
+    before = (Leg(2), Leg(4, 0.5), Leg(4))
+    s, rolled = (ground((*before, Leg(6, v), Leg(6), Leg(3, 0.5)), ramp=2.0) for v in (0.15, 0.0))
+    engine, estimates = run(name, s, Samples.merge(with_wheels_of(s, rolled), witness(s)))
+    assert_follows(s, estimates, 0.2, 1)
+    assert problem(engine, Role.WHEEL, "slip")
+
+
+@pytest.mark.parametrize("rate", [0.9, 2.0])
+def test_slow_wheels_move_the_robot(rate, name):
+    s = ground(wheel_rate=rate)
+    _, estimates = run(name, s)
+    baseline = np.abs(benchmark.dead_reckon(s.samples) - s.position[:, :2] @ (1, 1j)).max()
+    for frame in ("map", "odom"):
+        assert distance(s, estimates, frame).max() < benchmark.FACTOR * baseline + benchmark.MARGIN
+
+
+def test_a_later_rest_does_not_turn_the_map(name):
+    s = ground((Leg(2), Leg(40, 0.5), Leg(5)), gyroscope_drift=5e-5)
+    parked = after(run(name, s)[1], 43)
+    assert np.ptp(sensors.yaw_of(parked.orientation)) < np.radians(0.1)
+    assert np.ptp(parked.position[:, :2], axis=0).max() < 0.01
+
+
+def test_worn_tyres_are_allowed_for_in_turns_with_no_imu(name):
+    """Their size, which the poses show on the straight, scales the yaw rate as well."""
+    legs = (Leg(2), Leg(15, 1.0), Leg(1), Leg(2 * np.pi, 0.0, 0.5), Leg(1))
+    s = ground(legs, wheel_scale=1.04, turn_scale=1.04, wheel_noise=0.002)
+    poses = sensors.pose(s, stddev=0.02, every=10)
+    samples = Samples.merge(split(s)[1], poses[seconds(poses) < 17])
+    assert sensors.yaw_error(s, after(run(name, s, samples)[1], 10)).max() < 3
+
+
+def test_an_abrupt_stop_beside_a_camera_is_no_slip(name):
+    s = ground((Leg(2), Leg(4, 1.0), Leg(3)), ramp=0.2, wheel_rate=5.0)
+    engine, _ = run(name, s, Samples.merge(s.samples, sensors.odometry(s)))
+    assert "slip" not in problem_names(engine)

@@ -9,12 +9,14 @@ from helpers import (
     KALMAN,
     after,
     command,
+    counts,
     drive,
     during,
     position_error,
     problem,
     problem_names,
     read_csv,
+    rms,
     run,
     seconds,
 )
@@ -64,6 +66,39 @@ def test_smoothing_leaves_a_restart_out_too():
     s = flight()
     samples = Samples.merge(s.samples, sensors.restarted(sensors.odometry(s), 12))
     assert distance(s, fuse(samples, smooth=True)).max() < 0.2
+
+
+@every_filter
+@pytest.mark.parametrize("scale", [0.2, 3.0])
+def test_the_scale_of_a_single_camera_is_found(scale, name):
+    s = flight()
+    camera = sensors.odometry(s, scale=scale)
+    _, estimates = with_added(name, s, camera, **{"odometry.metric": False})
+    ours, true = (p[-1] - p[-500] for p in (estimates.position, s.position))
+    assert np.linalg.norm(ours - true) < 0.05 * np.linalg.norm(true)
+
+
+@every_filter
+def test_odometry_with_an_imu_is_no_worse_than_it_is_alone(name):
+    """The odometry has a jitter of 2 mm, and does not drift."""
+    s = ground()
+    samples = Samples.merge(of_role(s.samples, Role.IMU), sensors.odometry(s, every=2))
+    assert_follows(s, run(name, s, samples)[1], 0.05, 0.5)
+
+
+@every_filter
+def test_odometry_that_freezes_does_not_overrule_the_wheels(name):
+    s = ground()
+    camera = sensors.odometry(s)
+    lost = during(camera, Role.ODOMETRY, 5, 8)
+    camera.values[lost] = camera.values[lost][0]
+    assert_follows(s, with_added(name, s, camera)[1], 0.1, 1)
+
+
+@every_filter
+def test_odometry_alone_is_followed_with_no_imu(name):
+    s = ground()
+    assert_follows(s, run(name, s, sensors.odometry(s, every=2))[1], 0.15, 4)
 
 
 @every_filter
@@ -117,6 +152,13 @@ def test_a_localiser_that_publishes_only_after_motion_is_followed(name):
 
 
 @every_filter
+def test_a_parked_robot_does_not_leap_between_its_first_poses(name):
+    s = ground(**WORN)
+    samples = Samples.merge(of_role(s.samples, Role.IMU), localise(s, 25, 0.03))
+    assert distance(s, after(run(name, s, samples)[1], 0, 3)).max() < 0.15
+
+
+@every_filter
 def test_points_with_no_orientation_give_the_heading_by_motion(name):
     s = ground(**WORN)
     truth = in_another_map(s, *ELSEWHERE)
@@ -137,6 +179,17 @@ def test_a_pose_that_contradicts_gnss_is_dropped_and_sent_to_odometry(first_fix,
     engine, estimates = run(name, s, Samples.merge(samples, poses))
     assert "role odometry" in problem(engine, Role.POSE, "other_map").message
     assert position_error(s, after(estimates, 25)).max() < 0.7
+
+
+@every_filter
+def test_a_pose_that_agrees_with_gnss_improves_on_it(name):
+    s = drive(mag_rate=0, velocity_rate=0)
+    latitude, longitude, altitude = s.origin
+    datum = [latitude, longitude, 0.0, altitude]
+    engine, estimates = with_added(name, s, sensors.pose(s, every=10), datum=datum)
+    assert rms(distance(s, after(estimates, 2))) < 0.05
+    assert "other_map" not in problem_names(engine)
+    assert counts(engine, Role.GNSS).fused > 120
 
 
 @every_filter
@@ -170,3 +223,13 @@ def test_a_transform_on_tf_is_a_mounting_only_if_it_never_changes(moves, tmp_pat
     assert command("replay", tmp_path / "bag", "--topic", "twist=/twist", "--output", output) == 0
     end = read_csv(output)[-1]
     assert np.arctan2(end["y"], end["x"]) == pytest.approx(-1.0 if moves else 0.0, abs=0.1)
+
+
+@every_filter
+@pytest.mark.parametrize("wheels", [False, True])
+def test_the_scale_of_odometry_does_not_wander_over_a_long_drive(wheels, name):
+    """The drive is 50 m long."""
+    s = ground((*sensors.LAP, *sensors.LAP[1:] * 4), imu_rate=25.0)
+    own = s.samples if wheels else of_role(s.samples, Role.IMU)
+    _, estimates = run(name, s, Samples.merge(own, sensors.odometry(s, every=2)))
+    assert_follows(s, estimates, 0.2, 1)

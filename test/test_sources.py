@@ -159,7 +159,7 @@ def test_the_velocity_recovers_from_a_twist_that_was_wrong_for_long(name):
     assert np.abs(estimates.velocity - s.velocity)[seconds(s) > 15].max() < 0.1
 
 
-@each_of(CASES[:3])
+@each_of([case for case in CASES if case.role != Role.HEADING])
 def test_smoothing_improves_on_filtering_where_the_error_is_bounded(case):
     s = case.simulation
     samples = Samples.merge(s.samples, case.sense(s))
@@ -182,6 +182,17 @@ def test_a_second_source_of_a_kind_carries_on_when_the_first_dies(case, name):
     assert case.worst(engine.feed(samples)) < case.limit
     assert counts(engine, case.role).received == 120
     assert counts(engine, len(Role)).fused >= len(second) - 3
+
+
+def test_smoothing_gives_named_samples_to_the_input_of_that_name():
+    s = flight(2.0)
+    parameters = {
+        "extra_inputs": ["compass", "beacon"],
+        **{"compass.role": "heading", "compass.topic": "compass"},
+        **{"beacon.role": "pose", "beacon.topic": "beacon"},
+    }
+    samples = Samples.merge(s.samples, sensors.pose(s).named("beacon"))
+    assert distance(s, after(fuse(samples, "eskf", parameters, smooth=True), 2)).max() < 0.05
 
 
 @every_filter
@@ -230,3 +241,23 @@ def test_the_complementary_filter_takes_a_heading_and_says_that_it_leaves_the_re
     assert yaw_error(s, after(estimates, 2)).max() < 2
     for case in others:
         assert problem(engine, case.role, "unused").count >= 249
+
+
+@every_filter
+@pytest.mark.parametrize("code", [0.0, -32.768])
+def test_a_doppler_log_that_has_lost_its_lock_is_not_followed(code, name):
+    s = flight()
+    log = sensors.twist(s)
+    log.values[during(log, Role.TWIST, 12, 17), :3] = code
+    _, estimates = run(name, s, Samples.merge(s.samples, log))
+    assert distance(s, estimates).max() < 0.6
+    assert_odom_is_continuous(s, estimates)
+
+
+@every_filter
+def test_wheels_do_not_worsen_a_barometers_height(name):
+    s = sensors.ground()
+    samples = Samples.merge(s.samples, sensors.pressure(s, stddev=0.2, every=2, water=False))
+    alone = samples[samples.roles != Role.WHEEL]
+    both, one = (rms(height_error(s, run(name, s, each)[1])) for each in (samples, alone))
+    assert both < max(one, 0.1)

@@ -27,6 +27,7 @@ from kf_fusion.geometry.vector import (
     Vec3,
     add,
     add_scaled,
+    clip,
     dot,
     norm,
     put,
@@ -36,7 +37,15 @@ from kf_fusion.geometry.vector import (
     take,
 )
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Kind, Navigation, covariance, inflate, loosen
+from kf_fusion.inertial.navigation import (
+    Kind,
+    Navigation,
+    covariance,
+    inflate,
+    loosen,
+    speed_stddev,
+)
+from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import CORE, HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
 from kf_fusion.kernels import Array, Record, kernel, record
@@ -53,7 +62,11 @@ _QUICK = 0.3  # s; a third source that speaks this often will decide before harm
 _PATIENCE = 5.0  # s for which an undecided dispute stays open
 _SLIP_TIME = 0.3  # s for which a disagreement may have been slip, which widens the position's σ
 _WORST_CALIBRATION = 0.1
-_LONGEST_INTERVAL = 1.0  # s that one sample can stand for
+_PERIOD_GAIN = 0.2  # per sample
+_MISSED = 3.5  # periods without a sample that make a gap, in which the IMU's track is kept...
+_SHORTEST_GAP = 0.5  # ...if it also lasts this many seconds, since samples may come in bursts
+_LONG_PATIENCE = 10.0  # s for which a sensor that seems to have lost its lock is doubted
+_IMPOSSIBLE = 3.0  # m/s; an accelerometer that works misses no such change
 
 
 @record
@@ -61,6 +74,9 @@ class BodyVelocity(Record):
     dispute: Dispute
     noise: Adaptation
     last_time: float
+    period: float
+    samples: int
+    resumed: bool  # there has been a gap since a sample was last fused
     first_value: Vec3
     reckoned: float  # m travelled with no third source
     started: bool
@@ -79,10 +95,22 @@ class Measurement(NamedTuple):
 
 
 @kernel
+def longest_interval(body: BodyVelocity) -> float:
+    """Return for how long one sample can stand."""
+    return clip(_MISSED * body.period, _SHORTEST_GAP, FRESH)
+
+
+@kernel
 def interval(body: BodyVelocity, time: float) -> float:
     """Return the time that a sample stands for, which is that since the last."""
     elapsed, body.last_time = time - body.last_time, max(time, body.last_time)
-    return max(elapsed, 0.0) if elapsed <= _LONGEST_INTERVAL else 0.0
+    gap = elapsed > longest_interval(body)
+    if body.samples > 0:
+        gain = max(_PERIOD_GAIN, 1 / body.samples)
+        body.period += gain * (clip(elapsed, 0.0, FRESH) - body.period)
+    body.samples += 1
+    body.resumed = body.resumed or gap
+    return 0.0 if gap else max(elapsed, 0.0)
 
 
 @kernel
@@ -135,7 +163,9 @@ def _keeps_rejecting(body: BodyVelocity, index: int, nav: Navigation, m: Measure
     decided, witnessed = d.odds < -DECISIVE, dispute.has_witness(d, nav.time)
     if decided:
         report(nav.health, index, Event.SLIP, d.peak)
-    waited = nav.time - d.since > (_PATIENCE if witnessed else _BRIEF)
+    lost_lock = not body.fallible and (m.value == ZERO or (body.proven and d.peak > _IMPOSSIBLE))
+    patience = _LONG_PATIENCE if lost_lock else _PATIENCE if witnessed else _BRIEF
+    waited = nav.time - d.since > patience
     if d.odds > DECISIVE or (waited and not (decided and witnessed)):
         if not decided:
             before = relative.snapshot(nav)
@@ -198,6 +228,7 @@ def fuse(body: BodyVelocity, index: int, a: Aiding, c: Settings, m: Measurement)
     """Fuse a measurement, unless it is in dispute; the outcome is accepted if it was fused."""
     nav, d = a.nav, body.dispute
     dispute.hear(d, index, a.position_witness, a.velocity_witness)
+    body.resumed = False
     if not body.started:
         body.started, body.first_value = True, m.value
     was_slipping, jump = slipping(body), asked_for(m.linear, m.variance)
@@ -206,6 +237,8 @@ def fuse(body: BodyVelocity, index: int, a: Aiding, c: Settings, m: Measurement)
         if was_slipping
         else _review(body, index, a, m.interval)
     ):
+        doubt = max(m.variance) + speed_stddev(nav) ** 2
+        dispute.testify(a.velocity_witness, index, nav.time, jump, doubt, ZERO)
         return rejected(m.linear[0], m.variance)
     alone, before = not dispute.has_witness(d, nav.time), relative.snapshot(nav)
     reach, carry = (Reach.TILT_AND_VELOCITY, m.interval) if alone else (Reach.ALL, -1.0)

@@ -3,7 +3,17 @@
 from __future__ import annotations
 
 from kf_fusion.geometry.quaternion import Quat, matrix, rotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, sub, take, transpose
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add,
+    add_scaled,
+    cross,
+    horizontal,
+    sub,
+    take,
+    transpose,
+)
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import VELOCITY, attitude
 from kf_fusion.kernels import Record, kernel, record
@@ -15,12 +25,15 @@ class Reckoning(Record):
     leftward: Vec3
     upward: Vec3  # what a pitch of one radian between the wheels and the base frame would add
     turned: Vec3  # and a yaw
+    swung: Vec3  # and a lag of one second, by which each step belongs to an earlier heading
     mark: Vec3  # the IMU's own sum of displacements then, carried to the axle and the last sample
 
 
 @kernel
-def add_sample(reckoning: Reckoning, velocity: Vec3, dt: float, attitude: Quat) -> None:
-    """Add an interval's mean velocity in base axes, given the attitude at its middle."""
+def add_sample(reckoning: Reckoning, velocity: Vec3, dt: float, attitude: Quat, rate: Vec3) -> None:
+    """Add an interval's mean velocity in base axes, given the attitude and rate at its middle."""
+    swing = rotate(attitude, cross(rate, horizontal(velocity)))
+    reckoning.swung = add_scaled(reckoning.swung, swing, -dt)
     forward, left, up = transpose(matrix(attitude))
     reckoning.forward = add_scaled(reckoning.forward, forward, velocity[0] * dt)
     reckoning.leftward = add_scaled(reckoning.leftward, left, velocity[1] * dt)
@@ -36,14 +49,21 @@ def _mark(nav: Navigation, arm: Vec3, age: float) -> Vec3:
 
 
 @kernel
-def shortfall(reckoning: Reckoning, nav: Navigation, errors: Vec3, arm: Vec3, age: float) -> Vec3:
+def shortfall(
+    reckoning: Reckoning,
+    nav: Navigation,
+    errors: tuple[float, float, float, float],
+    arm: Vec3,
+    age: float,
+) -> Vec3:
     """Return how much further the wheels have gone than the estimate, up to `age` seconds ago.
 
-    `errors` are their relative scale error, and their frame's pitch and yaw.
+    `errors` are their relative scale error, their frame's pitch and yaw, and their lag.
     """
     rolled = add_scaled(
         add_scaled(reckoning.forward, reckoning.upward, errors[1]), reckoning.turned, errors[2]
     )
+    rolled = add_scaled(rolled, reckoning.swung, errors[3])
     measured = add_scaled(reckoning.leftward, rolled, 1 / (1 + errors[0]))
     return sub(measured, sub(_mark(nav, arm, age), reckoning.mark))
 
@@ -51,4 +71,4 @@ def shortfall(reckoning: Reckoning, nav: Navigation, errors: Vec3, arm: Vec3, ag
 @kernel
 def restart(reckoning: Reckoning, nav: Navigation, arm: Vec3, age: float) -> None:
     reckoning.forward = reckoning.leftward = reckoning.upward = reckoning.turned = ZERO
-    reckoning.mark = _mark(nav, arm, age)
+    reckoning.swung, reckoning.mark = ZERO, _mark(nav, arm, age)

@@ -37,9 +37,10 @@ from kf_fusion.geometry.vector import (
     skew,
     sub,
     take,
+    take_block,
     transpose,
 )
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state, measured_in_body
+from kf_fusion.inertial.navigation import Kind, Navigation, add_state, covariance, measured_in_body
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
@@ -47,6 +48,7 @@ from kf_fusion.kernels import Array, Record, kernel, record
 
 _STEEPEST = math.radians(50.0)  # no wheel grips here; the IMU's mounting must be wrong
 _MOUNT_STDDEV = 0.07  # rad; a sensor fixed by eye
+_TOE_STDDEV = 0.005  # rad; with no IMU, only the alignment of the wheels is left
 _AXLE_STDDEV = 0.7  # m; a base frame somewhere on a car
 VEHICLE_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a percent an hour
 # Standard deviations of the axle's sideways and upward speed, per batch.
@@ -56,6 +58,7 @@ _SLIP_ARM = 0.5  # m; how far from the IMU the body's rolling and pitching may b
 _BOUNCE = 0.1  # m/s
 _BRISK = 1.0  # m/s; below it the slip shrinks with the speed, where that is measured...
 _SLOW_SHARE = 0.2  # ...down to this share
+_UNKNOWN_SPEED = 10.0  # m/s of standard deviation; nothing has measured the velocity yet
 _LOOSE = 3.0  # factor on these, where the platform is not said to be wheeled
 
 _GRADE = 0.03  # the usual slope of a floor or a road...
@@ -160,7 +163,8 @@ def states(chassis: Chassis, nav: Navigation) -> int:
     """Return the first of the chassis's states, which are added when they are first needed."""
     if chassis.first == 0:
         chassis.first = add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
-        add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+        yaw = _MOUNT_STDDEV if nav.has_rate or nav.has_force else _TOE_STDDEV
+        add_state(nav, yaw, VEHICLE_WALK, Kind.CALIBRATION)
         add_state(nav, _AXLE_STDDEV, 0.0, Kind.CALIBRATION)
     return chassis.first
 
@@ -177,6 +181,15 @@ def variance(nav: Navigation, c: Settings) -> Vec3:
 
 
 @kernel
+def _is_linear(nav: Navigation) -> bool:
+    """Tell whether the velocity is known well enough for its direction to mean something."""
+    left = rotate(attitude(nav.x), (0.0, 1.0, 0.0))
+    return (
+        dot(left, apply(take_block(covariance(nav), VELOCITY, VELOCITY), left)) < _UNKNOWN_SPEED**2
+    )
+
+
+@kernel
 def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
     """Apply the constraint by itself, where there is no wheel speed."""
     oriented = nav.observed.heading_known or measured_in_body(nav)
@@ -184,7 +197,7 @@ def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
         chassis.wheels_at > 0 and nav.time - chassis.wheels_at < FRESH
     )
     needed = oriented and not (nav.observed.unaided or has_wheels)
-    if c.wheeled and needed and not chassis.holonomic and upright(nav):
+    if c.wheeled and needed and not chassis.holonomic and upright(nav) and _is_linear(nav):
         model = AxleVelocity(
             ZERO, c.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0)
         )

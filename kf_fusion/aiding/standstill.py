@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 
+from kf_fusion.aiding.carriage import Carriage
 from kf_fusion.aiding.models import ZeroRate
-from kf_fusion.estimators.update import accepted, update
+from kf_fusion.estimators.update import GATE, Reach, accepted, update
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import about_vertical, matrix, multiply
 from kf_fusion.geometry.vector import (
@@ -33,8 +34,8 @@ from kf_fusion.inertial.navigation import (
     earth_rate,
     loosen,
     measured_in_body,
+    measured_in_map,
 )
-from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude, set_attitude
 from kf_fusion.kernels import Record, kernel, record
@@ -57,9 +58,11 @@ _SLOW_TURN = 0.03  # ...this slowly, in rad/s
 class Standstill(Record):
     rolled_at: float  # when the wheels last moved, or could not be trusted; zero for never
     stopped_at: float  # when they last read zero
+    lasts: float  # s for which that reading can stand
     standing: bool
     turning: bool  # although they read zero
     turning_for: float
+    knew_bias: bool  # from an earlier rest
     # Leaky integrals of the reading about the vertical, and of time.
     angle: float
     duration: float
@@ -70,12 +73,13 @@ class Standstill(Record):
     blocks: int
     scatter: Vec3  # the variance of a block's mean
     contradicted_for: float
+    carriage: Carriage
 
 
 @kernel
-def note_wheels(still: Standstill, time: float, stopped: bool) -> None:
+def note_wheels(still: Standstill, time: float, stopped: bool, lasts: float) -> None:
     if stopped:
-        still.stopped_at = max(time, 1e-9)
+        still.stopped_at, still.lasts = max(time, 1e-9), lasts
     else:
         still.rolled_at = max(time, 1e-9)
 
@@ -123,7 +127,8 @@ def _learn_bias(still: Standstill, nav: Navigation, c: Settings, reading: Vec3, 
         x = y = z = max(x, y, z)
     variance = max(x, white), max(y, white), max(z, white)
     before = attitude(nav.x)
-    innovation = update(ZeroRate(reading, earth_rate(nav)), nav, c, variance)
+    reach = Reach.ALL_BUT_YAW if still.knew_bias and not measured_in_map(nav) else Reach.ALL
+    innovation = update(ZeroRate(reading, earth_rate(nav)), nav, c, variance, GATE, reach)
     if still.rolled_at == 0:  # what the bias had turned before the heading was held
         nav.odom_turn += quaternion.between(before, attitude(nav.x))[2]
     if accepted(innovation):
@@ -172,7 +177,7 @@ def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> 
     if still.standing and nav.has_rate:
         _watch_turn(still, nav, T)
     settled = still.rolled_at == 0 or still.stopped_at - still.rolled_at > _SETTLING
-    standing = settled and nav.time - still.stopped_at < FRESH and measured_in_body(nav)
+    standing = settled and nav.time - still.stopped_at < still.lasts and measured_in_body(nav)
     if not standing:
         if holds_heading(still):
             if nav.rested_at == 0 and still.blocks > 0:  # a start in haste: this is all there is
@@ -180,6 +185,7 @@ def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> 
             _give_back(still, nav)
         still.angle = still.duration = still.block_duration = still.contradicted_for = 0.0
         still.block_sum, still.blocks, still.turning = ZERO, 0, False
+        still.knew_bias = nav.rested_at > 0
     elif nav.has_rate:
         still.block_sum = add_scaled(still.block_sum, nav.rate_reading, T)
         still.block_duration += T

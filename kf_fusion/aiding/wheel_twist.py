@@ -17,7 +17,7 @@ _ARM = 0.3  # m; makes a yaw rate comparable with a speed
 _LEAST_SPEED = 0.003  # m/s; slower, a pose is mostly the encoders' steps
 _TOLERANCE = 0.15  # the share by which an honest twist may differ from the pose's
 _EVIDENCE = 0.3  # s of total disagreement; a twist that is merely smoothed gathers less
-_REPAYMENT_TIME = 0.2  # s in which the distance that the twist has lost is made up
+_REPAYMENT_TIME = 0.5  # s in which the distance that the twist has lost is made up
 _GREATEST_CHANGE = 10.0  # m/s between samples; more is a reset of the pose
 _STRANGE_SAMPLES = 3
 
@@ -91,6 +91,9 @@ def best_twist(check: TwistCheck, time: float, reported: Vec3, position: Vec3, q
         middle = multiply(check.orientation, quaternion.exp(scale(turn, 0.5)))
         step = unrotate(middle, sub(position, check.position))
         _watch_motion(check, step, turn)
+        check.lost = unrotate(
+            quaternion.about_vertical(turn[2]), check.lost
+        )  # it stays put in odom
         from_pose = step[0] / dt, step[1] / dt, turn[2] / dt
         if norm(sub(from_pose, twist)) < _GREATEST_CHANGE:
             if not check.uses_pose:

@@ -24,6 +24,7 @@ from kf_fusion.geometry.vector import (
     unit,
     variances,
 )
+from kf_fusion.inertial import trail
 from kf_fusion.inertial.health import note_test
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.navigation import (
@@ -75,6 +76,7 @@ class Reach(enum.IntEnum):
     CALIBRATION = enum.auto()  # the sources' own
     HEADING = enum.auto()  # heading, and the gyroscope's bias about the vertical
     ALL_BUT_HEADING = enum.auto()
+    ALL_BUT_YAW = enum.auto()  # the bias may change, but not what it has turned so far
     TILT_AND_VELOCITY = enum.auto()  # nor any source's calibration
 
 
@@ -97,7 +99,8 @@ def accepted(innovation: Innovation) -> bool:
 def rejected(value: Vec3, variance: Vec3) -> Innovation:
     """Return the outcome for a measurement that is turned away without a test."""
     nis = max(dot(value, value) / max(variance), 2 * GATE)
-    return Innovation(value, variance, nis, GATE, 3)
+    components = int(variance[0] > 0) + int(variance[1] > 0) + int(variance[2] > 0)
+    return Innovation(value, variance, nis, GATE, components)
 
 
 @kernel
@@ -152,7 +155,9 @@ def _within_reach(kind: int, reach: Reach) -> bool:
 @kernel
 def _restrict(K: Array, nav: Navigation, reach: Reach) -> None:
     """Take from a gain all that lies beyond an update's reach."""
-    if reach != Reach.ALL:
+    if reach == Reach.ALL_BUT_YAW:
+        K[YAW].fill(0.0)
+    elif reach != Reach.ALL:
         relative, only = _is_relative(nav), reach == Reach.HEADING
         up = quaternion.matrix(attitude(nav.x))[2] if only else unit(nav.mean_up)
         for j in range(3):
@@ -170,6 +175,8 @@ def _restrict(K: Array, nav: Navigation, reach: Reach) -> None:
     # Until it is known, yaw is a convention, in which only relative motion has a say.
     if not nav.observed.heading_known and not _is_relative(nav):
         K[YAW].fill(0.0)
+    if _is_relative(nav):
+        trail.keep_past(K, nav)
     if nav.observed.dead_reckoning and _is_relative(nav):  # its track changes only with the heading
         P = covariance(nav)
         for i in range(HORIZONTAL_POSITION.stop):

@@ -108,6 +108,9 @@ class Navigation(Record):
     rested_at: float  # zero for never
     pivot: Vec3  # from the IMU to the point whose position was last measured
     turned: float  # rad by which resets have turned the heading
+    trail: int  # the first of the states of `inertial.trail`, or zero
+    trail_at: float
+    keeps_past: bool
     raw_gyroscope: bool  # its bias has outgrown the usual prior
     epoch: int  # counts the resets of position and attitude, from 1
     was_reset: bool  # x and P were edited directly since the last step

@@ -8,15 +8,26 @@ anchor is set from the estimate again, so the odometry's own frame never matters
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, alignment, dispute, relative, shared, stillness
-from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding import (
+    alignment,
+    carriage,
+    dispute,
+    drift_noise,
+    odometry_scale,
+    relative,
+    shared,
+    stillness,
+)
+from kf_fusion.aiding.drift_noise import DriftNoise
 from kf_fusion.aiding.models import Position
+from kf_fusion.aiding.odometry_scale import Scale
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import accepted, record_outcome, update
+from kf_fusion.estimators.update import Innovation, accepted, record_outcome, update
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
     Quat,
@@ -49,12 +60,12 @@ from kf_fusion.geometry.vector import (
     thrice,
     within,
 )
-from kf_fusion.inertial import sample
+from kf_fusion.inertial import sample, trail
 from kf_fusion.inertial.health import Event, Health, count, report
-from kf_fusion.inertial.navigation import Navigation, add_state, add_twin, covariance, inflate
+from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, inflate, revise
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import ATTITUDE, POSITION, VELOCITY, attitude
+from kf_fusion.inertial.state import ATTITUDE, POSITION, VELOCITY, YAW, attitude
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.kernels import Array, Record, kernel, record
@@ -68,23 +79,24 @@ from kf_fusion.sources.screening import (
 )
 from kf_fusion.sources.source import Parameter, Source, noise
 
-# Where each state is, from the first: the anchor's position, its rotation about map's axes from
-# `Odometry.orientation`, and the relative error of the odometry's distances.
-_POSITION, _TURN, _SCALE = 0, 3, 6
+# Where each state is, from the first: the anchor's position, and its rotation about map's axes from
+# `Odometry.orientation`.
+_POSITION, _TURN, _ANCHOR = 0, 3, 6
 
-_SCALE_STDDEV = 0.02  # a stereo baseline's calibration, or what an IMU has made of the scale
-_UNKNOWN_SCALE_STDDEV = 10.0  # a single camera's unit is about the depth of its first scene
-_KNOWN_SCALE = 0.1  # relative
-_SCALE_WALK = 0.001  # 1/√s
-# The noise, until its size is learnt. Drift comes with distance, and a little with time.
+# First guesses of the noise, over `stddev`. Drift comes with distance, and a little with time.
 _IDLE_SPEED = 0.1  # m/s; standing still drifts as much as travel at this speed
-JITTER = 0.3  # √m; a pose's own error equals the drift over the square of this distance
-TURN_DRIFT = 0.1  # rad/m; the drift of the rotation over that of the position
-TURN_JITTER = 1.0  # √m, as JITTER
+JITTER = 0.5  # √m; a pose's own error equals the drift over the square of this distance
+TURN_DRIFT = 0.06  # rad/m; the drift of the rotation over that of the position
+TURN_JITTER = 0.1  # rad/√m; a milliradian, or about a pixel
+# An estimator refines its last poses in small steps, which are no restart and no loop closure.
+_REFINEMENT = 20.0  # standard deviations of the drift over a metre; three of that over 50 m...
+_LARGEST_REFINEMENT = 0.25  # ...but at most this many metres...
+_LARGEST_TURN = 0.05  # ...or radians
+_FOLLOW = 0.3  # of such a step's square, by which the estimate is then taken to be off
+_WIDE_GATE = 1e9  # lets all pass, and still limits its pull
+_VOUCH_TIME = 0.16  # s; the longest that batched wheels take to speak again
 _UNMEASURED_TILT = 0.1  # rad/√s, for planar odometry
 _UNMEASURED_CLIMB = 0.5  # m/√s, the same
-_LEAST_FACTOR = 0.01
-_LEAST_TURN_FACTOR = 0.01
 _LONGEST_GAP = 1.0  # s, or five periods; after more, a restart could pass for motion
 _STRIKES = 3  # rejections in a row that show whether the odometry has jumped or the estimate drifts
 _TURNING = 0.02  # rad in about two seconds, which rest cannot explain
@@ -108,11 +120,14 @@ class Odometry(Record):
     epoch: int  # of the estimate, when the anchor was set; zero if it has to be set again
     anchored_now: bool
     rejections: int
+    accepted_at: float
+    step: Vec3  # in map: the anchor's last
     last_innovation: Vec3
     last_drift: Vec3
     turn: Vec3  # of late
-    translation: Adaptation
-    rotation: Adaptation
+    scale: Scale
+    translation: DriftNoise
+    rotation: DriftNoise
 
 
 class AtAnchor(NamedTuple):
@@ -168,11 +183,24 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _variances(odometry: Odometry, config: Config) -> tuple[float, float]:
-    """Return the drift of position and of rotation over one metre."""
+def _noise(odometry: Odometry, config: Config) -> tuple[float, float]:
+    """Return the variances of the position's jitter, and of its drift over one metre."""
+    jitter, drift = drift_noise.factors(odometry.translation)
+    return (config.sensor.stddev * JITTER) ** 2 * jitter, config.sensor.stddev**2 * drift
+
+
+@kernel
+def _turn_noise(odometry: Odometry, config: Config) -> tuple[float, float]:
+    """Return the same for the rotation."""
+    jitter, drift = drift_noise.factors(odometry.rotation)
     nominal = config.sensor.stddev**2
-    turning = nominal * TURN_DRIFT**2 * adaptation.factor(odometry.rotation)
-    return nominal * adaptation.factor(odometry.translation), turning
+    return nominal * TURN_JITTER**2 * jitter, nominal * TURN_DRIFT**2 * drift
+
+
+@kernel
+def _others_agree(odometry: Odometry, nav: Navigation) -> bool:
+    """Tell whether another source has confirmed the estimate since this one last did."""
+    return nav.observed.body_motion_at > max(odometry.accepted_at, nav.time - _VOUCH_TIME)
 
 
 @kernel
@@ -187,28 +215,28 @@ def _set_anchor(odometry: Odometry, config: Config, nav: Navigation, G: Array) -
 
 
 @kernel
-def _move_anchor(odometry: Odometry, nav: Navigation, row: Array, G: Array) -> float:
-    """Return the distance moved."""
+def _move_anchor(odometry: Odometry, nav: Navigation, row: Array, G: Array) -> tuple[float, float]:
+    """Return the distance that it drifts over, and the σ that an unknown scale adds."""
     first, reported = odometry.first, take_quaternion(row, sample.ORIENTATION)
     anchor = multiply(quaternion.exp(take(nav.x, _block(first, _TURN))), odometry.orientation)
     map_from_world = multiply(anchor, conjugate(odometry.last_orientation))
     unscaled = rotate(map_from_world, sub(take(row, sample.VALUE), odometry.last_position))
-    move = scale(unscaled, 1 + nav.x[first + _SCALE])
+    move = scale(unscaled, odometry_scale.factor(odometry.scale, nav))
     put(nav.x, _block(first, _POSITION), add(take(nav.x, _block(first, _POSITION)), move))
-    odometry.orientation = normalise(multiply(map_from_world, reported))
+    odometry.orientation, odometry.step = normalise(multiply(map_from_world, reported)), move
     odometry.turn = add(odometry.turn, quaternion.between(anchor, odometry.orientation))
-    for i in range(_SCALE):
+    for i in range(_ANCHOR):
         G[i, first + i] = 1.0
     add_block(G, _block(0, _POSITION), _block(first, _TURN), skew(move), -1.0)
-    # The step's own jitter would pull the scale down, so the estimate's step stands in for it.
-    factor, scale_variance = (
-        1 + float(nav.x[first + _SCALE]),
-        covariance(nav)[first + _SCALE, first + _SCALE],
-    )
-    if scale_variance < (_KNOWN_SCALE * factor) ** 2:
-        unscaled = scale(take(nav.x, VELOCITY), odometry.interval / factor)
-    put_column(G, first + _SCALE, unscaled)
-    return norm(move)
+    vouched = _others_agree(odometry, nav)
+    slope = odometry_scale.slope(odometry.scale, nav, unscaled, odometry.interval, vouched)
+    put_column(G, odometry.scale.state, slope)
+    # No further than the estimate could have gone, or a jump would excuse itself.
+    reach = (norm(take(nav.x, VELOCITY)) + _IDLE_SPEED) * odometry.interval
+    travel = min(norm(move), 2 * reach) + _IDLE_SPEED * odometry.interval
+    if odometry_scale.is_known(odometry.scale, nav):
+        return travel, 0.0
+    return travel, reach * (odometry_scale.KNOWN + (1.0 if slope == ZERO else 0.0))
 
 
 @kernel
@@ -221,17 +249,19 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
     odometry.anchored_now = odometry.epoch != nav.epoch or dt > max(
         _LONGEST_GAP, 5 * odometry.period
     )
-    G, (drift, turn_drift) = F[first : first + _SCALE], _variances(odometry, config)
+    G = F[first : first + _ANCHOR]
+    jitter, drift = _noise(odometry, config)
+    turn_jitter, turn_drift = _turn_noise(odometry, config)
     G.fill(0.0)
     if odometry.anchored_now:
+        if not (nav.has_rate or nav.observed.heading_known):  # the yaw is a convention until then
+            revise(nav, YAW, float(nav.x[YAW]), min(covariance(nav)[YAW, YAW], turn_jitter))
         _set_anchor(odometry, config, nav, G)
         odometry.epoch, odometry.rejections = nav.epoch, 0
-        added, turn_added = thrice(drift * JITTER**2), thrice(turn_drift * TURN_JITTER**2)
+        added, turn_added = thrice(jitter), thrice(turn_jitter)
     else:
-        # No further than the estimate could have gone, or a jump would excuse itself.
-        reach = (norm(take(nav.x, VELOCITY)) + _IDLE_SPEED) * dt
-        travel = min(_move_anchor(odometry, nav, row, G), 2 * reach) + _IDLE_SPEED * dt
-        added, turn_added = thrice(drift * travel), thrice(turn_drift * travel)
+        travel, doubt = _move_anchor(odometry, nav, row, G)
+        added, turn_added = thrice(drift * travel + doubt**2), thrice(turn_drift * travel)
     if is_planar(row):
         turn_added = add_scaled(turn_added, (1.0, 1.0, 0.0), _UNMEASURED_TILT**2 * dt)
         if nav.time - nav.observed.height_at < FRESH:
@@ -239,6 +269,7 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
     put(nav.x, _block(first, _TURN), ZERO)
     P = covariance(nav)
     steps.transform_rows(P, first, G)
+    trail.carry(nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav))
     add_block(P, _block(first, _POSITION), _block(first, _POSITION), diagonal(added), 1.0)
     add_block(P, _block(first, _TURN), _block(first, _TURN), diagonal(turn_added), 1.0)
     return F
@@ -246,11 +277,12 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
 
 @kernel
 def _add_states(odometry: Odometry, config: Config, nav: Navigation) -> None:
+    trail.add_states(nav)
     odometry.first = nav.size
     for core in (POSITION, ATTITUDE):
         for i in range(core.start, core.stop):
             add_twin(nav, i)
-    add_state(nav, _SCALE_STDDEV if config.metric else _UNKNOWN_SCALE_STDDEV, _SCALE_WALK)
+    odometry_scale.add_to(odometry.scale, nav, config.metric)
 
 
 @kernel
@@ -263,7 +295,9 @@ def _recover(odometry: Odometry, config: Config, a: Aiding, error: Vec3) -> None
     if odometry.rejections < _STRIKES:
         return
     odometry.epoch = 0
-    if steady and norm(drift) * dt * 2 * _STRIKES > norm(error):
+    odometry_scale.doubt(odometry.scale, nav)
+    grown = norm(drift) * dt * 2 * _STRIKES > norm(error)
+    if steady and grown and not _others_agree(odometry, nav):
         report(nav.health, config.sensor.index, Event.OVERRULED, norm(drift))
         before = relative.snapshot(nav)
         put(nav.x, POSITION, add(take(nav.x, POSITION), error))
@@ -273,39 +307,60 @@ def _recover(odometry: Odometry, config: Config, a: Aiding, error: Vec3) -> None
         relative.pass_to_odom(nav, before, norm(error), 0.0)
     else:
         report(nav.health, config.sensor.index, Event.JUMPED, norm(error))
-        if not config.metric:  # a new map has a new scale
-            inflate(nav, slice(odometry.first + _SCALE, odometry.first + _SCALE + 1), 1.0)
+
+
+@kernel
+def _fuse_rotation(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
+    base = multiply(odometry.orientation, conjugate(config.sensor.mounting))
+    model, jitter = AlignedWithAnchor(base, odometry.first), _turn_noise(odometry, config)[0]
+    innovation = update(model, nav, c, thrice(jitter))
+    small = norm(innovation.value) < _LARGEST_TURN
+    if not accepted(innovation) and small and not _others_agree(odometry, nav):
+        innovation = update(model, nav, c, thrice(jitter), _WIDE_GATE)
+    if c.adaptive:
+        drift_noise.learn(odometry.rotation, nav, innovation)
+    return innovation
+
+
+@kernel
+def _fuse_position(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
+    model, (jitter, drift) = AtAnchor(config.sensor.arm, odometry.first), _noise(odometry, config)
+    innovation = update(model, nav, c, thrice(jitter))
+    if c.adaptive and odometry_scale.is_known(odometry.scale, nav):
+        drift_noise.learn(odometry.translation, nav, innovation)
+    size = norm(innovation.value)
+    small = size < min(_REFINEMENT * math.sqrt(drift), _LARGEST_REFINEMENT)
+    if accepted(innovation) or not small or _others_agree(odometry, nav):
+        return innovation
+    inflate(nav, POSITION, _FOLLOW * size**2)
+    return update(model, nav, c, thrice(jitter), _WIDE_GATE)
 
 
 @kernel
 def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
-    nav, sensor, (drift, turn_drift) = a.nav, config.sensor, _variances(odometry, config)
+    nav, sensor = a.nav, config.sensor
     before, dt = relative.snapshot(nav), max(odometry.interval, 1e-3)
-    base = multiply(odometry.orientation, conjugate(sensor.mounting))
-    jitter = thrice(turn_drift * TURN_JITTER**2)
-    outcome = turn = update(AlignedWithAnchor(base, odometry.first), nav, c, jitter)
-    if c.adaptive and odometry.rejections == 0:
-        adaptation.learn_size(odometry.rotation, turn, _LEAST_TURN_FACTOR)
-    model = AtAnchor(sensor.arm, odometry.first)
-    error = residual(model, nav.x)
+    outcome = turn = _fuse_rotation(odometry, config, nav, c)
+    error = residual(AtAnchor(sensor.arm, odometry.first), nav.x)
     if accepted(turn):
-        outcome = update(model, nav, c, thrice(drift * JITTER**2))
-        if c.adaptive and odometry.rejections == 0:
-            adaptation.learn_size(odometry.translation, outcome, _LEAST_FACTOR)
-        span = dt * (1 + odometry.rejections)
+        outcome, span = _fuse_position(odometry, config, nav, c), dt * (1 + odometry.rejections)
         variance = outcome.variance[0] / span**2
         dispute.testify(
             a.velocity_witness, sensor.index, nav.time, scale(error, 1 / span), variance, ZERO
         )
         relative.pass_to_odom(nav, before, norm(error), norm(turn.value))
     record_outcome(nav, sensor.index, outcome, 1)
-    if accepted(outcome):
-        odometry.rejections, odometry.last_innovation = 0, ZERO
-        nav.observed.body_motion_at, nav.observed.dead_reckoning = nav.time, False
-        alignment.note_push(a.aligner, sub(take(nav.x, VELOCITY), before.velocity))
-    else:
+    if not accepted(outcome):
         _recover(odometry, config, a, error)
         odometry.last_innovation = error
+        return
+    odometry.rejections, odometry.last_innovation, odometry.accepted_at = 0, ZERO, nav.time
+    nav.observed.body_motion_at, nav.observed.dead_reckoning = nav.time, False
+    (jitter, drift), push = _noise(odometry, config), sub(take(nav.x, VELOCITY), before.velocity)
+    carriage.note_step(
+        a.standstill.carriage, nav.time, dt, odometry.step, jitter, drift * _IDLE_SPEED
+    )
+    alignment.note_push(a.aligner, push)
 
 
 @kernel
@@ -318,6 +373,7 @@ def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array)
         count(nav.health, config.sensor.index, Event.FUSED)
     else:
         _update(odometry, config, a, c)
+        odometry_scale.review(odometry.scale, nav, odometry.interval)
     odometry.period += 0.2 * (odometry.interval - odometry.period)
     odometry.turn = scale(odometry.turn, 1 - smoothing(odometry.interval, 2.0))
     if norm(odometry.turn) > _TURNING:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, body_velocity, shared
+from kf_fusion.aiding import adaptation, body_velocity, carriage, shared
 from kf_fusion.aiding.body_velocity import BodyVelocity, Measurement
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import NO_GATE, Reach, linearise, record_outcome, update
-from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, unrotate
+from kf_fusion.estimators.update import NO_GATE, Reach, accepted, linearise, record_outcome, update
+from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, rotate, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
     Vec3,
@@ -38,6 +38,7 @@ _LEAST_STDDEV = 0.002  # m/s
 _LEAST_FACTOR = 0.01  # on a variance that was not reported
 _GUESSED_STDDEV = 1.0  # m/s; holds an axis that the sensor leaves out, while nothing measures it
 _GLITCH = 0.3  # m/s; these sensors lose their lock now and then, and a body rarely jerks so
+_SENTINEL = 3.0  # m/s; more, and the same on every axis, is a code for "no lock", such as −32.768
 _REPORTED = 6  # the column that says, once screened, whether there was a variance
 
 
@@ -69,6 +70,9 @@ def _jacobian(model: SensorVelocity, x: Array, H: Array) -> None:
 
 @kernel
 def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+    x, y, z = take(row, sample.VALUE)
+    if x == y == z and abs(x) > _SENTINEL:
+        return Event.INVALID
     reported = max(take(row, sample.VARIANCE))
     row[_REPORTED] = take(row, sample.VARIANCE)[0] > 0
     variance = usable_variances(health, sensor.index, row, thrice(sensor.stddev), _LEAST_STDDEV)
@@ -98,7 +102,12 @@ def fuse(body: BodyVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
     )
     innovation = body_velocity.fuse(body, sensor.index, a, c, measurement)
     record_outcome(nav, sensor.index, innovation, 1)
-    if c.adaptive:
+    if accepted(innovation):
+        step = rotate(multiply(attitude(nav.x), sensor.mounting), scale(model.value, interval))
+        carriage.note_step(
+            a.standstill.carriage, nav.time, interval, step, 0.0, max(variance) * interval
+        )
+    if c.adaptive and not body_velocity.slipping(body):
         adaptation.learn(body.noise, nav, innovation, 0.5, 1.0 if row[_REPORTED] else _LEAST_FACTOR)
     if (
         min(variance) == 0

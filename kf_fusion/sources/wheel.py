@@ -7,6 +7,7 @@ from typing import NamedTuple
 from kf_fusion.aiding import (
     adaptation,
     body_velocity,
+    carriage,
     dead_reckoning,
     nonholonomic,
     shared,
@@ -48,11 +49,20 @@ from kf_fusion.geometry.vector import (
     within,
 )
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import Event, Health, count, count_many
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state, earth_rate
+from kf_fusion.inertial.health import Event, Health, count, count_many, report
+from kf_fusion.inertial.navigation import (
+    Kind,
+    Navigation,
+    add_state,
+    covariance,
+    earth_rate,
+    loosen,
+)
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, HORIZONTAL_VELOCITY, VELOCITY, attitude
+from kf_fusion.kalman import steps
+from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
@@ -77,12 +87,10 @@ _TURN_SCALE = 2  # the yaw rate's relative error
 _VEER = 3  # rad/m that the wheels claim to turn on the straight
 
 _SCALE_STDDEV = 0.03  # tyre wear and pressure
-_LAG_STDDEV = 0.03  # s
-_TURN_SCALE_STDDEV, _TURN_SCALE_WALK = (
-    0.3,
-    0.01,
-)  # and per √s; a skid-steer base's depends on the floor
-_UNCHECKED_SHARE = 0.1  # of those with no gyroscope: a robot built without one does not skid
+_LAG_STDDEV = 0.02  # s; a driver's cycle
+_TURN_SCALE_STDDEV = 0.3  # a skid-steer base turns far less than its wheels say...
+_TURN_SCALE_WALK = 0.01  # ...and by how much depends on the floor; 1/√s
+_UNCHECKED_SHARE = 0.05  # of those with no gyroscope: a robot built without one does not skid
 _VEER_STDDEV, _VEER_WALK = 0.005, 2e-4  # and per √s; diameters that differ by 0.2%, 0.4 m apart
 _SPIN = 0.01  # of the speed
 _SPIN_TIME = 0.03  # s; timing and wheel slip, per m/s² of acceleration
@@ -90,6 +98,7 @@ _GLITCH = 3.0  # m/s; not even a simulated base gains so much in one sample
 _STOPPED = 1e-3  # m/s and rad/s; a simulator's physics never gives an exact zero
 _STOPPED_STDDEV = 0.01  # m/s; how much the body still moves then
 _LIFT_STDDEV = 3.0  # m/s; a robot that stands may be in a lift
+_CARRIED_STDDEV = 0.2  # m/s that it may have gained while it was taken to stand
 _ROLLING = 0.01  # m/s and rad/s that rule out rest
 _ABRUPT = 0.03  # m/s; a change that is fused at once, and not with the next batch
 _TURN_WINDOW = 0.5  # s over which yaw rates are compared; their timing hardly matters then
@@ -120,9 +129,9 @@ class Wheel(Record):
     variance: Vec3
     stopped: bool
     has_turned: bool
+    unchecked: bool  # its yaw rate has been trusted for want of a gyroscope
     discredited: bool  # its yaw rate has been further off than any gyroscope's
     fused_twist: Vec3
-    fused_at: float
     gained: Vec3  # the estimate's, when the batch began
     gained_at: float
     # The window of yaw rates.
@@ -221,12 +230,15 @@ def collect(wheel: Wheel, config: Config, a: Aiding, row: Array, now: Moment) ->
     dt = max(body_velocity.interval(wheel.body, time), 1e-6)
     wheel.total, wheel.variance = add_scaled(wheel.total, twist, dt), take(row, sample.VARIANCE)
     middle = multiply(now.attitude, quaternion.exp(scale(now.rate, now.lead - dt / 2)))
-    dead_reckoning.add_sample(wheel.reckoning, twist, dt, middle)
+    dead_reckoning.add_sample(wheel.reckoning, twist, dt, middle, now.rate)
     wheel.total_time += time * dt
     wheel.duration += dt
     wheel.samples, wheel.has_turned = wheel.samples + 1, row[_HAS_TURNED] > 0
     wheel.stopped = wheel.stopped and stopped
-    standstill.note_wheels(a.standstill, time, stopped and not body_velocity.slipping(wheel.body))
+    carriage.note_wheels(a.standstill.carriage, nav.time, stopped, a.standstill.standing)
+    carried = carriage.is_carried(a.standstill.carriage, nav.time)
+    stands = stopped and not (carried or body_velocity.slipping(wheel.body))
+    standstill.note_wheels(a.standstill, time, stands, body_velocity.longest_interval(wheel.body))
     a.chassis.measured = True
     a.chassis.holonomic = a.chassis.holonomic or abs(twist[1]) > max(
         0.3 * abs(twist[0]), 5 * _ROLLING
@@ -246,9 +258,13 @@ def collect(wheel: Wheel, config: Config, a: Aiding, row: Array, now: Moment) ->
 def _add_states(wheel: Wheel, nav: Navigation) -> None:
     wheel.first = add_state(nav, _SCALE_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
     add_state(nav, _LAG_STDDEV, 0.0)
-    share = 1.0 if nav.has_rate else _UNCHECKED_SHARE
+    wheel.unchecked = not nav.has_rate
+    share = _UNCHECKED_SHARE if wheel.unchecked else 1.0
     add_state(nav, share * _TURN_SCALE_STDDEV, share * _TURN_SCALE_WALK, Kind.CALIBRATION)
     add_state(nav, _VEER_STDDEV, _VEER_WALK, Kind.CALIBRATION)
+    G = identity_rows(nav.size, 1, wheel.first + _TURN_SCALE)
+    G[0, wheel.first + _SCALE] = 1.0  # the size of the tyres scales the yaw rate as well
+    steps.transform_rows(covariance(nav), wheel.first + _TURN_SCALE, G)
 
 
 @kernel
@@ -305,11 +321,17 @@ def _variance(wheel: Wheel, a: Aiding, c: Settings, acceleration: float) -> Vec3
 
 
 @kernel
+def _lag(wheel: Wheel, nav: Navigation) -> float:
+    """Return by how long the sum of the samples trails; each is a mean since the last."""
+    return float(nav.x[wheel.first + _LAG]) - wheel.body.period / 2
+
+
+@kernel
 def _axle(wheel: Wheel, config: Config, a: Aiding) -> tuple[Vec3, float]:
     """Return the axle's place, and how long ago the last sample was true."""
     x = a.nav.x
     arm = add_scaled(config.sensor.arm, FORWARD, x[a.chassis.first + nonholonomic.AXLE])
-    age = a.nav.time - wheel.body.last_time + float(x[wheel.first + _LAG])
+    age = a.nav.time - wheel.body.last_time + _lag(wheel, a.nav)
     return arm, 0.0 if a.standstill.standing else age
 
 
@@ -321,14 +343,22 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
     wheel.fused_twist = twist
     if not nonholonomic.upright(nav):
         count_many(nav.health, index, Event.NOT_UPRIGHT, batch)
+        wheel.body.resumed = True
         return
-    continues = wheel.first > 0 and not nav.observed.unaided and nav.time - wheel.fused_at < FRESH
-    wheel.fused_at = nav.time
+    if wheel.stopped and carriage.is_carried(a.standstill.carriage, nav.time):
+        report(nav.health, index, Event.SLIP, norm(take(nav.x, VELOCITY)))
+        loosen(nav, HORIZONTAL_VELOCITY, 0.0 if wheel.body.resumed else _CARRIED_STDDEV**2)
+        wheel.body.resumed = True
+        return
+    continues = wheel.first > 0 and not (nav.observed.unaided or wheel.body.resumed)
     shared.take_over(a, c)
     chassis = nonholonomic.states(a.chassis, nav)
     if wheel.first == 0:
         _add_states(wheel, nav)
         _open_window(wheel, nav)
+    if wheel.unchecked and nav.has_rate:  # there is a gyroscope after all
+        wheel.unchecked, nav.walks[wheel.first + _TURN_SCALE] = False, _TURN_SCALE_WALK**2
+        nav.pending_noise[wheel.first + _TURN_SCALE] += _TURN_SCALE_STDDEV**2
     gaining = scale(sub(nav.gained, wheel.gained), 1 / max(nav.time - wheel.gained_at, 1e-3))
     value = add_scaled(horizontal(twist), gaining, age)
     acceleration = unrotate(attitude(nav.x), nav.recent_acceleration)[0]
@@ -339,6 +369,7 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
         float(nav.x[states[1]]),
         float(nav.x[chassis + nonholonomic.PITCH]),
         float(nav.x[chassis + nonholonomic.YAW]),
+        max(_lag(wheel, nav), -wheel.body.period / 2),  # wheels that lead the body spin
     )
     arm, overhang = _axle(wheel, config, a)
     shift = (
@@ -346,7 +377,7 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
     )
     measurement = Measurement(linearise(model, nav), variance, value, dt, shift, overhang, _GLITCH)
     innovation = body_velocity.fuse(wheel.body, index, a, c, measurement)
-    dead_reckoning.restart(wheel.reckoning, nav, *_axle(wheel, config, a))
+    dead_reckoning.restart(wheel.reckoning, nav, arm, overhang)
     record_outcome(nav, index, innovation, batch)
     a.chassis.wheels_at = nav.time if accepted(innovation) else a.chassis.wheels_at
     if c.adaptive and accepted(innovation) and not wheel.stopped:

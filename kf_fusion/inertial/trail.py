@@ -1,0 +1,50 @@
+"""Where the body was a moment ago: three states that trail its position.
+
+With only relative motion to go by, each small change of a scale or a bias revises the whole track,
+and so shakes its far end by more the longer it is. Taking the trail's correction from that of
+every place leaves the distant past alone, and keeps what an update says of the last moments.
+"""
+
+from __future__ import annotations
+
+from kf_fusion.geometry.vector import IDENTITY, XYZ, add_block, blend, put, smoothing, sub, take
+from kf_fusion.inertial.navigation import Navigation, add_twin, covariance
+from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.state import HEIGHT, POSITION
+from kf_fusion.kalman import steps
+from kf_fusion.kernels import Array, kernel
+
+_TRAIL_TIME = 2.5  # s; about as long as an IMU is a match for odometry
+
+
+@kernel
+def add_states(nav: Navigation) -> None:
+    if nav.trail == 0:
+        nav.trail = nav.size
+        for i in range(POSITION.start, POSITION.stop):
+            add_twin(nav, i)
+
+
+@kernel
+def carry(nav: Navigation, F: Array, restart: bool, settled: bool) -> None:
+    """Draw the trail towards the position, and write that into F. Only a settled past is kept."""
+    block = slice(nav.trail, nav.trail + 3)
+    gain = 1.0 if restart else smoothing(nav.time - nav.trail_at, _TRAIL_TIME)
+    nav.trail_at, nav.keeps_past = nav.time, settled
+    put(nav.x, block, blend(take(nav.x, block), take(nav.x, POSITION), gain))
+    G = F[block]
+    add_block(G, XYZ, block, IDENTITY, -gain)
+    add_block(G, XYZ, POSITION, IDENTITY, gain)
+    steps.transform_rows(covariance(nav), nav.trail, G)
+
+
+@kernel
+def keep_past(K: Array, nav: Navigation) -> None:
+    """Take the trail's own gain from that of every place."""
+    if not (nav.keeps_past and nav.time - nav.trail_at < FRESH):
+        return
+    for axis in range(HEIGHT if nav.time - nav.observed.height_at < FRESH else POSITION.stop):
+        common = take(K[nav.trail + axis], XYZ)
+        for i in range(nav.size):
+            if i == axis or nav.twins[i] == axis + 1:
+                put(K[i], XYZ, sub(take(K[i], XYZ), common))
