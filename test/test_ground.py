@@ -110,6 +110,8 @@ def test_a_skid_steer_yaw_rate_is_not_learnt_as_bias(wait, name):
     s = ground((Leg(wait), *LAP[1:]), turn_scale=1.6, veer=0.04)
     _, estimates = run(name, s)
     assert_follows(s, estimates, 0.2, 2)
+    ours, true = (np.linalg.norm(p[-1] - p[-250]) for p in (estimates.position, s.position))
+    assert ours == pytest.approx(true, rel=0.003)
     assert np.abs(after(estimates, 2).gyroscope_bias[:, 2] - s.gyroscope_bias[0, 2]).max() < 0.002
 
 

@@ -262,9 +262,10 @@ def _add_states(wheel: Wheel, nav: Navigation) -> None:
     share = _UNCHECKED_SHARE if wheel.unchecked else 1.0
     add_state(nav, share * _TURN_SCALE_STDDEV, share * _TURN_SCALE_WALK, Kind.CALIBRATION)
     add_state(nav, _VEER_STDDEV, _VEER_WALK, Kind.CALIBRATION)
-    G = identity_rows(nav.size, 1, wheel.first + _TURN_SCALE)
-    G[0, wheel.first + _SCALE] = 1.0  # the size of the tyres scales the yaw rate as well
-    steps.transform_rows(covariance(nav), wheel.first + _TURN_SCALE, G)
+    if wheel.unchecked:  # without skidding, the tyres' size is most of the yaw rate's error
+        G = identity_rows(nav.size, 1, wheel.first + _TURN_SCALE)
+        G[0, wheel.first + _SCALE] = 1.0
+        steps.transform_rows(covariance(nav), wheel.first + _TURN_SCALE, G)
 
 
 @kernel
