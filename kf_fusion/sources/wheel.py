@@ -87,7 +87,7 @@ _TURN_SCALE = 2  # the yaw rate's relative error
 _VEER = 3  # rad/m that the wheels claim to turn on the straight
 
 _SCALE_STDDEV = 0.03  # tyre wear and pressure
-_LAG_STDDEV = 0.02  # s; a driver's cycle
+_LAG_STDDEV = 0.015  # s; a driver's cycle
 _TURN_SCALE_STDDEV = 0.3  # a skid-steer base turns far less than its wheels say...
 _TURN_SCALE_WALK = 0.01  # ...and by how much depends on the floor; 1/√s
 _UNCHECKED_SHARE = 0.05  # of those with no gyroscope: a robot built without one does not skid
@@ -370,7 +370,7 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
         float(nav.x[states[1]]),
         float(nav.x[chassis + nonholonomic.PITCH]),
         float(nav.x[chassis + nonholonomic.YAW]),
-        max(_lag(wheel, nav), -wheel.body.period / 2),  # wheels that lead the body spin
+        max(_lag(wheel, nav), 0.0),  # wheels that lead the body are spinning, and not early
     )
     arm, overhang = _axle(wheel, config, a)
     shift = (
