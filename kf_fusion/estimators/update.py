@@ -52,6 +52,7 @@ from kf_fusion.kalman.matrix import (
     copy_start,
     identity_rows,
     inverse,
+    subtract_symmetric,
     times,
     times_vector,
     transposed,
@@ -60,6 +61,7 @@ from kf_fusion.kernels import Array, kernel
 
 GATE = 30.0  # on rᵀ S⁻¹ r: a sound measurement of three components exceeds it once in a million
 NO_GATE = 1e30
+_CANCELLATION = 1e6  # an update that shrinks a variance more than this would lose its digits
 _SUSPICIOUS = 9.0  # rᵀ S⁻¹ r per component; beyond it a measurement's pull stops growing (Huber)
 
 
@@ -223,6 +225,17 @@ def linearise(model: Any, nav: Navigation) -> tuple[Vec3, Array, Array]:
 
 
 @kernel
+def _shrink(P: Array, H: Array, R: Array, K: Array, HP: Array, S: Array) -> None:
+    """Apply the Joseph form; multiplied out, in one pass, wherever rounding allows. Spoils HP."""
+    if max(S[0, 0] / R[0, 0], S[1, 1] / R[1, 1], S[2, 2] / R[2, 2]) > _CANCELLATION:
+        steps.apply_gain(P, H, R, K)
+    else:
+        Kt = transposed(K)
+        add_product(HP, S, Kt, -0.5)
+        subtract_symmetric(P, Kt, HP)
+
+
+@kernel
 def correct(
     nav: Navigation,
     c: Settings,
@@ -270,7 +283,7 @@ def correct(
     if nav.method == Method.EKF:
         ekf.correct(nav.x, P, H, R, K, r)
     else:
-        steps.apply_gain(P, H, R, K)
+        _shrink(P, H, R, K, HP, S)
         eskf.inject(nav.x, P, correction)
     if _is_relative(nav) and reach != Reach.HEADING:
         _keep_yaw_unobservable(nav, correction)

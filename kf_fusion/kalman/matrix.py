@@ -17,14 +17,35 @@ def _add_product(C: Array, A: Array, B: Array, k: float) -> None:
 @interpreted_as(_add_product)
 def add_product(C: Array, A: Array, B: Array, k: float) -> None:
     """Do C += k A B. Put the factor with more zeros first."""
+    if A.shape[1] == 3:  # a gain's, in one pass over C
+        for i in range(A.shape[0]):
+            a, b, c = k * A[i, 0], k * A[i, 1], k * A[i, 2]
+            if a != 0.0 or b != 0.0 or c != 0.0:
+                for j in range(B.shape[1]):
+                    C[i, j] += a * B[0, j] + b * B[1, j] + c * B[2, j]
+        return
     for i in range(A.shape[0]):
-        target = C[i]
         for m in range(A.shape[1]):
             a = k * A[i, m]
             if a != 0.0:
-                row = B[m]
                 for j in range(B.shape[1]):
-                    target[j] += a * row[j]
+                    C[i, j] += a * B[m, j]
+
+
+def _subtract_symmetric(P: Array, A: Array, B: Array) -> None:
+    half = A.T @ B
+    P -= half + half.T
+
+
+@interpreted_as(_subtract_symmetric)
+def subtract_symmetric(P: Array, A: Array, B: Array) -> None:
+    """Do P -= Aᵀ B + Bᵀ A for factors of three rows, which keeps P exactly symmetric."""
+    for i in range(len(P)):
+        a0, a1, a2, b0, b1, b2 = A[0, i], A[1, i], A[2, i], B[0, i], B[1, i], B[2, i]
+        for j in range(len(P)):
+            P[i, j] -= (a0 * B[0, j] + a1 * B[1, j] + a2 * B[2, j]) + (
+                b0 * A[0, j] + b1 * A[1, j] + b2 * A[2, j]
+            )
 
 
 @interpreted_as(lambda A, B: A @ B)
