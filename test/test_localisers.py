@@ -233,3 +233,10 @@ def test_the_scale_of_odometry_does_not_wander_over_a_long_drive(wheels, name):
     own = s.samples if wheels else of_role(s.samples, Role.IMU)
     _, estimates = run(name, s, Samples.merge(own, sensors.odometry(s, every=2)))
     assert_follows(s, estimates, 0.2, 1)
+
+
+@every_filter
+def test_poses_that_come_seconds_apart_still_bound_the_error(name):
+    s = ground((*sensors.LAP, *sensors.LAP[1:]), **WORN)
+    _, estimates = with_added(name, s, localise(s, 250, 0.03))
+    assert distance(s, estimates).max() < 0.25

@@ -13,7 +13,7 @@ import math
 from kf_fusion.estimators.update import GATE, Innovation, accepted
 from kf_fusion.geometry.vector import Vec3, blend, clip, dot
 from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.kernels import Array, Record, kernel, record
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
 _FIRST_GAIN = 0.4  # while there is nothing to remember
@@ -21,15 +21,17 @@ _PROCESS_GAIN = 0.05  # the same, for the process noise
 _CLIP = 3.0  # sigmas; an outlier says no more than this
 # Receivers report their whole error, most of which is slow. What is new in each fix can be a
 # tenth of it; and a variance is raised at most so far.
-_LEAST_FACTOR = 0.01
+LEAST_WHITE = 0.02
 _GREATEST_FACTOR = 1e6
-_LEAST_NOISE_FACTOR = 1.0
+_LEAST_NOISE_FACTOR = 0.1  # below 1 it lessens only what is guessed from vibration
 _GREATEST_NOISE_FACTOR = 1000.0
 _SIZE = 1.0  # the mean square innovation that `learn_size` aims at
 _TREND_GAIN = 0.2
 _TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
 _GRADUAL = 8.0  # after an rᵀ S⁻¹ r above this, the gate widens in proportion
-_RELUCTANCE = 0.3  # so that chance alone does not walk the process noise up from its floor
+# Pulls back to 1, so that chance alone does not walk the process noise up or down.
+_RELUCTANCE = 0.3
+_CAUTION = 0.1
 _HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too
 
 
@@ -49,6 +51,16 @@ def factor(channel: Adaptation) -> float:
 
 
 @kernel
+def variance_along(P: Array, east: int, r: Vec3, used: float) -> float:
+    """Return the one variance that stands for a horizontal pair of states, in judging r."""
+    a, b, d = P[east, east] + used, P[east, east + 1], P[east + 1, east + 1] + used
+    form = d * r[0] ** 2 - 2 * b * r[0] * r[1] + a * r[1] ** 2
+    if not form > 0:
+        return float(P[east, east])
+    return max(float((r[0] ** 2 + r[1] ** 2) * (a * d - b * b) / form) - used, 0.0)
+
+
+@kernel
 def gate(channel: Adaptation, own: float, reported: float, used: float) -> float:
     """Return a gate that lets pass all that the sensor has warned of, whatever has been learnt.
 
@@ -61,6 +73,8 @@ def gate(channel: Adaptation, own: float, reported: float, used: float) -> float
 
 @kernel
 def _in_sigmas(innovation: Innovation, axis: int) -> float:
+    if innovation.variance[axis] == 0:  # not measured
+        return 0.0
     return clip(innovation.value[axis] / math.sqrt(innovation.variance[axis]), -_CLIP, _CLIP)
 
 
@@ -70,22 +84,25 @@ def learn(
     nav: Navigation,
     innovation: Innovation,
     weight: float,
-    least: float = _LEAST_FACTOR,
+    least: float = LEAST_WHITE,
 ) -> None:
     """Adapt the sensor's noise and, with this weight, the process noise."""
     now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
     excess = dot(now, now) / innovation.components - 1
     persistent = dot(now, channel.previous) / innovation.components
     gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
+    # Where nothing is left that is white, the factor only has the size of the innovations to set.
+    fresh = excess - persistent if factor(channel) > LEAST_WHITE else excess
     channel.log_factor = clip(
-        channel.log_factor + gain * clip(excess - persistent, -2.0, _CLIP**2),
+        channel.log_factor + gain * clip(fresh, -2.0, _CLIP**2),
         math.log(least),
         math.log(_GREATEST_FACTOR),
     )
     if accepted(innovation):
         channel.last_nis = innovation.nis
+        pull = -_RELUCTANCE if nav.noise_factor > 1 else _CAUTION
         weight = weight if nav.observed.heading_known else 0.0
-        change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent - _RELUCTANCE, _CLIP**2))
+        change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent + pull, _CLIP**2))
         nav.noise_factor = clip(
             nav.noise_factor * change, _LEAST_NOISE_FACTOR, _GREATEST_NOISE_FACTOR
         )

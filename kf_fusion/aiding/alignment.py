@@ -14,7 +14,17 @@ import numpy as np
 
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.quaternion import Quat, about_vertical, rotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, horizontal, norm, scale, sub
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add,
+    add_scaled,
+    cross,
+    horizontal,
+    norm,
+    scale,
+    sub,
+)
 from kf_fusion.kalman.matrix import times, times_vector
 from kf_fusion.kalman.steps import correct, predict
 from kf_fusion.kernels import Array, Record, array, assign, kernel, record
@@ -38,7 +48,7 @@ _LEAST_SPEED = 0.5  # m/s; below it a course is mostly noise
 REVERSING_SPEED = 6.0  # m/s; nothing reverses faster
 _COURSE_STDDEV = 0.25  # rad; the worst course worth using
 _COURSE_PATIENCE = 2.0  # s of motion after which "forward" is presumed, failing other evidence
-FORWARD_ODDS = 2.0  # the log of the prior odds on driving forward
+FORWARD_ODDS = 3.0  # the log of the prior odds on driving forward
 CERTAIN_ODDS = 6.0
 
 
@@ -48,7 +58,8 @@ class Aligner(Record):
     P: Array = array(_SIZE, _SIZE)
     running: bool
     located: bool
-    first_bias: Vec3  # the filter's, when this started
+    first_bias: Vec3  # the filter's, for the gyroscope, when this started
+    first_push: Vec3  # and for the accelerometer
     moving_for: float  # s
     # Since the last measurement.
     duration: float
@@ -73,6 +84,11 @@ def accumulate(
     learnt = horizontal(rotate(attitude, sub(aligner.first_bias, bias)))
     note_correction(aligner, scale(learnt, dt))
     aligner.turn += rotate(attitude, rate)[2] * dt
+    # The integrals are those of a filter that has not been corrected since the last measurement.
+    acceleration = sub(
+        rotate(about_vertical(-aligner.correction[2]), acceleration),
+        cross(aligner.correction, (0.0, 0.0, STANDARD_GRAVITY)),
+    )
     middle = add_scaled(aligner.velocity_change, acceleration, dt / 2)
     aligner.position_change = add_scaled(aligner.position_change, middle, dt)
     aligner.velocity_change = add_scaled(aligner.velocity_change, acceleration, dt)
@@ -117,7 +133,7 @@ def _propagate(aligner: Aligner) -> None:
     place(F, _VELOCITY, _DRIFT, T * T / 2, 0.0)
     place(F, _OFFSET, _DRIFT, T * math.cos(aligner.turn / 2), T * math.sin(aligner.turn / 2))
     place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
-    F = times(F, G)
+    F = times(G, F)
     Q = np.zeros((_SIZE, _SIZE))
     place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
     place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)

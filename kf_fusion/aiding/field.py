@@ -11,12 +11,23 @@ import math
 from kf_fusion.aiding import field_errors
 from kf_fusion.aiding.field_errors import FieldErrors
 from kf_fusion.geometry.quaternion import Quat, rotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, cross, norm, scale, smoothing
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add,
+    add_scaled,
+    clip,
+    cross,
+    norm,
+    scale,
+    smoothing,
+)
 from kf_fusion.inertial.health import Event
 from kf_fusion.kernels import Record, kernel, record
 
 _DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less than a magnet
-_SETTLING_TIME = 0.5  # s for which a disturbance must be over
+_SETTLING_TIME = 0.5  # s for which a disturbance must be over, or, warily, as long as it lasted...
+_LONGEST_SETTLING = 2.0  # ...up to this, since its fringe may fit the reference by chance
 _REFERENCE_TIME = 30.0  # s; the memory of the reference
 _ADOPTION_TIME = 20.0  # s of motion in a steady new field, after which that is the Earth's
 _REMOVAL_TIME = 1.0  # s
@@ -38,7 +49,6 @@ class Field(Record):
     reference_age: float
     candidate_age: float
     deviation: float  # of the shape from the reference, relative
-    change: float  # of the shape since the last batch, relative
     misfit: float  # how much better the field fits the reference without its correction
     disturbed_for: float  # s still to wait
     adopted: bool  # the last batch brought a new reference
@@ -65,8 +75,11 @@ def _approach(mean: Vec3, shape: Vec3, age: float, dt: float) -> Vec3:
 
 
 @kernel
-def assess(field: Field, dt: float, at_rest: bool) -> bool:
-    """Close a batch that spans dt seconds, and tell whether it is the Earth's field."""
+def assess(field: Field, dt: float, at_rest: bool, wary: bool = False) -> bool:
+    """Close a batch that spans dt seconds, and tell whether it is the Earth's field.
+
+    A caller that can make some use of a disturbed field can afford to be wary of its fringe.
+    """
     field.mean = field_errors.remove(field.errors, field.total, field.samples, dt)
     field.batch = field.samples
     field.total, field.samples = ZERO, 0
@@ -82,8 +95,7 @@ def assess(field: Field, dt: float, at_rest: bool) -> bool:
         field_errors.forget_iron(field.errors)
         field.misfit = 0.0
     if field.reference_age == 0:
-        field.reference = field.shape = shape
-    field.change = min(_distance(shape, field.shape), 1.0)
+        field.reference = shape
     field.shape = shape
 
     if _distance(shape, field.candidate) > _DISTURBED:
@@ -100,8 +112,9 @@ def assess(field: Field, dt: float, at_rest: bool) -> bool:
         field.deviation = _distance(shape, field.reference)
 
     vertical = shape[0] <= _LEAST_HORIZONTAL * norm(shape)
-    if field.deviation > _DISTURBED or field.errors.unsettled or vertical:
-        field.disturbed_for = _SETTLING_TIME
+    if field.deviation > _DISTURBED or vertical:
+        longest = _LONGEST_SETTLING if wary else _SETTLING_TIME
+        field.disturbed_for = clip(field.disturbed_for + dt, _SETTLING_TIME, longest)
         return False
     field.reference = _approach(field.reference, shape, field.reference_age, dt)
     field.reference_age += dt

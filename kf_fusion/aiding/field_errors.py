@@ -19,13 +19,11 @@ from kf_fusion.geometry.vector import (
     add_block,
     add_scaled,
     apply,
-    blend,
     dot,
     norm,
     put,
     put_column,
     scale,
-    smoothing,
     sub,
     take,
     variances,
@@ -43,9 +41,7 @@ _FIELD_WALK = 0.015  # per √s; walking through a building
 _TURNING_WALK = 0.005  # the same per rad/s: soft iron, and the gyroscope's scale error
 _NOISE = 0.02  # of a batch
 _JUMP = 0.09  # a larger surprise is a disturbance, or a heading reset, and teaches nothing
-_UNSETTLED = 0.05
-_SETTLING_TIME = 5.0  # s
-_SLIGHT = 0.1  # hard iron smaller than this may be the building's doing, and is half believed
+_SLIGHT = 0.07  # hard iron smaller than this may be the building's doing, and is half believed
 
 
 @record
@@ -53,9 +49,7 @@ class FieldErrors(Record):
     x: Array = array(_SIZE)
     P: Array = array(_SIZE, _SIZE)
     strength: float
-    usual: Vec3  # the hard iron that has been removed of late
     removed: Vec3  # from the last batch, in map
-    unsettled: bool  # it is still being learnt, so the corrected field is a guess
     # Sums over a batch.
     east: Vec3  # the rows of R
     north: Vec3
@@ -73,7 +67,6 @@ def collect(errors: FieldErrors, attitude: Quat, sweep: Vec3) -> None:
 @kernel
 def forget_iron(errors: FieldErrors) -> None:
     put(errors.x, _HARD_IRON, ZERO)
-    errors.usual = ZERO
     for i in range(_HARD_IRON.stop):
         for j in range(_SIZE):
             errors.P[i, j] = errors.P[j, i] = 0.0
@@ -97,9 +90,6 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     corrected = sub(punctual, iron)
     known = 1 - max(variances(P, _HARD_IRON)) / _HARD_IRON_STDDEV**2  # needs turns about two axes
     belief = known**2 * dot(iron, iron) / (dot(iron, iron) + _SLIGHT**2)
-    removed = scale(take(x, _HARD_IRON), belief)
-    errors.usual = blend(errors.usual, removed, smoothing(dt, _SETTLING_TIME))
-    errors.unsettled = norm(sub(removed, errors.usual)) > _UNSETTLED
     result = scale(add_scaled(punctual, iron, -belief), errors.strength)
     errors.removed = scale(iron, belief * errors.strength)
     surprise = sub(corrected, take(x, _FIELD))

@@ -8,8 +8,9 @@ from kf_fusion.aiding import alignment, course
 from kf_fusion.aiding.alignment import Aligner
 from kf_fusion.aiding.course import Course
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import unrotate
+from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
+    add,
     blend,
     clip,
     cross,
@@ -33,12 +34,19 @@ from kf_fusion.inertial.navigation import (
     relearn,
 )
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import GYROSCOPE_BIAS, POSITION, VELOCITY, attitude
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    GYROSCOPE_BIAS,
+    POSITION,
+    VELOCITY,
+    attitude,
+)
 from kf_fusion.kernels import kernel
 
 GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...
 WRONG = 0.6  # ...if they differ by more than this
+_LIKELY = 0.9  # the chance of a heading being backwards at which it is turned round
 _MANOEUVRE_TIME = 0.75  # s for which an acceleration, or a velocity, keeps its direction
 _QUICK_TIME = 0.7  # s; removes the shaking of rough ground
 _SLOW_COURSE_STDDEV = 0.15  # rad; the worst course worth using, of those averaged for long
@@ -53,9 +61,12 @@ _CAUTION = 2.0  # on the aligner's variance, which was taken at the first moment
 @kernel
 def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
     """Account for one step. Without a heading, what the body measures may point anywhere."""
-    alignment.accumulate(
-        aligner, attitude(nav.x), nav.acceleration, nav.rate, take(nav.x, GYROSCOPE_BIAS), T
-    )
+    if not aligner.running:
+        aligner.first_push = take(nav.x, ACCELEROMETER_BIAS)
+    # A bias that has been learnt since may be hiding the very error that is sought.
+    learnt = rotate(attitude(nav.x), sub(take(nav.x, ACCELEROMETER_BIAS), aligner.first_push))
+    felt = add(nav.acceleration, learnt)
+    alignment.accumulate(aligner, attitude(nav.x), felt, nav.rate, take(nav.x, GYROSCOPE_BIAS), T)
     bias = variances(covariance(nav), GYROSCOPE_BIAS)
     up = quaternion.matrix(attitude(nav.x))[2]
     aligner.spin_variance = dot(bias, squares(up))
@@ -123,8 +134,9 @@ def consider(aligner: Aligner, track: Course, nav: Navigation, c: Settings, inde
     fast = norm(horizontal(take(nav.x, VELOCITY))) > alignment.REVERSING_SPEED
     if backwards < certain or (fast and backwards < 0.5):
         observed.reversal_odds = 0.0
-    if backwards > 1 - certain:
-        angle, variance, observed.reversal_odds = math.pi, SURE**2, 0.0
+    if backwards > _LIKELY:
+        angle, variance = math.pi, GOOD_ENOUGH**2
+        observed.reversal_odds = math.log(backwards / max(1 - backwards, certain))
     elif observed.heading_known:
         if variance > SURE**2 or abs(quaternion.wrap(angle)) < WRONG:
             return

@@ -1,10 +1,11 @@
-"""The prior that stands in when nothing measures velocity: the body stays nearby.
+"""The prior that stands in when nothing measures velocity: the body is going nowhere fast.
 
-The filter goes on integrating velocity and position, and is told, weakly, that both stay near
-zero. Tilt error makes them grow and real motion does not, so this holds tilt under accelerations
-that defeat "the accelerometer reads gravity". The harder the motion, the weaker the prior.
+The filter goes on integrating velocity, and is told, weakly, that it stays near a slow stride in
+the body's own axes. Tilt error makes velocity grow and real motion does not, so this holds tilt
+under accelerations that defeat "the accelerometer reads gravity". The harder the motion, the weaker
+the prior.
 
-That position is a device, not an estimate. What is published meanwhile is `PositionHold`.
+The position that results is no estimate. What is published meanwhile is `PositionHold`.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.aiding.models import Position, ZeroRate
 from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, update
@@ -33,17 +33,14 @@ from kf_fusion.geometry.vector import (
     scale,
     skew,
     smoothing,
-    squares,
     sub,
     take,
     thrice,
-    unit,
     variances,
 )
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.navigation import (
-    GYROSCOPE_BIAS_STDDEV,
     TILT_STDDEV,
     Navigation,
     add_markov_state,
@@ -60,9 +57,7 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
-    GYROSCOPE_BIAS,
     HEIGHT,
-    HORIZONTAL_POSITION,
     POSITION,
     TILT,
     VELOCITY,
@@ -70,30 +65,19 @@ from kf_fusion.inertial.state import (
 )
 from kf_fusion.kernels import Array, Record, kernel, record
 
-# The prior's noise densities, in m/s·√s and m·√s, for a still body and per m/s of activity.
-_VELOCITY_FLOOR = 0.05
-_VELOCITY_GAIN = 1.5
-_POSITION_FLOOR = 0.3
-_POSITION_GAIN = 2.0
-_ROAM_GAIN = 0.2  # the random walk of the place it stays near, likewise
-_ROAM_FLOOR = 0.05  # m/√s
-_STRIDE_GAIN = 2.0
-_STRIDE_TIME = 20.0
-_FIRST_STRIDE = 0.3
-_FOLLOW = 1.0
-_JUDGE_TIME = 15.0
-_KINSHIP = 1.0
-_FIRST_FLOOR = 0.25  # m/s·√s, until activity has been measured
+_VELOCITY_FLOOR = 0.05  # m/s·√s; the prior's noise density for a still body...
+_VELOCITY_GAIN = 1.1  # ...and per m/s of activity
+_STRIDE_GAIN = 0.7  # a body that bobs by so many m/s is travelling about as fast
+_STRIDE_TIME = 40.0  # s for which it keeps its pace
+_FIRST_STRIDE = 0.3  # m/s
 _SWING_TIME = 1.0  # s; velocity changes slower than this could be tilt error, and do not count
-_ACTIVITY_TIME = 3.0  # s for which activity is remembered
-_ATTACK_TIME = 0.5  # s in which it is noticed
+_ACTIVITY_TIME = 2.0  # s for which activity is remembered
 # A vehicle that has only lost its aiding coasts until its own velocity is no better than a guess.
 _COAST_TIME = 20.0  # s, at least
 _LOST_SPEED_STDDEV = 5.0  # m/s
 _FIRST_HEIGHT_STDDEV = 0.01  # m; relative heights start from what has been published
 _ANY_SPEED = 30.0  # m/s
 _MISLED_TILT_STDDEV = 0.03  # rad; what the prior does to a vehicle that was gathering speed
-_MISLED_BIAS_STDDEV = 0.003  # rad/s, at most
 # Mean specific force that leans further than this is a tilt beyond what linearising can mend.
 _LEAN = 0.9  # rad
 _FIRST_LEAN = 0.35  # rad, while the tilt is still that of the first sample
@@ -102,7 +86,6 @@ _LEAN_TIME = 2.0  # s
 
 @record
 class MotionPrior(Record):
-    anchor: Vec3
     slow_acceleration: Vec3
     swing: Vec3  # velocity, high-passed
     activity: float  # its mean square
@@ -110,7 +93,6 @@ class MotionPrior(Record):
     used_at: float
     released_at: float
     stride: int  # the first of three states: the velocity that the body keeps in its own axes
-    judged_bias: bool
     has_height: bool  # something measures height, so the prior is horizontal only
 
 
@@ -145,8 +127,7 @@ def follow(
     quick = add_scaled(nav.acceleration, prior.slow_acceleration, -1.0)
     prior.swing = add_scaled(scale(prior.swing, 1 - smoothing(T, _SWING_TIME)), quick, T)
     power = dot(prior.swing, prior.swing)
-    time = _ATTACK_TIME if power > prior.activity else _ACTIVITY_TIME
-    prior.activity += smoothing(T, time) * (power - prior.activity)
+    prior.activity += smoothing(T, min(nav.time, _ACTIVITY_TIME)) * (power - prior.activity)
     prior.mean_force = blend(prior.mean_force, force, smoothing(T, min(nav.time - T, _LEAN_TIME)))
 
     unaided_for = nav.time - max(
@@ -160,16 +141,13 @@ def follow(
         base = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
         hold(held, base, take(nav.x, VELOCITY), max(variances(covariance(nav), POSITION)))
         nav.observed.unaided = True
-        _anchor(prior, nav, _LOST_SPEED_STDDEV)
+        _halt(nav, _LOST_SPEED_STDDEV)
 
     if nav.observed.unaided and prior.has_height:  # what is published is then the filter's own
         x, y, _ = held.position
         height = float(nav.x[HEIGHT]) + rotate(attitude(nav.x), c.imu_to_base)[2]
         prior.has_height = nav.time - nav.observed.height_at < FRESH
-        held.position, prior.anchor = (
-            (x, y, height),
-            (prior.anchor[0], prior.anchor[1], float(nav.x[HEIGHT])),
-        )
+        held.position = (x, y, height)
         held.velocity = (held.velocity[0], held.velocity[1], take(nav.x, VELOCITY)[2])
 
     lean = _FIRST_LEAN if nav.time < _LEAN_TIME / 2 else _LEAN
@@ -178,12 +156,11 @@ def follow(
             count(nav.health, sample.IMU, Event.RELEVELLED)
         relevel(nav, prior.mean_force, TILT_STDDEV**2)
         prior.mean_force = (0.0, 0.0, norm(prior.mean_force))
-        _anchor(prior, nav, 1.0)
+        _halt(nav, 1.0)
 
 
 @kernel
-def _anchor(prior: MotionPrior, nav: Navigation, speed: float) -> None:
-    prior.anchor = take(nav.x, POSITION)
+def _halt(nav: Navigation, speed: float) -> None:
     put(nav.x, VELOCITY, ZERO)
     reset_block(nav, POSITION, 1.0)
     reset_block(nav, VELOCITY, speed**2)
@@ -200,8 +177,6 @@ def release(
     reset_block(nav, VELOCITY, _ANY_SPEED**2)
     if not at_rest:
         loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
-        bent = norm(sub(take(nav.x, GYROSCOPE_BIAS), nav.rest_bias))
-        loosen(nav, GYROSCOPE_BIAS, min(bent, _MISLED_BIAS_STDDEV) ** 2)
         loosen(
             nav,
             ACCELEROMETER_BIAS,
@@ -219,35 +194,13 @@ def release_height(prior: MotionPrior, held: PositionHold, nav: Navigation, c: S
 
 
 @kernel
-def _judge_bias(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
-    """A gyroscope whose level biases have proved small is calibrated about the vertical too."""
-    up, bias = unit(nav.mean_up), take(nav.x, GYROSCOPE_BIAS)
-    doubts = variances(covariance(nav), GYROSCOPE_BIAS)
-    level = dot(doubts, sub(thrice(1.0), squares(up))) / 2
-    if prior.judged_bias or nav.rested_at or nav.time < _JUDGE_TIME or not c.adaptive:
-        return
-    prior.judged_bias = True
-    seen = (dot(bias, bias) - dot(bias, up) ** 2) / 2 + level
-    variance = _KINSHIP**2 * seen
-    if variance < GYROSCOPE_BIAS_STDDEV**2:
-        update(
-            ZeroRate(ZERO, ZERO),
-            nav,
-            c,
-            thrice(1 / (1 / variance - 0.9 / GYROSCOPE_BIAS_STDDEV**2)),
-            NO_GATE,
-        )
-
-
-@kernel
 def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     dt, prior.used_at = clip(nav.time - prior.used_at, 0.01, 1.0), nav.time
     if not nav.observed.unaided:
         return
-    floor = _VELOCITY_FLOOR**2 + _FIRST_FLOOR**2 * math.exp(-nav.time / _SWING_TIME)
     axes = (1.0, 1.0, 0.0 if prior.has_height else 1.0)
-    variance = scale(axes, (floor + _VELOCITY_GAIN**2 * prior.activity) / dt)
-    if prior.stride == 0 and nav.time > _LEAN_TIME and _STRIDE_GAIN > 0:
+    variance = scale(axes, (_VELOCITY_FLOOR**2 + _VELOCITY_GAIN**2 * prior.activity) / dt)
+    if prior.stride == 0 and nav.time > _LEAN_TIME:
         prior.stride = add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
         add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
         add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
@@ -257,15 +210,4 @@ def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
             slice(prior.stride, prior.stride + 3),
             thrice(2 * _STRIDE_GAIN**2 * prior.activity / _STRIDE_TIME),
         )
-        kept = rotate(attitude(nav.x), take(nav.x, slice(prior.stride, prior.stride + 3)))
-        prior.anchor = add_scaled(prior.anchor, kept, dt * _FOLLOW)
-    _judge_bias(prior, nav, c)
     update(Strolling(prior.stride), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
-    variance = scale(axes, (_POSITION_FLOOR**2 + _POSITION_GAIN**2 * prior.activity) / dt)
-    update(Position(prior.anchor, ZERO), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
-    # The place to which the body stays near can move.
-    loosen(
-        nav,
-        HORIZONTAL_POSITION if prior.has_height else POSITION,
-        (_ROAM_GAIN**2 * prior.activity + _ROAM_FLOOR**2) * dt,
-    )

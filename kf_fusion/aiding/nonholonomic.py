@@ -53,7 +53,7 @@ _AXLE_STDDEV = 0.7  # m; a base frame somewhere on a car
 VEHICLE_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a percent an hour
 # Standard deviations of the axle's sideways and upward speed, per batch.
 _SLIP = 0.05  # m/s; tyres and suspension
-_SLIP_ANGLE = 0.003  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
+_SLIP_ANGLE = 0.01  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
 _SLIP_ARM = 0.5  # m; how far from the IMU the body's rolling and pitching may be centred
 _BOUNCE = 0.1  # m/s
 _BRISK = 1.0  # m/s; below it the slip shrinks with the speed, where that is measured...

@@ -41,25 +41,17 @@ from kf_fusion.inertial.navigation import (
 )
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import (
-    HEIGHT,
-    HORIZONTAL_POSITION,
-    HORIZONTAL_VELOCITY,
-    POSITION,
-    VELOCITY,
-)
+from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
 from kf_fusion.kernels import Array, Record, kernel, record
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
-_WANDER_TIME = 30.0  # s in which multipath and the satellites in view change
+_WANDER_TIME = 10.0  # s in which multipath and the satellites in view change
+_LEAST_FACTOR = 0.001  # on the variance; below `LEAST_WHITE` it calms the slow error too
+_WHITE = 0.6  # a factor on the variance above this may be chance, and shows no slow error
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
-_SLOW_PER_SCATTER = 10.0  # on the variance: the most by which the slow error outgrows the scatter
+_SLOW_PER_SCATTER = 5.0  # on the variance: the most by which the slow error outgrows the scatter
 _ALIGNMENT_PER_SCATTER = 4.0  # the same, over the few seconds that alignment takes
-_SURPRISE = 8.0  # rᵀ S⁻¹ r beyond which a fix that passes shows the velocity to be off...
-_SURPRISE_RATE = 0.01  # ...by this much of the innovation each second
-_LOOSENING = 0.25  # of a rejected innovation's square, if it continues those before it
-_SMOOTH = 0.3
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
 
 
@@ -86,8 +78,8 @@ class PositionFix(Record):
 @kernel
 def _slow_variance(fix: PositionFix) -> Vec3:
     """Return the part of the reported variance that no amount of averaging removes."""
-    flat = max(0.0, 1 - adaptation.factor(fix.horizontal))
-    up = max(0.0, 1 - adaptation.factor(fix.vertical))
+    flat = max(0.0, 1 - adaptation.factor(fix.horizontal) / _WHITE)
+    up = max(0.0, 1 - adaptation.factor(fix.vertical) / _WHITE)
     return fix.variance[0] * flat, fix.variance[1] * flat, fix.variance[2] * up
 
 
@@ -131,8 +123,11 @@ def _test_horizontal(
     fix: PositionFix, index: int, a: Aiding, c: Settings, model: DelayedPosition, variance: Vec3
 ) -> Innovation:
     nav, before = a.nav, take(a.nav.x, POSITION)
-    own = variances(covariance(nav), POSITION)[0]
+    own = adaptation.variance_along(
+        covariance(nav), POSITION.start, residual(model, nav.x), variance[0]
+    )
     gate = adaptation.gate(fix.horizontal, own, fix.reported[0], variance[0])
+    nav.observed.dead_reckoning = False  # so that the fix may move the position
     probation.begin_update(fix.probation, nav)
     innovation = update(model, nav, c, variance, gate)
     record_outcome(nav, index, innovation, 1)
@@ -145,15 +140,11 @@ def _test_horizontal(
         probation.end_update(fix.probation, nav)
         claimed = fix.reported[0] * max(1.0, adaptation.factor(fix.horizontal))
         trusted = thrice(scatter.at_most(fix.scatter, claimed, _ALIGNMENT_PER_SCATTER))
-        surprise = (
-            max(innovation.nis / _SURPRISE - 1, 0.0) * innovation.variance[0] if c.adaptive else 0.0
-        )
-        loosen(nav, HORIZONTAL_VELOCITY, surprise * _SURPRISE_RATE**2)
         shared.offer_motion(a, index, True, model.value, trusted, model.arm)
     elif fix.lock.rejections == 0:
         fix.first_rejected, fix.first_rejected_at = innovation.value, nav.time
     if c.adaptive:
-        adaptation.learn(fix.horizontal, nav, innovation, 1.0)
+        adaptation.learn(fix.horizontal, nav, innovation, 1.0, _LEAST_FACTOR)
         if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
             loosen(nav, HORIZONTAL_POSITION, adaptation.trend(fix.horizontal, innovation))
         if (
@@ -230,6 +221,8 @@ def fuse(
     # The slow error wanders, and takes the position with it; it must not pass for velocity.
     a.slow_variance = add_scaled(_slow_variance(fix), fix.reported, 1 - flat)
     wander = scale(_slow_variance(fix), 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
+    calm = min(adaptation.factor(fix.horizontal) / adaptation.LEAST_WHITE, 1.0)
+    wander = (wander[0] * calm, wander[1] * calm, wander[2])
     put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
     fix.last_innovation, fix.last_time = innovation.value, nav.time
     if accepted(innovation) or (

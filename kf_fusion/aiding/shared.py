@@ -24,15 +24,19 @@ from kf_fusion.aiding.standstill import Standstill
 from kf_fusion.aiding.stillness import Stillness
 from kf_fusion.geometry.quaternion import rotate
 from kf_fusion.geometry.vector import Vec3, norm, take
-from kf_fusion.inertial.navigation import GYROSCOPE_BIAS_STDDEV, Navigation, doubt_gyroscope, loosen
+from kf_fusion.inertial.navigation import (
+    GYROSCOPE_BIAS_STDDEV,
+    Navigation,
+    doubt_gyroscope,
+    forget,
+    loosen,
+)
 from kf_fusion.inertial.position_hold import PositionHold, glide
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.kernels import Record, kernel, record
 
-# Sigmas of its prior, beyond which a gyroscope's bias is that of a raw one. Under the motion
-# prior the estimate swings more, with each stride.
-_RAW, _RAW_WHILE_UNAIDED = 2.5, 5.0
+_RAW = 2.5  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
 _BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow
 
 
@@ -79,12 +83,16 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
     nav = a.nav
     stillness.watch(a.still, nav.rate_reading, force, T)
     rest.follow(a.still, nav)
-    raw = _RAW_WHILE_UNAIDED if nav.observed.unaided else _RAW
-    if nav.rested_at == 0 and norm(take(nav.x, GYROSCOPE_BIAS)) > raw * GYROSCOPE_BIAS_STDDEV:
+    raw = norm(take(nav.x, GYROSCOPE_BIAS)) > _RAW * GYROSCOPE_BIAS_STDDEV
+    if (
+        raw and nav.rested_at == 0 and not nav.observed.unaided
+    ):  # unaided, it swings with each stride
         doubt_gyroscope(nav)
     glide(a.held, T)
     motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
     heading.follow(a.aligner, a.course, nav, T)
+    if c.adaptive and not nav.observed.unaided:
+        speed_prior.follow(a.habit, nav, force, T)
     a.batch_due = a.urgent or nav.time - a.batch_at >= _BATCH
 
 
@@ -123,7 +131,7 @@ def constrain(a: Aiding, c: Settings, T: float) -> None:
         return
     if not nav.has_force:
         levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
-    speed_prior.apply_update(a.habit, nav, c, nav.time - a.batch_at)
+    speed_prior.apply_update(a.habit, nav, c)
     nonholonomic.constrain(a.chassis, nav, c)
     nonholonomic.keep_level(a.chassis, nav, c, nav.time - a.batch_at)
     if not (a.chassis.measured and nonholonomic.upright(nav)):
@@ -141,11 +149,16 @@ def _use_motion(a: Aiding, c: Settings) -> None:
         stillness.watch_velocity(a.still, motion.value, motion.variance[0], dt)
     if was_at_rest and not stillness.at_rest(a.still):
         loosen(nav, VELOCITY, 1.0)
+    if nav.time == 0:  # the aligner has not yet been told how far to trust the gyroscope
+        return
     arm = rotate(attitude(nav.x), motion.arm)
     alignment.measure(a.aligner, motion.is_position, motion.value, motion.variance, arm)
     if c.wheeled and motion.is_position and not nav.observed.heading_known:
         course.measure(a.course, motion.value, motion.variance[0])
+    known, turned = nav.observed.heading_known, nav.turned
     heading.consider(a.aligner, a.course, nav, c, motion.index)
+    if known and nav.turned != turned and a.chassis.first:  # it was fitted to a wrong heading
+        forget(nav, a.chassis.first, 3)
 
 
 @kernel

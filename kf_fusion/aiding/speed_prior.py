@@ -1,64 +1,147 @@
 """Through an outage, a vehicle goes on moving much as it has moved of late.
 
-For a fast vehicle that says next to nothing. A slow one is kept from drifting further on its IMU
-than it could have driven. Velocities are taken in the frame that turns with the vehicle's heading,
-so the heading need not be known.
+While motion is measured, the horizontal velocity is fitted by least squares as
+
+    v = w + Rz(yaw) m + k f,
+
+where w is a wind or a current, m the vehicle's usual velocity along its own heading, and f the
+specific force along its x and y axes, turned into map. The last term is a multicopter's rotor
+drag; for other vehicles k comes out near zero. In an outage the fit is a measurement, trusted as
+far as it has been predicting. For a car that says next to nothing. A slow rover is kept from
+drifting further on its IMU than it could have driven, and the heading need not be known for it.
 """
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
 from kf_fusion.aiding.models import Velocity
 from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import about_vertical, rotate, unrotate
-from kf_fusion.geometry.vector import Vec3, blend, dot, horizontal, sub, take
+from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, dot, horizontal, scale, sub, take
 from kf_fusion.inertial.navigation import Navigation, speed_stddev
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import VELOCITY, attitude
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.kalman.matrix import add_product, inverse, times, transposed
+from kf_fusion.kernels import Array, Record, array, kernel, record
 
-_MEMORY = 20.0  # s
-_PERIOD = 1.0  # s between uses
+_SIZE = 5  # w, m and k
+_PERIOD = 0.5  # s over which each term is averaged
+_MEMORY = 30.0  # s
+_LEAST_LEARNING = 5.0  # s
+_NO_HABIT = 0.02  # the weight of the prior that a term is zero, as so many seconds of data
+_NO_WIND = 30.0  # times as much for the wind, which most vehicles do not feel
+_KNOWN_SPEED = 1.0  # m/s of standard deviation; a worse velocity teaches nothing
 _SILENCE = 1.5  # s without a measurement of motion that make an outage
-_HABIT_TIME = 2.0  # s for which a departure from the usual velocity lasts
+_LONGEST_OUTAGE = 60.0  # s after which the habit says nothing
+_LASTING_TIME = 6.0  # s for which an error of the fit itself counts as one error
+_HABIT_TIME = 1.5  # s for which a departure from the fit lasts
 _LEAST_STDDEV = 0.15  # m/s
-_SHARE = 0.2  # of the usual speed, by which it may change even if it never has
-_NEEDED = 0.5  # of its variance; an IMU that knows the velocity better is left alone
-_GATE = 16.0  # on a departure that the IMU is sure of; the habit is then given up
+_SHARE = 0.2  # of the speed along the heading, by which it may change even if it never has
+_NEEDED = 0.5  # of the fit's variance; an IMU that knows the velocity better is left alone
+_TAIL = 49.0  # a departure beyond seven sigma shows the fit to be that much worse
 
 
 @record
 class SpeedPrior(Record):
-    mean: Vec3  # forward and leftward
-    square: float  # the mean square speed
+    normal: Array = array(_SIZE, _SIZE)  # the normal equations
+    moments: Array = array(_SIZE, 1)
+    fit: Array = array(_SIZE, 1)
+    misfit: float  # the mean square error of its predictions, per axis
+    square: float  # the mean square velocity, likewise
+    doubt: float  # the mean variance of that velocity
+    learnt_for: float
+    # Integrals over the current period.
     duration: float
-    used_at: float
-    abandoned: bool
+    velocity: Vec3
+    ahead: Vec3
+    drag: Vec3
 
 
 @kernel
-def apply_update(prior: SpeedPrior, nav: Navigation, c: Settings, dt: float) -> None:
-    """Learn the habit over dt seconds, or use it."""
-    observed, turn = nav.observed, about_vertical(quaternion.yaw(attitude(nav.x)))
-    if observed.unaided or not c.adaptive:
+def follow(prior: SpeedPrior, nav: Navigation, force: Vec3, T: float) -> None:
+    """Account for a step, given its mean specific force in base axes."""
+    q = attitude(nav.x)
+    yaw = quaternion.yaw(q)
+    prior.duration += T
+    prior.velocity = add_scaled(prior.velocity, horizontal(take(nav.x, VELOCITY)), T)
+    prior.ahead = add_scaled(prior.ahead, (math.cos(yaw), math.sin(yaw), 0.0), T)
+    prior.drag = add_scaled(prior.drag, quaternion.rotate(q, horizontal(force)), T)
+
+
+@kernel
+def _regressors(prior: SpeedPrior) -> Array:
+    X, k = np.zeros((2, _SIZE)), 1 / prior.duration
+    X[0, 0] = X[1, 1] = 1.0
+    X[0, 2] = X[1, 3] = prior.ahead[0] * k
+    X[1, 2], X[0, 3] = prior.ahead[1] * k, -prior.ahead[1] * k
+    X[0, 4], X[1, 4] = prior.drag[0] * k, prior.drag[1] * k
+    return X
+
+
+@kernel
+def _inverse_normal(prior: SpeedPrior) -> Array:
+    """Invert the normal matrix, with priors that keep the velocity's own noise out of the fit."""
+    noise = 2 * _HABIT_TIME * prior.doubt / max(prior.square - prior.doubt, _LEAST_STDDEV**2)
+    held = prior.normal.copy()
+    for i in range(_SIZE):
+        held[i, i] += (_NO_HABIT + noise) * (_NO_WIND if i < 2 else 1.0)
+    return inverse(held)
+
+
+@kernel
+def _learn(prior: SpeedPrior, nav: Navigation, X: Array, departure: Vec3) -> None:
+    share, measured = min(prior.duration / _MEMORY, 1.0), np.zeros((2, 1))
+    measured[0, 0], measured[1, 0], _ = prior.velocity
+    for i in range(_SIZE):
+        prior.moments[i, 0] *= 1 - share
+        for j in range(_SIZE):
+            prior.normal[i, j] *= 1 - share
+    add_product(prior.normal, transposed(X), X, prior.duration)
+    add_product(prior.moments, transposed(X), measured, 1.0)
+    prior.learnt_for = min(prior.learnt_for + prior.duration, _MEMORY)
+    gain, doubt = min(prior.duration / prior.learnt_for, 1.0), speed_stddev(nav) ** 2
+    square = dot(prior.velocity, prior.velocity) / (2 * prior.duration**2)
+    prior.square += gain * (square - prior.square)
+    prior.doubt += gain * (doubt - prior.doubt)
+    if prior.learnt_for > prior.duration:
+        prior.misfit += gain * (dot(departure, departure) / 2 - prior.misfit)
+    prior.fit.fill(0.0)
+    add_product(prior.fit, _inverse_normal(prior), prior.moments, 1.0)
+
+
+@kernel
+def _use(prior: SpeedPrior, nav: Navigation, c: Settings, X: Array, departure: Vec3) -> None:
+    spread = times(times(X, _inverse_normal(prior)), transposed(X))
+    quick = max(prior.misfit - prior.doubt, prior.misfit / 4, dot(departure, departure) / _TAIL)
+    # The errors of the fit itself, and a change of pace, last for the whole outage.
+    lasting = (
+        prior.misfit * _HABIT_TIME * (spread[0, 0] + spread[1, 1])
+        + _SHARE**2 * (prior.fit[2, 0] ** 2 + prior.fit[3, 0] ** 2)
+        + _LEAST_STDDEV**2
+    )
+    if speed_stddev(nav) ** 2 > _NEEDED * (quick + lasting):
+        variance = float(2 * (quick * _HABIT_TIME + lasting * _LASTING_TIME) / prior.duration)
+        model = Velocity(sub(take(nav.x, VELOCITY), departure))
+        update(model, nav, c, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
+
+
+@kernel
+def apply_update(prior: SpeedPrior, nav: Navigation, c: Settings) -> None:
+    """At the end of each period, learn from it or use what has been learnt."""
+    if prior.duration < _PERIOD:
         return
-    velocity, doubt = horizontal(take(nav.x, VELOCITY)), speed_stddev(nav) ** 2
-    if nav.time - max(observed.map_motion_at, observed.body_motion_at) < _SILENCE:
-        if doubt < 1.0:
-            prior.duration = min(prior.duration + dt, _MEMORY)
-            prior.mean = blend(prior.mean, unrotate(turn, velocity), dt / prior.duration)
-            prior.square += (
-                dt / prior.duration * (dot(velocity, velocity) - 2 * doubt - prior.square)
-            )
-        prior.used_at, prior.abandoned = nav.time, False
-        return
-    if prior.abandoned or prior.duration < _MEMORY / 4 or nav.time - prior.used_at < _PERIOD:
-        return
-    prior.used_at, usual = nav.time, rotate(turn, prior.mean)
-    spread = max(prior.square - dot(usual, usual), 0.0) / 2
-    variance = spread + _SHARE**2 * dot(usual, usual) + _LEAST_STDDEV**2
-    departure = sub(velocity, usual)
-    prior.abandoned = dot(departure, departure) > _GATE * (variance + doubt)
-    if not prior.abandoned and doubt > _NEEDED * variance:
-        variance *= 2 * _HABIT_TIME / _PERIOD
-        update(Velocity(usual), nav, c, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
+    X = _regressors(prior)
+    predicted = times(X, prior.fit)
+    usual = (float(predicted[0, 0]), float(predicted[1, 0]), 0.0)
+    departure = sub(scale(prior.velocity, 1 / prior.duration), usual)
+    outage = nav.time - max(nav.observed.map_motion_at, nav.observed.body_motion_at)
+    if outage < _SILENCE:
+        if speed_stddev(nav) < _KNOWN_SPEED:
+            _learn(prior, nav, X, departure)
+    elif prior.learnt_for >= _LEAST_LEARNING and outage < _LONGEST_OUTAGE:
+        _use(prior, nav, c, X, departure)
+    prior.duration = 0.0
+    prior.velocity = prior.ahead = prior.drag = ZERO

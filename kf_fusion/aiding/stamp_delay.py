@@ -35,6 +35,7 @@ LONGEST = 0.5  # s
 _TIGHT_STDDEV = 1e-4  # s
 _LEAST = 0.08  # s; a smaller delay costs little, and an IMU's own filters can mimic it
 _SIGMAS = 5.0
+_CONFIRMATIONS = 3  # fixes; a heading that is still settling can mimic a delay for a moment
 _CAUTION = 0.3  # of the first estimate, which was made while the delay bent all else
 _WALK = 5e-4  # s/√s
 _STEP = 0.01  # s by which the estimate must change before the stamps are moved again
@@ -43,6 +44,7 @@ _STEP = 0.01  # s by which the estimate must change before the stamps are moved 
 @record
 class StampDelay(Record):
     state: int
+    clear_for: int  # fixes in a row after which the evidence has been clear
     found: bool
 
 
@@ -88,6 +90,9 @@ def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
 @kernel
 def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     i = delay.state
+    if delay.found and abs(nav.x[i]) + 2 * math.sqrt(covariance(nav)[i, i]) < _LEAST / 2:
+        revise(nav, i, 0.0, _TIGHT_STDDEV**2)  # a false alarm
+        delay.found, nav.walks[i], sensor.delay, nav.observed.fix_delay = False, 0.0, 0.0, 0.0
     if delay.found:
         move_stamps(sensor, nav, i)
         nav.observed.fix_delay = sensor.delay
@@ -101,6 +106,8 @@ def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     estimate = float(nav.x[i]) / (variance * information)
     # No driver stamps a fix before it is true, though `time_offset` may have overdone it.
     estimate = clip(estimate, min(sensor.time_offset, 0.0), LONGEST)
-    if abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information)):
+    clear = abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information))
+    delay.clear_for = delay.clear_for + 1 if clear else 0
+    if delay.clear_for >= _CONFIRMATIONS:
         revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
         delay.found, nav.walks[i], nav.noise_factor = True, _WALK**2, math.sqrt(nav.noise_factor)

@@ -54,7 +54,7 @@ _CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
 ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
-_UNLEARNT = 0.5
+_UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
 _SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
 _DEFLECTION_STDDEV = 3e-4  # m/s²; gravity's departure from normal at a known place
@@ -78,10 +78,11 @@ class Navigation(Record):
         CAPACITY, dtype=np.int64
     )  # one more than the state it moves with, in map
     walks: Array = array(CAPACITY)  # the squared density of each added state's random walk
+    first_variances: Array = array(CAPACITY)  # of the added states
     decay_rates: Array = array(CAPACITY)  # 1/s, for those that are Gauss-Markov processes
     pending_noise: Array = array(CAPACITY)  # variances that the next step adds
     inflation: Array = array(CAPACITY)  # variances added since the last step
-    noise_factor: float  # on the IMU's noise, from the innovations; at least 1
+    noise_factor: float  # on the IMU's noise, from the innovations
     site: Site
     health: Health
     observed: Observed
@@ -136,6 +137,7 @@ def add_state(nav: Navigation, stddev: float, walk: float, kind: Kind = Kind.OTH
         for column in range(i):
             P[row, column] = before[row, column]
     P[i, i], nav.walks[i], nav.kinds[i] = stddev**2, walk**2, number(kind)
+    nav.first_variances[i] = stddev**2
     return i
 
 
@@ -167,6 +169,14 @@ def reset_state(nav: Navigation, i: int, variance: float) -> None:
     P[i, i] = variance
     nav.epoch += int(i < POSITION.stop or ATTITUDE.start <= i < ATTITUDE.stop)
     nav.was_reset = True
+
+
+@kernel
+def forget(nav: Navigation, first: int, count: int) -> None:
+    """Start some added states again."""
+    for i in range(first, first + count):
+        nav.x[i] = 0.0
+        reset_state(nav, i, float(nav.first_variances[i]))
 
 
 @kernel

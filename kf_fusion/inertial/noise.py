@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from kf_fusion.geometry.quaternion import matrix
 from kf_fusion.geometry.vector import (
     IDENTITY,
     ZERO,
-    Mat3,
     Vec3,
     add,
     add_block,
@@ -17,6 +18,7 @@ from kf_fusion.geometry.vector import (
     dot,
     norm,
     sandwich,
+    scale,
     take,
     thrice,
 )
@@ -37,52 +39,39 @@ from kf_fusion.inertial.state import (
 from kf_fusion.kernels import Array, kernel
 
 # The share of vibration that acts as white noise. Angular vibration mostly integrates to nothing.
-_GYROSCOPE_VIBRATION_SHARE = 0.07
-_ACCELEROMETER_VIBRATION_SHARE = 1.0
-# √s; scale and cross-axis errors of an uncalibrated MEMS part, each lasting about a second.
-_GYROSCOPE_SCALE_NOISE = 0.003
+_GYROSCOPE_VIBRATION_SHARE = 0.15
+_ACCELEROMETER_VIBRATION_SHARE = 0.5
+# √s; scale and cross-axis errors of a MEMS part, each lasting about a second.
+_GYROSCOPE_SCALE_NOISE = 0.0008
+_UNCHECKED_SCALE_NOISE = 0.005  # the same for the worst parts, while no innovations can tell
 _ACCELEROMETER_SCALE_NOISE = 0.005
 # rad/s/√Hz; a gyroscope that is quieter than this is taken to be better calibrated in proportion.
 _CONSUMER_GYROSCOPE_DENSITY = 6e-5
-_GYROSCOPE_BLAME = 0.2  # the power of the innovations' noise factor that the gyroscope bears
-# A consumer part's noise, and what vibration and motion add, is partly a bias, which changes
+_GYROSCOPE_BLAME = 0.3  # the power of the innovations' noise factor that the gyroscope bears
+# A consumer part's noise, and what vibration adds, is partly a bias, which changes
 # over about this long.
-_GYROSCOPE_WANDER_TIME = 15.0  # s
-_ACCELEROMETER_WANDER_TIME = 12.0  # s
+_WANDER_TIME = 25.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
 # The same as densities, while part or all of the IMU is absent.
-_UNFELT_ACCELERATION = 1.0  # m/s²/√Hz
+_UNFELT_ACCELERATION = 0.5  # m/s²/√Hz
 _UNFELT_RATE = 0.5  # rad/s/√Hz
-_WHEEL_TURN_ERROR = 0.05  # √s; the share by which the wheels' yaw rate errs, for about a second
-_WHEEL_VEER = 0.02  # rad/m·√s
+_WHEEL_TURN_ERROR = 0.02  # √s; the share by which the wheels' yaw rate errs, for about a second
+_WHEEL_VEER = 0.007  # rad/m·√s
 _GROUND_TILT = 0.02  # rad/m·√s by which the ground's slope changes
 
 
 @kernel
-def _excess(configured: float, motion: float, vibration: Vec3, share: float, period: float) -> Vec3:
-    """Return what is added to a squared density: motion, and vibration beyond that density."""
+def _shaken(configured: float, vibration: Vec3, share: float, period: float) -> Vec3:
+    """Return a squared density, with a share of the vibration that exceeds it."""
     x, y, z = add_scaled(thrice(-configured), vibration, period)
-    return add_scaled(thrice(motion), (max(x, 0.0), max(y, 0.0), max(z, 0.0)), share)
+    return add_scaled(thrice(configured), (max(x, 0.0), max(y, 0.0), max(z, 0.0)), share)
 
 
 @kernel
-def _add_sensor(
-    Q: Array,
-    bias: slice,
-    density: float,
-    walk: float,
-    excess: Vec3,
-    grade: float,
-    wander_time: float,
-    T: float,
-) -> Mat3:
-    """Add a sensor's bias walk to Q, and return its squared noise density by body axis."""
-    noise = diagonal(add(excess, thrice(density**2)))
-    add_block(Q, bias, bias, IDENTITY, walk**2 * T)
-    add_block(Q, bias, bias, noise, grade * T / wander_time**2)
-    return noise
+def _add_bias_walk(Q: Array, bias: slice, walk: float, wander: Vec3, T: float) -> None:
+    add_block(Q, bias, bias, diagonal(add(wander, thrice(walk**2))), T)
 
 
 @kernel
@@ -100,37 +89,26 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
     """Return Q, in error coordinates, for a step. Uses up `nav.pending_noise`."""
     Q, T = np.zeros((nav.size, nav.size)), step.duration
     sigma_g, sigma_a = c.gyroscope_noise_density, c.accelerometer_noise_density
-    grade, turning, pushing = 0.0, ZERO, ZERO
+    turning, pushing = thrice(sigma_g**2), thrice(sigma_a**2)
+    grade = swing = push = 0.0
+    calm, boost = min(nav.noise_factor, 1.0), max(nav.noise_factor, 1.0)
     if c.adaptive:
         grade = min(1.0, sigma_g / _CONSUMER_GYROSCOPE_DENSITY) ** 2
-        motion = grade * _GYROSCOPE_SCALE_NOISE**2 * dot(nav.rate, nav.rate)
-        turning = _excess(
-            sigma_g**2, motion, imu.rate_variance, _GYROSCOPE_VIBRATION_SHARE, imu.period
+        error = _UNCHECKED_SCALE_NOISE if nav.observed.unaided else _GYROSCOPE_SCALE_NOISE
+        swing = grade * error**2 * dot(nav.rate, nav.rate) * nav.noise_factor
+        push = grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
+        turning = _shaken(
+            sigma_g**2, imu.rate_variance, math.sqrt(calm) * _GYROSCOPE_VIBRATION_SHARE, imu.period
         )
-        motion = grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
-        pushing = _excess(
-            sigma_a**2, motion, imu.force_variance, _ACCELEROMETER_VIBRATION_SHARE, imu.period
+        pushing = _shaken(
+            sigma_a**2, imu.force_variance, calm * _ACCELEROMETER_VIBRATION_SHARE, imu.period
         )
-    gyroscope = _add_sensor(
-        Q,
-        GYROSCOPE_BIAS,
-        sigma_g,
-        c.gyroscope_random_walk,
-        turning,
-        0.0 if nav.observed.dead_reckoning else grade,
-        _GYROSCOPE_WANDER_TIME,
-        T,
-    )
-    accelerometer = _add_sensor(
-        Q,
-        ACCELEROMETER_BIAS,
-        sigma_a,
-        c.accelerometer_random_walk,
-        pushing,
-        grade,
-        _ACCELEROMETER_WANDER_TIME,
-        T,
-    )
+    wander = grade / _WANDER_TIME**2
+    drift = ZERO if nav.observed.dead_reckoning else scale(turning, wander)
+    _add_bias_walk(Q, GYROSCOPE_BIAS, c.gyroscope_random_walk, drift, T)
+    _add_bias_walk(Q, ACCELEROMETER_BIAS, c.accelerometer_random_walk, scale(pushing, wander), T)
+    gyroscope = diagonal(add(turning, thrice(swing)))
+    accelerometer = diagonal(add(pushing, thrice(push)))
     R = matrix(attitude(nav.x))
     if not nav.has_rate:
         gyroscope = diagonal(_without_gyroscope(nav))
@@ -138,8 +116,8 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
         accelerometer = diagonal(thrice(_UNFELT_ACCELERATION**2))
     if step.held != ZERO:
         gyroscope = sandwich(projection(step), gyroscope)
-    boosted = T * nav.noise_factor
-    add_block(Q, ATTITUDE, ATTITUDE, sandwich(R, gyroscope), T * nav.noise_factor**_GYROSCOPE_BLAME)
+    boosted = T * boost
+    add_block(Q, ATTITUDE, ATTITUDE, sandwich(R, gyroscope), T * boost**_GYROSCOPE_BLAME)
     force_noise = sandwich(R, accelerometer)
     add_block(Q, VELOCITY, VELOCITY, force_noise, boosted)
     add_block(Q, POSITION, VELOCITY, force_noise, boosted * T / 2)

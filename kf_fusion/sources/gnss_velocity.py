@@ -127,6 +127,10 @@ def _update(
     variance = add_scaled(thrice(tracking), reported, adaptation.factor(channel))
     variance = horizontal(variance) if axis == 0 else (0.0, 0.0, variance[2])
     own = variances(covariance(nav), VELOCITY)[axis]
+    if axis == 0:
+        own = adaptation.variance_along(
+            covariance(nav), VELOCITY.start, residual(model, nav.x), variance[0]
+        )
     gate = adaptation.gate(channel, own, reported[axis], variance[axis])
     innovation = update(model, nav, c, variance, gate)
     if c.adaptive:
@@ -153,6 +157,7 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
         count(nav.health, sensor.index, Event.FUSED)
         sound = True
     else:
+        nav.observed.dead_reckoning = False
         innovation = _update(gnss.horizontal, 0, nav, c, model, reported)
         record_outcome(nav, sensor.index, innovation, 1)
         sound = accepted(innovation)

@@ -17,7 +17,6 @@ from kf_fusion.geometry.vector import (
     clip,
     dot,
     put,
-    smoothing,
     sub,
     take,
     take_block,
@@ -25,7 +24,14 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count_many, report
-from kf_fusion.inertial.navigation import Kind, Navigation, add_markov_state, align, loosen
+from kf_fusion.inertial.navigation import (
+    Kind,
+    Navigation,
+    add_markov_state,
+    align,
+    covariance,
+    loosen,
+)
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW, attitude
 from kf_fusion.kernels import Array, Record, array, kernel, number, record
@@ -34,17 +40,15 @@ from kf_fusion.sources.source import Moment, Parameter, Source
 
 _GREATEST_FIELD, _LEAST_FIELD = 1e12, 1e-12  # in any unit
 _GATE = 16.0  # four sigma, for one component
-_ERROR_STDDEV = 0.08  # rad; what calibration and nearby steel leave
-_ERROR_TIME = 5.0  # s in which a carried compass moves into another local field
+_ERROR_STDDEV = 0.06  # rad; what calibration and nearby steel leave
+_ERROR_TIME = 2.5  # s in which a carried compass moves into another local field
 # Errors of the field's direction, as densities in rad·√s.
-_NOISE = 0.02  # the sensor's own, and the quick part of small disturbances
-_TIMING = 0.006  # per rad/s: its filter's delay, and calibration errors swept through by turning
-_DEVIATION = 0.25  # per relative deviation of strength and dip: heading is disturbed as much
-_CHANGE = 0.05  # share of a change in strength and dip that is taken to have turned the field
-_ROUGH_TIME = 20.0
-_ROUGHNESS = 0.1
-_DISTURBED_FLOOR = 0.2
-_DISTURBED_GAIN = 1.5
+_NOISE = 0.05  # the sensor's own, and the quick part of small disturbances
+_DEVIATION = 0.5  # per relative deviation of strength and dip: heading is disturbed as much
+# The same for a field that is known to be disturbed, whose errors last far longer.
+_DISTURBED_NOISE = 0.25
+_DISTURBED_DEVIATION = 1.2
+_DRIFTED = 0.15  # rad per relative deviation; a heading that is surer than this does without it
 _OWN_BLAME = 0.3  # after a lock-out, how much less likely it is the heading that is wrong
 
 
@@ -61,7 +65,6 @@ class Compass(Record):
     lock: LockOut
     error: int  # the state: rad by which the local field is turned from magnetic north
     used_at: float
-    roughness: float  # the mean square deviation of the field
 
 
 @kernel
@@ -83,10 +86,12 @@ def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment
 def _lean_on_disturbed_field(compass: Compass, nav: Navigation, c: Settings, dt: float) -> None:
     """Disturbances average out as the body moves on, which beats a long coast on a poor bias."""
     seen = compass.field
+    if covariance(nav)[YAW, YAW] < (_DRIFTED * seen.deviation) ** 2:
+        return
     model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, 0)
-    density = (_DISTURBED_FLOOR**2 + (_DISTURBED_GAIN * seen.deviation) ** 2) * field.steepness(
-        seen
-    ) ** 2
+    density = (
+        _DISTURBED_NOISE**2 + (_DISTURBED_DEVIATION * seen.deviation) ** 2
+    ) * field.steepness(seen) ** 2
     update(model, nav, c, (density / dt, 0.0, 0.0), NO_GATE, Reach.HEADING)
 
 
@@ -105,14 +110,9 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
     dt = clip(nav.time - compass.used_at, 0.01, 1.0)
     compass.used_at = nav.time
     sound, distrusted = (
-        field.assess(seen, dt, stillness.at_rest(a.still)),
+        field.assess(seen, dt, stillness.at_rest(a.still), c.adaptive and nav.observed.unaided),
         nav.observed.compass_distrusted,
     )
-    compass.roughness += smoothing(dt, _ROUGH_TIME) * (
-        min(seen.deviation, 0.5) ** 2 - compass.roughness
-    )
-    if c.adaptive:
-        nav.pending_noise[compass.error] += _ROUGHNESS**2 * compass.roughness * dt
     if distrusted or not sound:
         count_many(nav.health, index, field.rejection(distrusted, nav.time), seen.batch)
         if (
@@ -125,8 +125,7 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
         return
     steepness, density = field.steepness(seen) ** 2, _NOISE**2
     if c.adaptive:
-        density += _TIMING**2 * dot(nav.rate, nav.rate) + (_DEVIATION * seen.deviation) ** 2
-        nav.pending_noise[compass.error] += (_CHANGE * seen.change) ** 2 * steepness
+        density += (_DEVIATION * seen.deviation) ** 2
     model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, compass.error)
     if not nav.observed.heading_known:
         align(nav, residual(model, nav.x)[0], 1.0)
