@@ -9,10 +9,10 @@ anchor is set from the estimate again, so the odometry's own frame never matters
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from kf_fusion.aiding import (
     alignment,
+    anchor,
     carriage,
     dispute,
     drift_noise,
@@ -21,12 +21,11 @@ from kf_fusion.aiding import (
     shared,
     stillness,
 )
+from kf_fusion.aiding.anchor import AlignedWithAnchor, Anchor, AtAnchor
 from kf_fusion.aiding.drift_noise import DriftNoise
-from kf_fusion.aiding.models import Position
 from kf_fusion.aiding.odometry_scale import Scale
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
-from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import Innovation, accepted, record_outcome, update
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
@@ -39,21 +38,16 @@ from kf_fusion.geometry.quaternion import (
     take_quaternion,
 )
 from kf_fusion.geometry.vector import (
-    IDENTITY,
     UP,
-    XYZ,
     ZERO,
     Vec3,
     add,
-    add_block,
     add_scaled,
-    diagonal,
     dot,
     norm,
     put,
     put_column,
     scale,
-    skew,
     smoothing,
     sub,
     take,
@@ -62,10 +56,10 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial import sample, trail
 from kf_fusion.inertial.health import Event, Health, count, report
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, inflate, revise
+from kf_fusion.inertial.navigation import Navigation, covariance, inflate, revise
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import ATTITUDE, POSITION, VELOCITY, YAW, attitude
+from kf_fusion.inertial.state import POSITION, VELOCITY, YAW
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.kernels import Array, Record, kernel, record
@@ -78,10 +72,6 @@ from kf_fusion.sources.screening import (
     is_rotation,
 )
 from kf_fusion.sources.source import Parameter, Source, noise
-
-# Where each state is, from the first: the anchor's position, and its rotation about map's axes from
-# `Odometry.orientation`.
-_POSITION, _TURN, _ANCHOR = 0, 3, 6
 
 # First guesses of the noise, over `stddev`. Drift comes with distance, and a little with time.
 _IDLE_SPEED = 0.1  # m/s; standing still drifts as much as travel at this speed
@@ -110,8 +100,7 @@ class Config(Record):
 
 @record
 class Odometry(Record):
-    first: int  # of its states
-    orientation: Quat  # the anchor's, map_from_sensor
+    anchor: Anchor
     last_position: Vec3  # as reported
     last_orientation: Quat
     last_time: float
@@ -128,48 +117,6 @@ class Odometry(Record):
     scale: Scale
     translation: DriftNoise
     rotation: DriftNoise
-
-
-class AtAnchor(NamedTuple):
-    """The sensor is where its anchor is."""
-
-    arm: Vec3
-    first: int
-
-
-@kernel
-def _block(first: int, start: int) -> slice:
-    return slice(first + start, first + start + 3)
-
-
-@implements(residual, AtAnchor)
-def _position_residual(model: AtAnchor, x: Array) -> Vec3:
-    return residual(Position(take(x, _block(model.first, _POSITION)), model.arm), x)
-
-
-@implements(jacobian, AtAnchor)
-def _position_jacobian(model: AtAnchor, x: Array, H: Array) -> None:
-    jacobian(Position(ZERO, model.arm), x, H)
-    add_block(H, XYZ, _block(model.first, _POSITION), IDENTITY, -1.0)
-
-
-class AlignedWithAnchor(NamedTuple):
-    """The base frame is turned as the anchor says."""
-
-    attitude: Quat  # map_from_base, before the anchor's own rotation
-    first: int
-
-
-@implements(residual, AlignedWithAnchor)
-def _attitude_residual(model: AlignedWithAnchor, x: Array) -> Vec3:
-    error = quaternion.between(attitude(x), model.attitude)
-    return add(error, take(x, _block(model.first, _TURN)))
-
-
-@implements(jacobian, AlignedWithAnchor)
-def _attitude_jacobian(model: AlignedWithAnchor, x: Array, H: Array) -> None:
-    add_block(H, XYZ, ATTITUDE, IDENTITY, 1.0)
-    add_block(H, XYZ, _block(model.first, _TURN), IDENTITY, -1.0)
 
 
 @kernel
@@ -204,30 +151,15 @@ def _others_agree(odometry: Odometry, nav: Navigation) -> bool:
 
 
 @kernel
-def _set_anchor(odometry: Odometry, config: Config, nav: Navigation, G: Array) -> None:
-    q, first = attitude(nav.x), odometry.first
-    arm = rotate(q, config.sensor.arm)
-    put(nav.x, _block(first, _POSITION), add(take(nav.x, POSITION), arm))
-    odometry.orientation = multiply(q, config.sensor.mounting)
-    add_block(G, _block(0, _POSITION), POSITION, IDENTITY, 1.0)
-    add_block(G, _block(0, _POSITION), ATTITUDE, skew(arm), -1.0)
-    add_block(G, _block(0, _TURN), ATTITUDE, IDENTITY, 1.0)
-
-
-@kernel
 def _move_anchor(odometry: Odometry, nav: Navigation, row: Array, G: Array) -> tuple[float, float]:
     """Return the distance that it drifts over, and the σ that an unknown scale adds."""
-    first, reported = odometry.first, take_quaternion(row, sample.ORIENTATION)
-    anchor = multiply(quaternion.exp(take(nav.x, _block(first, _TURN))), odometry.orientation)
-    map_from_world = multiply(anchor, conjugate(odometry.last_orientation))
+    before = anchor.orientation(odometry.anchor, nav)
+    map_from_world = multiply(before, conjugate(odometry.last_orientation))
     unscaled = rotate(map_from_world, sub(take(row, sample.VALUE), odometry.last_position))
-    move = scale(unscaled, odometry_scale.factor(odometry.scale, nav))
-    put(nav.x, _block(first, _POSITION), add(take(nav.x, _block(first, _POSITION)), move))
-    odometry.orientation, odometry.step = normalise(multiply(map_from_world, reported)), move
-    odometry.turn = add(odometry.turn, quaternion.between(anchor, odometry.orientation))
-    for i in range(_ANCHOR):
-        G[i, first + i] = 1.0
-    add_block(G, _block(0, _POSITION), _block(first, _TURN), skew(move), -1.0)
+    move = odometry.step = scale(unscaled, odometry_scale.factor(odometry.scale, nav))
+    after = normalise(multiply(map_from_world, take_quaternion(row, sample.ORIENTATION)))
+    anchor.move(odometry.anchor, nav, move, after, G)
+    odometry.turn = add(odometry.turn, quaternion.between(before, after))
     vouched = _others_agree(odometry, nav)
     slope = odometry_scale.slope(odometry.scale, nav, unscaled, odometry.interval, vouched)
     put_column(G, odometry.scale.state, slope)
@@ -241,7 +173,7 @@ def _move_anchor(odometry: Odometry, nav: Navigation, row: Array, G: Array) -> t
 
 @kernel
 def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> Array:
-    nav, first = a.nav, odometry.first
+    nav, first = a.nav, odometry.anchor.first
     F = identity_rows(nav.size, nav.size, 0)
     if first == 0:
         return F
@@ -249,14 +181,14 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
     odometry.anchored_now = odometry.epoch != nav.epoch or dt > max(
         _LONGEST_GAP, 5 * odometry.period
     )
-    G = F[first : first + _ANCHOR]
+    G = F[first : first + anchor.SIZE]
     jitter, drift = _noise(odometry, config)
     turn_jitter, turn_drift = _turn_noise(odometry, config)
     G.fill(0.0)
     if odometry.anchored_now:
         if not (nav.has_rate or nav.observed.heading_known):  # the yaw is a convention until then
             revise(nav, YAW, float(nav.x[YAW]), min(covariance(nav)[YAW, YAW], turn_jitter))
-        _set_anchor(odometry, config, nav, G)
+        anchor.place(odometry.anchor, nav, config.sensor, G)
         odometry.epoch, odometry.rejections = nav.epoch, 0
         added, turn_added = thrice(jitter), thrice(turn_jitter)
     else:
@@ -266,22 +198,16 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
         turn_added = add_scaled(turn_added, (1.0, 1.0, 0.0), _UNMEASURED_TILT**2 * dt)
         if nav.time - nav.observed.height_at < FRESH:
             added = add_scaled(added, UP, _UNMEASURED_CLIMB**2 * dt)
-    put(nav.x, _block(first, _TURN), ZERO)
-    P = covariance(nav)
-    steps.transform_rows(P, first, G)
+    steps.transform_rows(covariance(nav), first, G)
     trail.carry(nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav))
-    add_block(P, _block(first, _POSITION), _block(first, _POSITION), diagonal(added), 1.0)
-    add_block(P, _block(first, _TURN), _block(first, _TURN), diagonal(turn_added), 1.0)
+    anchor.add_noise(odometry.anchor, nav, added, turn_added)
     return F
 
 
 @kernel
 def _add_states(odometry: Odometry, config: Config, nav: Navigation) -> None:
     trail.add_states(nav)
-    odometry.first = nav.size
-    for core in (POSITION, ATTITUDE):
-        for i in range(core.start, core.stop):
-            add_twin(nav, i)
+    anchor.add_to(odometry.anchor, nav)
     odometry_scale.add_to(odometry.scale, nav, config.metric)
 
 
@@ -311,8 +237,8 @@ def _recover(odometry: Odometry, config: Config, a: Aiding, error: Vec3) -> None
 
 @kernel
 def _fuse_rotation(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
-    base = multiply(odometry.orientation, conjugate(config.sensor.mounting))
-    model, jitter = AlignedWithAnchor(base, odometry.first), _turn_noise(odometry, config)[0]
+    base = multiply(odometry.anchor.orientation, conjugate(config.sensor.mounting))
+    model, jitter = AlignedWithAnchor(base, odometry.anchor.first), _turn_noise(odometry, config)[0]
     innovation = update(model, nav, c, thrice(jitter))
     small = norm(innovation.value) < _LARGEST_TURN
     if not accepted(innovation) and small and not _others_agree(odometry, nav):
@@ -324,7 +250,10 @@ def _fuse_rotation(odometry: Odometry, config: Config, nav: Navigation, c: Setti
 
 @kernel
 def _fuse_position(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
-    model, (jitter, drift) = AtAnchor(config.sensor.arm, odometry.first), _noise(odometry, config)
+    model, (jitter, drift) = (
+        AtAnchor(config.sensor.arm, odometry.anchor.first),
+        _noise(odometry, config),
+    )
     innovation = update(model, nav, c, thrice(jitter))
     if c.adaptive and odometry_scale.is_known(odometry.scale, nav):
         drift_noise.learn(odometry.translation, nav, innovation)
@@ -341,7 +270,7 @@ def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
     nav, sensor = a.nav, config.sensor
     before, dt = relative.snapshot(nav), max(odometry.interval, 1e-3)
     outcome = turn = _fuse_rotation(odometry, config, nav, c)
-    error = residual(AtAnchor(sensor.arm, odometry.first), nav.x)
+    error = residual(AtAnchor(sensor.arm, odometry.anchor.first), nav.x)
     if accepted(turn):
         outcome, span = _fuse_position(odometry, config, nav, c), dt * (1 + odometry.rejections)
         variance = outcome.variance[0] / span**2
@@ -367,7 +296,7 @@ def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
 def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav = a.nav
     shared.take_over(a, c)
-    if odometry.first == 0:
+    if odometry.anchor.first == 0:
         _add_states(odometry, config, nav)
     elif odometry.anchored_now or odometry.epoch != nav.epoch:
         count(nav.health, config.sensor.index, Event.FUSED)

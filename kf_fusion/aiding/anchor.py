@@ -1,0 +1,130 @@
+"""An odometry's anchor: states for the pose in map at which the odometry puts its sensor."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from kf_fusion.aiding.models import Position
+from kf_fusion.dispatch import implements
+from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import Quat, multiply, rotate
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    XYZ,
+    ZERO,
+    Vec3,
+    add,
+    add_block,
+    diagonal,
+    put,
+    skew,
+    take,
+)
+from kf_fusion.inertial.navigation import Navigation, add_twin, covariance
+from kf_fusion.inertial.settings import Sensor
+from kf_fusion.inertial.state import ATTITUDE, POSITION, attitude
+from kf_fusion.kernels import Array, Record, kernel, record
+
+# Where each state is, from the first: the anchor's position, and its rotation about map's axes from
+# `Anchor.orientation`.
+_POSITION, _TURN = 0, 3
+SIZE = 6
+
+
+@record
+class Anchor(Record):
+    first: int  # of its states
+    orientation: Quat  # map_from_sensor
+
+
+class AtAnchor(NamedTuple):
+    """The sensor is where its anchor is."""
+
+    arm: Vec3
+    first: int
+
+
+@kernel
+def _block(first: int, start: int) -> slice:
+    return slice(first + start, first + start + 3)
+
+
+@implements(residual, AtAnchor)
+def _position_residual(model: AtAnchor, x: Array) -> Vec3:
+    return residual(Position(take(x, _block(model.first, _POSITION)), model.arm), x)
+
+
+@implements(jacobian, AtAnchor)
+def _position_jacobian(model: AtAnchor, x: Array, H: Array) -> None:
+    jacobian(Position(ZERO, model.arm), x, H)
+    add_block(H, XYZ, _block(model.first, _POSITION), IDENTITY, -1.0)
+
+
+class AlignedWithAnchor(NamedTuple):
+    """The base frame is turned as the anchor says."""
+
+    attitude: Quat  # map_from_base, before the anchor's own rotation
+    first: int
+
+
+@implements(residual, AlignedWithAnchor)
+def _attitude_residual(model: AlignedWithAnchor, x: Array) -> Vec3:
+    error = quaternion.between(attitude(x), model.attitude)
+    return add(error, take(x, _block(model.first, _TURN)))
+
+
+@implements(jacobian, AlignedWithAnchor)
+def _attitude_jacobian(model: AlignedWithAnchor, x: Array, H: Array) -> None:
+    add_block(H, XYZ, ATTITUDE, IDENTITY, 1.0)
+    add_block(H, XYZ, _block(model.first, _TURN), IDENTITY, -1.0)
+
+
+@kernel
+def add_to(anchor: Anchor, nav: Navigation) -> None:
+    anchor.first = nav.size
+    for core in (POSITION, ATTITUDE):
+        for i in range(core.start, core.stop):
+            add_twin(nav, i)
+
+
+@kernel
+def orientation(anchor: Anchor, nav: Navigation) -> Quat:
+    """Return map_from_sensor, with the rotation that updates have added."""
+    return multiply(quaternion.exp(take(nav.x, _block(anchor.first, _TURN))), anchor.orientation)
+
+
+@kernel
+def place(anchor: Anchor, nav: Navigation, sensor: Sensor, G: Array) -> None:
+    """Put it where the estimate has the sensor. `G`, all zeros, gets its rows of the transition."""
+    q, first = attitude(nav.x), anchor.first
+    arm = rotate(q, sensor.arm)
+    put(nav.x, _block(first, _POSITION), add(take(nav.x, POSITION), arm))
+    put(nav.x, _block(first, _TURN), ZERO)
+    anchor.orientation = multiply(q, sensor.mounting)
+    add_block(G, _block(0, _POSITION), POSITION, IDENTITY, 1.0)
+    add_block(G, _block(0, _POSITION), ATTITUDE, skew(arm), -1.0)
+    add_block(G, _block(0, _TURN), ATTITUDE, IDENTITY, 1.0)
+
+
+@kernel
+def move(anchor: Anchor, nav: Navigation, step: Vec3, map_from_sensor: Quat, G: Array) -> None:
+    """Move it by a step in map, to a new orientation. `G` is as for `place`."""
+    first = anchor.first
+    put(nav.x, _block(first, _POSITION), add(take(nav.x, _block(first, _POSITION)), step))
+    put(nav.x, _block(first, _TURN), ZERO)
+    anchor.orientation = map_from_sensor
+    for i in range(SIZE):
+        G[i, first + i] = 1.0
+    add_block(G, _block(0, _POSITION), _block(first, _TURN), skew(step), -1.0)
+
+
+@kernel
+def add_noise(anchor: Anchor, nav: Navigation, variance: Vec3, turn_variance: Vec3) -> None:
+    P, position, turn = (
+        covariance(nav),
+        _block(anchor.first, _POSITION),
+        _block(anchor.first, _TURN),
+    )
+    add_block(P, position, position, diagonal(variance), 1.0)
+    add_block(P, turn, turn, diagonal(turn_variance), 1.0)
