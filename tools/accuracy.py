@@ -14,14 +14,17 @@ SCORERS = Path(__file__).resolve().parents[2] / "shared" / "tools"
 
 # Each figure's upper limit: an error over the best peer's, or a number of cases that fall short.
 # A run with no limits is shown, and cannot fail.
-NAVIGATION = {"horizontal": 1.16, "worst_horizontal": 2.85, "outage": 1.0, "worst_outage": 2.3}
+NAVIGATION = {"horizontal": 1.0, "worst_horizontal": 1.4, "outage": 0.75, "worst_outage": 1.5}
 LIMITS: dict[str, dict[str, float]] = {
-    "attitude": {"total": 0.8, "worst_total": 4.2, "inclination": 0.9, "worst_inclination": 2.35},
-    "attitude --filter complementary": {"total": 0.81, "worst_total": 2.75},
+    "attitude": {"total": 0.6, "worst_total": 1.35, "inclination": 0.74, "worst_inclination": 1.35},
+    "attitude --filter complementary": {"total": 0.78, "worst_total": 2.7, "inclination": 0.98},
+    "attitude --smooth": {"total": 0.66, "inclination": 0.68},
     "navigation": NAVIGATION,
     "navigation --bare": NAVIGATION,
-    "odometry": {},
-    "field_cases": {"short": 39},
+    "navigation --filter complementary": {"horizontal": 1.92, "outage": 3.2},
+    "navigation --smooth": {"horizontal": 0.58, "outage": 0.165},
+    "odometry": {"1s": 0.95, "10s": 0.95, "worst_10s": 1.15, "worst_ate": 1.3},
+    "field_cases": {"short": 0},
 }
 
 

@@ -46,8 +46,8 @@ from kf_fusion.kernels import Array, Record, kernel, record
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update
-_WANDER_TIME = 10.0  # s in which multipath and the satellites in view change
-_LEAST_FACTOR = 0.001  # on the variance; below `LEAST_WHITE` it calms the slow error too
+_WANDER_TIME = 12.0  # s in which multipath and the satellites in view change
+_LEAST_FACTOR = 0.002  # on the variance; below `LEAST_WHITE` it calms the slow error too
 _WHITE = 0.6  # a factor on the variance above this may be chance, and shows no slow error
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
 _SLOW_PER_SCATTER = 5.0  # on the variance: the most by which the slow error outgrows the scatter
