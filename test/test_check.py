@@ -270,6 +270,22 @@ def test_the_verdict_weighs_the_reference_and_the_rejected_share(tmp_path, capsy
     assert "29% of the gnss samples were rejected" in check(tmp_path / "wild", capsys, samples)[1]
 
 
+def test_the_written_file_names_the_topics_that_a_node_would_miss(tmp_path, capsys):
+    names = {Role.IMU: ["/xsens/imu"], Role.GNSS: ["/ublox/gps/fix"], Role.MAG: ["/compass"]}
+    recorded(tmp_path, drive().samples, topics=names)
+    check(tmp_path, capsys, None, "-p", "mag.topic:=typo", "--output", tmp_path / "node.yaml")
+    written = load_parameters(tmp_path / "node.yaml")
+    assert written == {f"{role.label}.topic": topic for role, (topic,) in names.items()}
+
+
+def test_a_simulations_folder_points_to_its_bag_which_has_one_gap(tmp_path, capsys):
+    pytest.importorskip("rosbags")
+    assert command("simulate", "drive", "--output", tmp_path / "sim") == 0
+    assert command("check", tmp_path / "sim") == 1
+    assert f"but {tmp_path / 'sim' / 'bag'} is one" in capsys.readouterr().err
+    assert "5.0 Hz, 1 gap of 12.20 s" in check(tmp_path / "sim", capsys, None)[1]
+
+
 def test_a_log_that_is_no_bag_points_to_python(tmp_path, capsys):
     (tmp_path / "log.csv").write_text("t,gx,gy,gz\n0,0,0,0\n")
     assert command("check", tmp_path / "log.csv") == 1

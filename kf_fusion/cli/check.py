@@ -32,7 +32,8 @@ _NO_GRAVITY = 0.5  # m/s²
 def _inputs(check: Check) -> Iterator[str]:
     mountings = check.first.core.mountings
     for role, s in check.first.streams.items():
-        gaps = f"{s.gaps} gaps, the longest {s.longest_gap:.2f} s" if s.gaps else "no gaps"
+        count = "1 gap of" if s.gaps == 1 else f"{s.gaps} gaps, the longest"
+        gaps = f"{count} {s.longest_gap:.2f} s" if s.gaps else "no gaps"
         yield (
             f"{role.label:13} {check.first.topics[role]}: {s.rate:.1f} Hz, {gaps}, "
             f"recorded {s.delay:.3f} s after its stamps"
@@ -72,9 +73,20 @@ def _section(title: str, lines: Sequence[str]) -> list[str]:
     return [f"{title}:", *(f"  {line}" for line in lines)] if lines else []
 
 
+def _found_elsewhere(check: Check, parameters: Mapping[str, Any]) -> dict[str, str]:
+    """Return the topics that a node would miss, since its parameters give them other names."""
+    found = {f"{each.label}.topic": topic for each, topic in check.first.topics.items()}
+    return {
+        name: topic
+        for name, topic in found.items()
+        if topic.lstrip("/") != (parameters[name] or "").lstrip("/")
+    }
+
+
 def _write(arguments: argparse.Namespace, given: Mapping[str, Any], check: Check) -> str:
     """Write the cures over what was given, so that the one file repeats the last run."""
-    topics = {f"{label}.topic": topic for label, topic in arguments.topic}
+    topics = _found_elsewhere(check, resolve(given))
+    topics |= {f"{label}.topic": topic for label, topic in arguments.topic}
     values = {n: v for n, v in {**given, **topics, **check.cures}.items() if v is not None}
     cures = ", ".join(check.cures) or "none"
     comment = f"Written by kf_fusion check, with the cures that helped: {cures}."

@@ -177,7 +177,7 @@ def _needs(arguments: argparse.Namespace) -> list[str]:
 
 
 def _find_inputs(arguments: argparse.Namespace) -> None:
-    """Turn presets' names into paths, and say what to do with a log that is no bag."""
+    """Turn presets' names into paths, and say what to do with a path that is no bag."""
     if "params" in arguments:
         arguments.params = [presets.locate(name) for name in arguments.params]
     if "bag" in arguments and arguments.bag.is_file():
@@ -189,6 +189,11 @@ def _find_inputs(arguments: argparse.Namespace) -> None:
                 "CSV or a flight log, read it into arrays and use the Python API "
                 "(kf_fusion.Samples and kf_fusion.fuse, in docs/python.md)"
             )
+    if "bag" in arguments and (arguments.bag / "bag" / "metadata.yaml").is_file():
+        from kf_fusion.io.bag import is_part_of_a_bag
+
+        if not any(is_part_of_a_bag(path) for path in arguments.bag.iterdir() if path.is_file()):
+            raise InputError(f"{arguments.bag} is not a bag, but {arguments.bag / 'bag'} is one")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
