@@ -10,16 +10,18 @@ from helpers import (
     copied,
     during,
     heading_error,
+    posed,
     position_error,
     problem,
     problem_names,
     rms,
     run,
     seconds,
+    tilt_error,
     vehicle,
 )
 
-from kf_fusion import geodesy, rotations
+from kf_fusion import Samples, geodesy, rotations
 from kf_fusion.inertial import sample
 from kf_fusion.simulation.drive import road
 from kf_fusion.sources.registry import Role
@@ -126,3 +128,44 @@ def test_what_outliers_after_an_outage_taught_is_taken_back():
     spared = after(run("eskf", simulation, samples[~bad])[1], 92)
     assert rms(heading_error(simulation, end)) < rms(heading_error(simulation, spared)) + 1.5
     assert position_error(simulation, end).max() < 2
+
+
+def test_a_smooth_plain_receiver_does_not_spoil_an_rtk_one():
+    simulation = vehicle(road(3, 2), 50, fix_stddev=0.02, velocity_rate=0)
+    plain = copied(simulation.samples[simulation.samples.roles == Role.GNSS])
+    plain.values[:, :2] += 2 * METRE * np.sin(seconds(plain)[:, None] / 9 + (1, 3))
+    second = Samples.gnss(plain.stamps + SECOND // 50, plain.values[:, :3], 1.5**2).named("plain")
+    parameters = {"extra_inputs": ["plain"], "plain.role": "gnss", "plain.topic": "plain"}
+    both = run("eskf", simulation, Samples.merge(simulation.samples, second), **parameters)[1]
+    assert rms(position_error(simulation, after(both, 10))) < 0.04
+    assert after(both, 10).pose_stddev[:, 0].max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_long_step_of_multipath_leaves_the_attitude_alone(seed):
+    simulation = vehicle(road(3), 90, seed, **FIXES_ALONE)
+    samples = copied(simulation.samples)
+    samples.values[during(samples, Role.GNSS, 60, 66), 0] += 30 * METRE
+    assert tilt_error(simulation, after(run("eskf", simulation, samples)[1], 50)).max() < 3
+
+
+def test_the_antennas_swing_in_a_turn_on_the_spot_is_no_course():
+    spin = posed(lambda t: np.outer(np.maximum(t - 3, 0), (0, 0, 0.5)))
+    simulation = vehicle(spin, 40, fix_stddev=0.02, lever_arm=(0.5, 0, 0), **FIXES_ALONE)
+    estimates = after(run("eskf", simulation, platform="wheeled")[1], 5)
+    sigma = np.degrees(estimates.pose_stddev[:, 5])
+    assert (heading_error(simulation, estimates) < 4 * sigma).all()
+
+
+def test_a_parked_robot_that_drives_off_in_an_outage_is_not_held_back():
+    simulation = vehicle(road(45, 2), 80, outages=[(40, 80)], fix_stddev=0.3)
+    lost = after(run("eskf", simulation)[1], 40)
+    assert (position_error(simulation, lost) < 4 * lost.pose_stddev[:, :2].max(axis=1)).all()
+
+
+def test_a_delay_that_begins_later_is_found_too():
+    simulation = vehicle(road(3), 260, fix_stddev=0.3, velocity_rate=0)
+    samples = copied(simulation.samples)
+    samples.stamps[during(samples, Role.GNSS, 100)] += SECOND // 4
+    estimates = run("eskf", simulation, samples[np.argsort(samples.stamps, kind="stable")])[1]
+    assert rms(position_error(simulation, after(estimates, 230))) < 0.5

@@ -164,8 +164,12 @@ def test_smoothing_improves_on_filtering_where_the_error_is_bounded(case):
     s = case.simulation
     samples = Samples.merge(s.samples, case.sense(s))
     filtered, smoothed = (fuse(samples, "eskf", WATER, smooth=smooth) for smooth in (False, True))
-    gain = 1.1 if case.role in (Role.ODOMETRY, Role.TWIST) else 0.8  # drift cannot be undone
-    assert rms(case.error(s, smoothed)) < gain * rms(case.error(s, filtered))
+    if case.role in (Role.ODOMETRY, Role.TWIST):  # drift cannot be undone, and nothing places map
+        tracks = [e.position - e.position[0] - s.position for e in (smoothed, filtered)]
+        assert np.abs(smoothed.position[0]).max() < 0.01
+        assert rms(tracks[0][:, :2]) < 1.1 * rms(tracks[1][:, :2])
+    else:
+        assert rms(case.error(s, smoothed)) < 0.8 * rms(case.error(s, filtered))
     assert np.array_equal(smoothed.stamps, filtered.stamps)
 
 

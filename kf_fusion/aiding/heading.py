@@ -32,6 +32,7 @@ from kf_fusion.inertial.navigation import (
     measured_in_body,
     measured_in_map,
     relearn,
+    speed_stddev,
 )
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
@@ -51,6 +52,7 @@ _MANOEUVRE_TIME = 0.75  # s for which an acceleration, or a velocity, keeps its 
 _QUICK_TIME = 0.7  # s; removes the shaking of rough ground
 _SLOW_COURSE_STDDEV = 0.15  # rad; the worst course worth using, of those averaged for long
 _LEAST_SPEED = 0.15  # m/s; a parked receiver wanders more slowly
+_SWING = 0.2  # of the speed; an antenna that swings faster about the body shows no course
 _STEADY_TIME = 4.0  # s; no vehicle gathers speed evenly for much longer
 _SLIP_STDDEV = 0.1  # rad between course and heading, with the mounting's error
 _MISLED_TILT_STDDEV = 0.03  # rad; what accelerating under a wrong heading has done to tilt
@@ -104,6 +106,11 @@ def _by_course(aligner: Aligner, track: Course, nav: Navigation) -> tuple[float,
     """Return the error of yaw that a wheeled vehicle's course shows, and its variance."""
     angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
     slow_angle, slow_variance, speed = course.heading_error(track)
+    if norm(cross(nav.rate, nav.pivot)) > _SWING * max(
+        speed, norm(take(nav.x, VELOCITY)) - speed_stddev(nav), _LEAST_SPEED
+    ):  # the antenna is going its own way
+        track.running = False
+        return 0.0, math.inf
     if variance > 1 and slow_variance < _SLOW_COURSE_STDDEV**2 and _LEAST_SPEED < speed < 1.0:
         forward = alignment.odds_on(aligner, slow_angle) + alignment.FORWARD_ODDS > 0
         angle, variance = slow_angle if forward else slow_angle + math.pi, slow_variance

@@ -173,7 +173,7 @@ def release(
     """Hand over to a real source of position or velocity, from what has been published."""
     put(nav.x, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
     put(nav.x, VELOCITY, held.velocity)
-    reset_block(nav, POSITION, held.stddev**2 + 1e-4)
+    reset_block(nav, POSITION, held.stddev**2 + 1e-6)
     reset_block(nav, VELOCITY, _ANY_SPEED**2)
     if not at_rest:
         loosen(nav, TILT, _MISLED_TILT_STDDEV**2)

@@ -52,6 +52,7 @@ _WHITE = 0.6  # a factor on the variance above this may be chance, and shows no 
 _OPTIMISTIC_FACTOR = 100.0  # on the variance: the fixes scatter ten times more than they claim
 _SLOW_PER_SCATTER = 5.0  # on the variance: the most by which the slow error outgrows the scatter
 _ALIGNMENT_PER_SCATTER = 4.0  # the same, over the few seconds that alignment takes
+_OUTSHONE = 4.0  # times the variance of the best source
 _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not the fixes
 
 
@@ -59,6 +60,7 @@ _RELAPSE_TIME = 20.0  # s; a second lock-out so soon blames the attitude, not th
 class PositionFix(Record):
     reported: Vec3  # the variance
     variance: Vec3  # the same, or less if the positions are evidently better
+    outshone: bool  # by a far better source of positions
     scatter: Scatter
     delay: StampDelay
     probation: Probation
@@ -81,6 +83,23 @@ def _slow_variance(fix: PositionFix) -> Vec3:
     flat = max(0.0, 1 - adaptation.factor(fix.horizontal) / _WHITE)
     up = max(0.0, 1 - adaptation.factor(fix.vertical) / _WHITE)
     return fix.variance[0] * flat, fix.variance[1] * flat, fix.variance[2] * up
+
+
+@kernel
+def _follow_slow_error(fix: PositionFix, a: Aiding) -> None:
+    """The slow error wanders, and takes the position with it; it must not pass for velocity."""
+    nav, slow = a.nav, _slow_variance(fix)
+    a.slow_variance = add(slow, sub(fix.reported, fix.variance))
+    share = 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME
+    calm = min(adaptation.factor(fix.horizontal) / adaptation.LEAST_WHITE, 1.0)
+    wander = (slow[0] * calm, slow[1] * calm, slow[2])
+    put(nav.pending_noise, POSITION, add_scaled(take(nav.pending_noise, POSITION), wander, share))
+
+
+@kernel
+def _is_outshone(fix: PositionFix, index: int, a: Aiding) -> bool:
+    rival = a.best_variance > 0 and a.best_input != index and a.nav.time - a.best_at < FRESH
+    return rival and fix.reported[0] > _OUTSHONE * a.best_variance
 
 
 @kernel
@@ -108,9 +127,11 @@ def _start_again(
         if abs(norm(after) - norm(before)) > noise + 0.3 * max(norm(after), norm(before), 0.5):
             a.unexplained_velocity = drift  # a wrong heading would have left the speed as it is
     else:
+        grown = norm(sub(innovation.value, fix.first_rejected)) > norm(innovation.value) / 2
         change = norm(sub(innovation.value, fix.last_innovation))
-        loosen(nav, VELOCITY, (change / max(nav.time - fix.last_time, 0.1)) ** 2)
-        if nav.time < fix.relapse_before:
+        speed = change / max(nav.time - fix.last_time, 0.1) if grown else norm(drift)
+        loosen(nav, VELOCITY, speed**2)
+        if grown and nav.time < fix.relapse_before:  # a mere step is the source's doing
             relearn(nav, ZERO, TILT_STDDEV**2)
             doubt_gyroscope(nav)
     fix.relapse_before = nav.time + _RELAPSE_TIME
@@ -138,13 +159,17 @@ def _test_horizontal(
     if accepted(innovation):
         nav.observed.map_motion_at = nav.observed.position_at = nav.time
         probation.end_update(fix.probation, nav)
+        if not fix.outshone:
+            a.best_input, a.best_variance, a.best_at = index, fix.reported[0], nav.time
         claimed = fix.reported[0] * max(1.0, adaptation.factor(fix.horizontal))
         trusted = thrice(scatter.at_most(fix.scatter, claimed, _ALIGNMENT_PER_SCATTER))
         shared.offer_motion(a, index, True, model.value, trusted, model.arm)
     elif fix.lock.rejections == 0:
         fix.first_rejected, fix.first_rejected_at = innovation.value, nav.time
     if c.adaptive:
-        adaptation.learn(fix.horizontal, nav, innovation, 1.0, _LEAST_FACTOR)
+        adaptation.learn(
+            fix.horizontal, nav, innovation, 0.0 if fix.outshone else 1.0, _LEAST_FACTOR
+        )
         if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
             loosen(nav, HORIZONTAL_POSITION, adaptation.trend(fix.horizontal, innovation))
         if (
@@ -207,6 +232,11 @@ def fuse(
     if c.adaptive:
         scatter.watch(fix.scatter, value, nav.time)
     flat = scatter.at_most(fix.scatter, fix.reported[0], _SLOW_PER_SCATTER) / fix.reported[0]
+    fix.outshone = _is_outshone(fix, sensor.index, a)
+    if fix.outshone:  # its slow error is no longer the estimate's, so it is taken at its word
+        flat = 1.0
+        fix.horizontal.log_factor = max(fix.horizontal.log_factor, 0.0)
+        fix.vertical.log_factor = max(fix.vertical.log_factor, 0.0)
     fix.variance = scale(fix.reported, flat)
     shared.take_over(a, c)
     variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))
@@ -218,12 +248,8 @@ def fuse(
     if lost and may_reset:
         report(nav.health, sensor.index, Event.LOCK_OUT, norm(innovation.value))
         _start_again(fix, a, model, innovation, variance)
-    # The slow error wanders, and takes the position with it; it must not pass for velocity.
-    a.slow_variance = add_scaled(_slow_variance(fix), fix.reported, 1 - flat)
-    wander = scale(_slow_variance(fix), 2 * min(nav.time - fix.last_time, FRESH) / _WANDER_TIME)
-    calm = min(adaptation.factor(fix.horizontal) / adaptation.LEAST_WHITE, 1.0)
-    wander = (wander[0] * calm, wander[1] * calm, wander[2])
-    put(nav.pending_noise, POSITION, add(take(nav.pending_noise, POSITION), wander))
+    if not fix.outshone:
+        _follow_slow_error(fix, a)
     fix.last_innovation, fix.last_time = innovation.value, nav.time
     if accepted(innovation) or (
         lost and may_reset

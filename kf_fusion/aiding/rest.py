@@ -22,11 +22,12 @@ from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY
 from kf_fusion.kernels import kernel
 
 _SWAY = 0.02  # m/s; how much a body at rest still moves, on its suspension or in a hand
-_CREEP = 0.1  # m/s; an estimate that exceeds this by three sigma is motion
+_CREEP = 0.1  # m/s; an estimate that exceeds this by some sigmas is motion
 _UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it knows better...
 _STOP_TIME = 3.0  # ...and without, for readings that stay steady this many seconds
 _SETTLING_RATE = 0.08  # m/s of standard deviation that each second of steady readings excuses
-_STOP_SIGMAS = 2.5
+_STOP_SIGMAS = 2.5  # within which an estimated speed may be none
+_MOTION_SIGMAS = 4.0
 _DOUBT_TIME = 5.0  # s of rest that contradict the bias, after which the bias is doubted
 _UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
 _RAW_TIME = 2.0  # s of steady readings before a large rate is put down to a raw gyroscope
@@ -37,10 +38,12 @@ _DRIFT = 0.002  # rad/s; a difference so small is thermal drift, since nothing t
 def follow(still: Stillness, nav: Navigation) -> None:
     """Veto rest if the filter knows that it is moving."""
     speed = norm(horizontal(take(nav.x, VELOCITY)))
+    # With nothing to measure motion, a false rest would never be found out.
+    sigmas = _MOTION_SIGMAS if measured_in_map(nav) or measured_in_body(nav) else _STOP_SIGMAS
     if (
         not nav.observed.unaided
         and still.steady_for > 0.5
-        and speed > _CREEP + 4 * speed_stddev(nav)
+        and speed > _CREEP + sigmas * speed_stddev(nav)
     ):
         stillness.veto(still)
 

@@ -71,6 +71,9 @@ class Aiding(Record):
     up: Vec3  # in base axes: where the vertical is taken to be while there is no accelerometer
     curvature: Vec3  # the rotation from the datum's level frame to the local one
     slow_variance: Vec3  # of the position: the part of its source's error that does not average out
+    best_input: int  # the best of the sources of position that are being fused
+    best_variance: float
+    best_at: float
     batch_at: float
     batch_due: bool
     urgent: bool  # a batched source has news that should not wait

@@ -26,7 +26,7 @@ from kf_fusion.geometry.vector import (
     take,
 )
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, add_state, covariance, revise
+from kf_fusion.inertial.navigation import Navigation, add_state, covariance, forget, revise
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import VELOCITY
 from kf_fusion.kernels import Array, Record, kernel, record
@@ -36,6 +36,8 @@ _TIGHT_STDDEV = 1e-4  # s
 _LEAST = 0.08  # s; a smaller delay costs little, and an IMU's own filters can mimic it
 _SIGMAS = 5.0
 _CONFIRMATIONS = 3  # fixes; a heading that is still settling can mimic a delay for a moment
+_SETTLED = (_SIGMAS / _LEAST) ** 2  # the information that would have shown any delay of note
+_RETRIAL = 60.0  # s after which that verdict is reopened, since a busy driver may fall behind
 _CAUTION = 0.3  # of the first estimate, which was made while the delay bent all else
 _WALK = 5e-4  # s/√s
 _STEP = 0.01  # s by which the estimate must change before the stamps are moved again
@@ -45,6 +47,7 @@ _STEP = 0.01  # s by which the estimate must change before the stamps are moved 
 class StampDelay(Record):
     state: int
     clear_for: int  # fixes in a row after which the evidence has been clear
+    doubted_at: float  # when the evidence was last dropped
     found: bool
 
 
@@ -108,6 +111,10 @@ def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     estimate = clip(estimate, min(sensor.time_offset, 0.0), LONGEST)
     clear = abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information))
     delay.clear_for = delay.clear_for + 1 if clear else 0
+    if delay.clear_for == 0 and information > _SETTLED and nav.time > delay.doubted_at + _RETRIAL:
+        was_reset, delay.doubted_at = nav.was_reset, nav.time
+        forget(nav, i, 1)
+        nav.was_reset = was_reset  # so tight a state is nothing to the smoother
     if delay.clear_for >= _CONFIRMATIONS:
         revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
         delay.found, nav.walks[i], nav.noise_factor = True, _WALK**2, math.sqrt(nav.noise_factor)
