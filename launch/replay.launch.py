@@ -11,6 +11,11 @@ from kf_fusion.ros.launching import arguments, config_file, filter_node
 PATIENCE = "60"  # s that the player waits for the node, at most
 
 
+def stop(context: LaunchContext) -> list[Action]:
+    """End the launch, unless an interrupt has ended it already."""
+    return [] if context.is_shutdown else [Shutdown()]
+
+
 def start(context: LaunchContext) -> list[Action]:
     given = context.launch_configurations
     name = given["filter"]
@@ -22,7 +27,7 @@ def start(context: LaunchContext) -> list[Action]:
         namespace=given["namespace"] or None,
         arguments=words,
         output="screen",
-        on_exit=Shutdown() if given["keep_running"].lower() != "true" else None,
+        on_exit=OpaqueFunction(function=stop) if given["keep_running"].lower() != "true" else None,
     )
     return [filter_node(context, name), player]
 

@@ -288,3 +288,11 @@ def test_an_abrupt_stop_beside_a_camera_is_no_slip(name):
     s = ground((Leg(2), Leg(4, 1.0), Leg(3)), ramp=0.2, wheel_rate=5.0)
     engine, _ = run(name, s, Samples.merge(s.samples, sensors.odometry(s)))
     assert "slip" not in problem_names(engine)
+
+
+def test_a_robot_that_says_it_has_no_imu_is_not_warned_of_it(name):
+    wheels = split(ground())[1]
+    for topic, severity in (("imu/data_raw", "WARNING"), ("", "NOTE")):
+        engine = Engine(name, {"imu.topic": topic})
+        engine.feed(wheels)
+        assert problem(engine, Role.IMU, "imu_silent").severity.name == severity

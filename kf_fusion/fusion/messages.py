@@ -52,7 +52,7 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.UNUSED: (_N, "these samples are left unused: this filter does not take them, or a better source measures the same"),
     Event.NO_RATE: (_N, "the IMU reports no rate, so it is taken from the IMU's orientation, or else from the other inputs"),
     Event.NO_FORCE: (_N, "the IMU reports no acceleration, so tilt is taken from its orientation, or else to be level"),
-    Event.IMU_SILENT: (_W, "there are no usable IMU samples, so the estimate rests on the other inputs and drifts faster; if the robot has an IMU, check its driver and its link"),
+    Event.IMU_SILENT: (_W, "there are no usable IMU samples, so the estimate rests on the other inputs and drifts faster; check the IMU's driver and its link, or set imu.topic: '' if the robot has none"),
     Event.BAD_TWIST: (_W, "the twist does not match the pose in the same messages (it is zero, unsigned or in the odom frame), so the pose is used instead; mend the driver, or give this topic the role odometry or pose if it is not from wheels"),
     Event.SLIP: (_N, "the speed was {size:.1f} m/s off what the IMU and another input agree on, as when wheels slip, so it was not used meanwhile"),
     Event.OVERRULED: (_N, "the speed changed by {size:.2f} m/s more than the accelerometer felt, and was followed in map and odom; that is right for a simulator or a slow IMU, and wrong if wheels slipped"),

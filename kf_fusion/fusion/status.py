@@ -78,6 +78,8 @@ def _events(core: Core) -> list[Problem]:
         problem = messages.explain(role, event, count, sizes[r, e])
         if event == Event.ZERO_STAMP and count <= _MANY < counts[r, Event.RECEIVED] - count:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
+        if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none
+            problem = dataclasses.replace(problem, severity=Severity.NOTE)
         share = count / max(counts[r, Event.RECEIVED], _MANY)
         if event in (Event.OUTLIER, Event.DISTURBED, Event.NO_FIX) and share > _TOO_MANY:
             problem = Problem(problem.role, problem.name, count, Severity.WARNING, problem.message)

@@ -117,6 +117,7 @@ def _chosen(
     if role.label in choices:
         raise InputError(f"the bag has no topic {name}; it has {', '.join(sorted(bag.topics))}")
     note = f"{role.label}.topic is {name}, which the bag does not have"
+    note += "; a topic of its type is looked for instead" if is_usual else ""
     bag.notes += [] if note in bag.notes else [note]
     return None if is_usual else ""
 
