@@ -16,7 +16,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
 )
 from kf_fusion.kalman import steps
-from kf_fusion.kalman.matrix import identity_rows
+from kf_fusion.kalman.matrix import add_to, identity_rows
 from kf_fusion.kernels import Array, kernel
 
 
@@ -61,7 +61,7 @@ def predict(x: Array, P: Array, step: Increment, Q: Array) -> Array:
     F = transition(x, step, len(P))
     motion.advance(x, step)
     steps.transform_rows(P, 0, F)
-    P += Q
+    add_to(P, Q)
     return F
 
 

@@ -50,7 +50,6 @@ from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import (
     add_product,
     copy_start,
-    identity_rows,
     inverse,
     subtract_symmetric,
     times,
@@ -118,10 +117,11 @@ def predict(nav: Navigation, step: Increment, Q: Array) -> Array:
     P = covariance(nav)
     for i in range(CORE, nav.size):
         if nav.decay_rates[i] > 0:
-            decay = identity_rows(nav.size, 1, i)
-            decay[0, i] = math.exp(-nav.decay_rates[i] * step.duration)
-            nav.x[i] *= decay[0, i]
-            steps.transform_rows(P, i, decay)
+            decay = math.exp(-nav.decay_rates[i] * step.duration)
+            nav.x[i] *= decay
+            for j in range(nav.size):
+                P[i, j] *= decay
+                P[j, i] *= decay
     if nav.method == Method.ESKF:
         return eskf.predict(nav.x, P, step, Q)
     if nav.method == Method.EKF:

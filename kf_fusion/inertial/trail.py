@@ -8,7 +8,7 @@ every place leaves the distant past alone, and keeps what an update says of the 
 from __future__ import annotations
 
 from kf_fusion.geometry.vector import IDENTITY, XYZ, add_block, blend, put, smoothing, sub, take
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance
+from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, measured_in_map
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.state import HEIGHT, POSITION
 from kf_fusion.kalman import steps
@@ -19,7 +19,8 @@ _TRAIL_TIME = 2.5  # s; about as long as an IMU is a match for odometry
 
 @kernel
 def add_states(nav: Navigation) -> None:
-    if nav.trail == 0:
+    """Add them once relative motion is all there is, for until then they would only cost time."""
+    if nav.trail == 0 and nav.time > 0 and not measured_in_map(nav):
         nav.trail = nav.size
         for i in range(POSITION.start, POSITION.stop):
             add_twin(nav, i)
@@ -28,8 +29,10 @@ def add_states(nav: Navigation) -> None:
 @kernel
 def carry(nav: Navigation, F: Array, restart: bool, settled: bool) -> None:
     """Draw the trail towards the position, and write that into F. Only a settled past is kept."""
+    if nav.trail == 0:
+        return
     block = slice(nav.trail, nav.trail + 3)
-    gain = 1.0 if restart else smoothing(nav.time - nav.trail_at, _TRAIL_TIME)
+    gain = 1.0 if restart or nav.trail_at == 0 else smoothing(nav.time - nav.trail_at, _TRAIL_TIME)
     nav.trail_at, nav.keeps_past = nav.time, settled
     put(nav.x, block, blend(take(nav.x, block), take(nav.x, POSITION), gain))
     G = F[block]

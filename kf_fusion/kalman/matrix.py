@@ -32,6 +32,18 @@ def add_product(C: Array, A: Array, B: Array, k: float) -> None:
                     C[i, j] += a * B[m, j]
 
 
+def _add_to(C: Array, A: Array) -> None:
+    C += A
+
+
+@interpreted_as(_add_to)
+def add_to(C: Array, A: Array) -> None:
+    """Do C += A."""
+    for i in range(C.shape[0]):
+        for j in range(C.shape[1]):
+            C[i, j] += A[i, j]
+
+
 def _subtract_symmetric(P: Array, A: Array, B: Array) -> None:
     half = A.T @ B
     P -= half + half.T

@@ -206,7 +206,6 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
 
 @kernel
 def _add_states(odometry: Odometry, config: Config, nav: Navigation) -> None:
-    trail.add_states(nav)
     anchor.add_to(odometry.anchor, nav)
     odometry_scale.add_to(odometry.scale, nav, config.metric)
 
@@ -303,6 +302,7 @@ def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array)
     else:
         _update(odometry, config, a, c)
         odometry_scale.review(odometry.scale, nav, odometry.interval)
+    trail.add_states(nav)
     odometry.period += 0.2 * (odometry.interval - odometry.period)
     odometry.turn = scale(odometry.turn, 1 - smoothing(odometry.interval, 2.0))
     if norm(odometry.turn) > _TURNING:
