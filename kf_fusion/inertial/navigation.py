@@ -54,6 +54,8 @@ _CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
 ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
+_UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
+_LINEAR = 0.3  # rad; the largest error of attitude that can be linearised
 _SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
 _DEFLECTION_STDDEV = 3e-4  # m/s²; gravity's departure from normal at a known place
@@ -239,7 +241,13 @@ def doubt_gyroscope(nav: Navigation) -> None:
     """Widen the bias's prior, once: the spread of real gyroscopes has a heavy tail."""
     if not nav.raw_gyroscope:
         nav.raw_gyroscope = True
-        loosen(nav, GYROSCOPE_BIAS, RAW_BIAS_STDDEV**2)
+        P = covariance(nav)
+        for i in range(GYROSCOPE_BIAS.start, GYROSCOPE_BIAS.stop):
+            turned = norm(take(P[i], ATTITUDE)) / P[i, i] * RAW_BIAS_STDDEV
+            if P[i, i] > (_UNLEARNT * GYROSCOPE_BIAS_STDDEV) ** 2 and turned < _LINEAR:
+                revise(nav, i, float(nav.x[i]), P[i, i] + RAW_BIAS_STDDEV**2)  # in hindsight too
+            else:
+                nav.pending_noise[i] += RAW_BIAS_STDDEV**2
         loosen(nav, TILT, RAW_BIAS_STDDEV**2)
 
 
