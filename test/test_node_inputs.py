@@ -191,7 +191,12 @@ def test_wheels_carry_on_without_an_imu(imu_samples, probe, start, monkeypatch):
     monkeypatch.setattr(monitor, "_START_UP", 0.0)
     start()
     samples = Samples.merge(IMU[:imu_samples], WHEELS)
-    probe.send(samples[:-20])
+    felt = 0
+    if imu_samples:  # DDS does not order two topics, so let the IMU's last sample arrive first
+        felt = int(np.searchsorted(samples.stamps, IMU.stamps[imu_samples - 1], "right"))
+        probe.send(samples[:felt])
+        probe.odometry(IMU.stamps[imu_samples - 1])
+    probe.send(samples[felt:-20])
     for index in range(-20, 0):  # slowly, so that the IMU's silence is noticed meanwhile
         probe.send(samples[[index]])
     assert last_pose(probe, WHEELS.stamps[-1])[0] == pytest.approx(1.475, abs=0.2)
