@@ -25,7 +25,6 @@ LEAST_WHITE = 0.02
 _GREATEST_FACTOR = 1e6
 _LEAST_NOISE_FACTOR = 0.1  # below 1 it lessens only what is guessed from vibration
 _GREATEST_NOISE_FACTOR = 1000.0
-_SIZE = 1.0  # the mean square innovation that `learn_size` aims at
 _TREND_GAIN = 0.2
 _TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
 _GRADUAL = 8.0  # after an rᵀ S⁻¹ r above this, the gate widens in proportion
@@ -72,10 +71,29 @@ def gate(channel: Adaptation, own: float, reported: float, used: float) -> float
 
 
 @kernel
-def _in_sigmas(innovation: Innovation, axis: int) -> float:
+def _axis_in_sigmas(innovation: Innovation, axis: int) -> float:
     if innovation.variance[axis] == 0:  # not measured
         return 0.0
     return clip(innovation.value[axis] / math.sqrt(innovation.variance[axis]), -_CLIP, _CLIP)
+
+
+@kernel
+def _in_sigmas(innovation: Innovation) -> Vec3:
+    return (
+        _axis_in_sigmas(innovation, 0),
+        _axis_in_sigmas(innovation, 1),
+        _axis_in_sigmas(innovation, 2),
+    )
+
+
+@kernel
+def _adapt(channel: Adaptation, excess: float, least: float) -> None:
+    """Move the factor by one measurement's excess over the mean square that was expected."""
+    gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
+    channel.log_factor = clip(
+        channel.log_factor + gain * excess, math.log(least), math.log(_GREATEST_FACTOR)
+    )
+    channel.tests += 1
 
 
 @kernel
@@ -87,17 +105,12 @@ def learn(
     least: float = LEAST_WHITE,
 ) -> None:
     """Adapt the sensor's noise and, with this weight, the process noise."""
-    now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
+    now = _in_sigmas(innovation)
     excess = dot(now, now) / innovation.components - 1
     persistent = dot(now, channel.previous) / innovation.components
-    gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
     # Where nothing is left that is white, the factor only has the size of the innovations to set.
     fresh = excess - persistent if factor(channel) > LEAST_WHITE else excess
-    channel.log_factor = clip(
-        channel.log_factor + gain * clip(fresh, -2.0, _CLIP**2),
-        math.log(least),
-        math.log(_GREATEST_FACTOR),
-    )
+    _adapt(channel, clip(fresh, -2.0, _CLIP**2), least)
     if accepted(innovation):
         channel.last_nis = innovation.nis
         pull = -_RELUCTANCE if nav.noise_factor > 1 else _CAUTION
@@ -107,19 +120,13 @@ def learn(
             nav.noise_factor * change, _LEAST_NOISE_FACTOR, _GREATEST_NOISE_FACTOR
         )
     channel.previous = now
-    channel.tests += 1
 
 
 @kernel
 def learn_size(channel: Adaptation, innovation: Innovation, least: float) -> None:
     """Adapt a source's noise, of whatever kind, until its innovations are of unit size."""
-    now = (_in_sigmas(innovation, 0), _in_sigmas(innovation, 1), _in_sigmas(innovation, 2))
-    gain = max(_GAIN, _FIRST_GAIN / (1 + 0.1 * channel.tests))
-    change = gain * (dot(now, now) / innovation.components - _SIZE)
-    channel.log_factor = clip(
-        channel.log_factor + change, math.log(least), math.log(_GREATEST_FACTOR)
-    )
-    channel.tests += 1
+    now = _in_sigmas(innovation)
+    _adapt(channel, dot(now, now) / innovation.components - 1, least)
 
 
 @kernel

@@ -28,7 +28,7 @@ from kf_fusion.geometry.vector import (
     take,
     variances,
 )
-from kf_fusion.kalman.steps import correct
+from kf_fusion.kalman.steps import correct, reset_variance
 from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _FIELD, _HARD_IRON, _LAG = slice(0, 3), slice(3, 6), 6
@@ -65,12 +65,16 @@ def collect(errors: FieldErrors, attitude: Quat, sweep: Vec3) -> None:
 
 
 @kernel
+def _reset_block(P: Array, block: slice, variance: float) -> None:
+    for i in range(block.start, block.stop):
+        reset_variance(P, i, variance)
+
+
+@kernel
 def forget_iron(errors: FieldErrors) -> None:
     put(errors.x, _HARD_IRON, ZERO)
-    for i in range(_HARD_IRON.stop):
-        for j in range(_SIZE):
-            errors.P[i, j] = errors.P[j, i] = 0.0
-        errors.P[i, i] = 1.0 if i < _FIELD.stop else _HARD_IRON_STDDEV**2
+    _reset_block(errors.P, _FIELD, 1.0)
+    _reset_block(errors.P, _HARD_IRON, _HARD_IRON_STDDEV**2)
 
 
 @kernel
@@ -95,10 +99,7 @@ def remove(errors: FieldErrors, total: Vec3, samples: int, dt: float) -> Vec3:
     surprise = sub(corrected, take(x, _FIELD))
     if norm(surprise) > _JUMP + 3 * norm(sweep) * P[_LAG, _LAG] ** 0.5:
         put(x, _FIELD, corrected)
-        for i in range(_FIELD.stop):
-            for j in range(_SIZE):
-                P[i, j] = P[j, i] = 0.0
-            P[i, i] = 1.0
+        _reset_block(P, _FIELD, 1.0)
         return result
 
     add_block(

@@ -38,6 +38,7 @@ from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     GYROSCOPE_BIAS,
+    HORIZONTAL_POSITION,
     POSITION,
     VELOCITY,
     attitude,
@@ -87,9 +88,7 @@ def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
     ):
         return
     velocity, swing = horizontal(take(nav.x, VELOCITY)), cross(nav.rate, nav.pivot)
-    loosen(
-        nav, slice(POSITION.start, POSITION.start + 2), 2 * dot(swing, swing) * _MANOEUVRE_TIME * T
-    )
+    loosen(nav, HORIZONTAL_POSITION, 2 * dot(swing, swing) * _MANOEUVRE_TIME * T)
     if measured_in_body(nav):
         block, power = POSITION, dot(velocity, velocity)
     else:

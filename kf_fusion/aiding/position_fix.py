@@ -117,17 +117,17 @@ def _start_again(
 ) -> None:
     """Reset to the source. If its innovations have been growing, the velocity is wrong as well."""
     nav = a.nav
-    drift = scale(
-        sub(innovation.value, fix.first_rejected), 1 / max(nav.time - fix.first_rejected_at, 0.1)
-    )
+    growth = sub(innovation.value, fix.first_rejected)
+    elapsed = max(nav.time - fix.first_rejected_at, 0.1)
+    drift = scale(growth, 1 / elapsed)
     probation.undo(fix.probation, nav)
     if measured_in_body(nav):
         before, after = take(nav.x, VELOCITY), add(take(nav.x, VELOCITY), drift)
-        noise = 3 * math.sqrt(2 * variance[0]) / max(nav.time - fix.first_rejected_at, 0.1)
+        noise = 3 * math.sqrt(2 * variance[0]) / elapsed
         if abs(norm(after) - norm(before)) > noise + 0.3 * max(norm(after), norm(before), 0.5):
             a.unexplained_velocity = drift  # a wrong heading would have left the speed as it is
     else:
-        grown = norm(sub(innovation.value, fix.first_rejected)) > norm(innovation.value) / 2
+        grown = norm(growth) > norm(innovation.value) / 2
         change = norm(sub(innovation.value, fix.last_innovation))
         speed = change / max(nav.time - fix.last_time, 0.1) if grown else norm(drift)
         loosen(nav, VELOCITY, speed**2)
@@ -245,15 +245,14 @@ def fuse(
         nav.observed.position_known = True
     innovation = _test_horizontal(fix, sensor.index, a, c, model, variance)
     lost = locked_out(fix.lock, not accepted(innovation), nav.time, patience)
-    if lost and may_reset:
+    restarts = lost and may_reset
+    if restarts:
         report(nav.health, sensor.index, Event.LOCK_OUT, norm(innovation.value))
         _start_again(fix, a, model, innovation, variance)
     if not fix.outshone:
         _follow_slow_error(fix, a)
     fix.last_innovation, fix.last_time = innovation.value, nav.time
-    if accepted(innovation) or (
-        lost and may_reset
-    ):  # what misleads it horizontally does so vertically
+    if accepted(innovation) or restarts:  # what misleads it horizontally does so vertically
         _fuse_height(fix, sensor.index, nav, c, model)
     if accepted(innovation):
         stamp_delay.review(fix.delay, sensor, nav)

@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 
+from kf_fusion.aiding.alignment import place
 from kf_fusion.aiding.models import Velocity
 from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry import quaternion
@@ -74,9 +75,8 @@ def follow(prior: SpeedPrior, nav: Navigation, force: Vec3, T: float) -> None:
 @kernel
 def _regressors(prior: SpeedPrior) -> Array:
     X, k = np.zeros((2, _SIZE)), 1 / prior.duration
-    X[0, 0] = X[1, 1] = 1.0
-    X[0, 2] = X[1, 3] = prior.ahead[0] * k
-    X[1, 2], X[0, 3] = prior.ahead[1] * k, -prior.ahead[1] * k
+    place(X, 0, 0, 1.0, 0.0)
+    place(X, 0, 2, prior.ahead[0] * k, prior.ahead[1] * k)
     X[0, 4], X[1, 4] = prior.drag[0] * k, prior.drag[1] * k
     return X
 

@@ -44,7 +44,7 @@ from kf_fusion.inertial.state import (
     set_attitude,
 )
 from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
-from kf_fusion.kalman.steps import transform_rows
+from kf_fusion.kalman.steps import reset_variance, transform_rows
 from kf_fusion.kernels import Array, Integers, Record, array, kernel, number, record
 
 # Standard deviations at the start.
@@ -164,10 +164,7 @@ def add_twin(nav: Navigation, twin: int) -> int:
 @kernel
 def reset_state(nav: Navigation, i: int, variance: float) -> None:
     """Forget all that is known of one component of the error."""
-    P = covariance(nav)
-    for j in range(nav.size):
-        P[i, j] = P[j, i] = 0.0
-    P[i, i] = variance
+    reset_variance(covariance(nav), i, variance)
     nav.epoch += int(i < POSITION.stop or ATTITUDE.start <= i < ATTITUDE.stop)
     nav.was_reset = True
 

@@ -61,3 +61,11 @@ def correct(P: Array, H: Array, R: Array, r: Array) -> tuple[Array, float]:
     K = transposed(times(S_inverse, HP))
     apply_gain(P, H, R, K)
     return times_vector(K, r), inner(r, times_vector(S_inverse, r))
+
+
+@kernel
+def reset_variance(P: Array, i: int, variance: float) -> None:
+    """Give one state this variance, and no correlation with any other."""
+    for j in range(len(P)):
+        P[i, j] = P[j, i] = 0.0
+    P[i, i] = variance
