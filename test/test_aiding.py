@@ -21,10 +21,10 @@ from helpers import (
 )
 
 from kf_fusion import rotations
-from kf_fusion.dispatch import viewer
 from kf_fusion.filters import protocol
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import described
+from kf_fusion.jit.dispatch import viewer
 from kf_fusion.simulation.drive import road
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.wheel import Wheel

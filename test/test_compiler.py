@@ -9,15 +9,16 @@ import numpy as np
 import pytest
 from helpers import ALL, child_environment, clean
 
-from kf_fusion import Engine, fuse, kernels
+from kf_fusion import Engine, fuse
 from kf_fusion.cli.main import main
 from kf_fusion.fusion import sequencer
 from kf_fusion.fusion.engine import core_of
+from kf_fusion.jit import kernels
 
 pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="nothing is compiled without Numba")
 
 START = """
-from kf_fusion import compiler
+from kf_fusion.jit import compiler
 from kf_fusion.geometry.vector import unit
 def load():
     return compiler.load(unit, "unit", ((1.0, 0.0, 0.0),), print)
@@ -93,11 +94,11 @@ def test_damage_to_the_cache_is_mended(cached):
 
 @pytest.mark.parametrize("fault", ["file", "group", "folder", "root", "owner"])
 def test_code_that_another_user_can_write_is_not_loaded(fault, tmp_path, monkeypatch):
-    from kf_fusion import compiler_cache
+    from kf_fusion.jit import cache
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    entry, said = compiler_cache.Entry("test", ""), []
-    entry.write(compiler_cache.writable_folder(), b"code")
+    entry, said = cache.Entry("test", ""), []
+    entry.write(cache.writable_folder(), b"code")
     assert entry.read(said.append) == b"code"
     (file,) = tmp_path.rglob("*.bin")
     if fault != "owner":

@@ -80,7 +80,7 @@ def test_each_layer_imports_only_from_those_above_it(layer):
         if layer in LAYERS
         else set()
     )
-    for path in ROOT.glob(f"kf_fusion/{layer}/*.py"):
+    for path in ROOT.glob(f"kf_fusion/{layer}/**/*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         names = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
         names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]

@@ -8,11 +8,12 @@ import pytest
 import yaml
 from helpers import ALL, SECOND, clean, command, copied, drive, write_bag
 
-from kf_fusion import fuse, interface, kernels, rotations
+from kf_fusion import fuse, interface, rotations
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.inertial.health import Event
 from kf_fusion.io import wire
+from kf_fusion.jit import kernels
 from kf_fusion.sources.registry import Role
 
 pytest.importorskip("rclpy")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import TERRESTRIAL, command, read_csv, rms
 
-from kf_fusion import geodesy, kernels
+from kf_fusion import geodesy
+from kf_fusion.jit import kernels
 from kf_fusion.parameters import resolve
 from kf_fusion.sources.registry import Role
 

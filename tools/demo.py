@@ -18,7 +18,7 @@ from kf_fusion.analysis.truth import Truth, interpolate
 from kf_fusion.cli.main import main as command
 from kf_fusion.io import discovery, recording, reference, tables
 from kf_fusion.io.bag import Bag
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.parameters import resolve
 from kf_fusion.sources.registry import Role
 

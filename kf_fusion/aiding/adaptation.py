@@ -13,7 +13,7 @@ import math
 from kf_fusion.estimators.update import GATE, Innovation, accepted
 from kf_fusion.geometry.vector import Vec3, blend, clip, dot
 from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
 _FIRST_GAIN = 0.4  # while there is nothing to remember

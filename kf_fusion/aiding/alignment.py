@@ -25,9 +25,9 @@ from kf_fusion.geometry.vector import (
     scale,
     sub,
 )
+from kf_fusion.jit.kernels import Array, Record, array, assign, kernel, record
 from kf_fusion.kalman.matrix import times, times_vector
 from kf_fusion.kalman.steps import correct, predict
-from kf_fusion.kernels import Array, Record, array, assign, kernel, record
 
 # Where the real part of each complex state is; the imaginary part follows it.
 _POSITION, _VELOCITY, _OFFSET, _DRIFT, _TURN = 0, 2, 4, 6, 8

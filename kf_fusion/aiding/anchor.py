@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from kf_fusion.aiding.models import Position
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, rotate
@@ -24,7 +23,8 @@ from kf_fusion.geometry.vector import (
 from kf_fusion.inertial.navigation import Navigation, add_twin, covariance
 from kf_fusion.inertial.settings import Sensor
 from kf_fusion.inertial.state import ATTITUDE, POSITION, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 # Where each state is, from the first: the anchor's position, and its rotation about map's axes from
 # `Anchor.orientation`.

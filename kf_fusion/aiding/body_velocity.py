@@ -48,7 +48,7 @@ from kf_fusion.inertial.navigation import (
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import CORE, HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _SURPRISE = (
     9.0  # rᵀ S⁻¹ r beyond which, with no third source, the accelerometer has missed something

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, horizontal, norm, smoothing
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _MEMORY = 1.0  # s in which a displacement is forgotten
 _LEAST_SHIFT = 0.03  # m; a body rocks less on its wheels, and a camera at rest drifts less

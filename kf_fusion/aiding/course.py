@@ -12,9 +12,9 @@ import numpy as np
 
 from kf_fusion.aiding.alignment import place
 from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import copy_start, identity_rows, times_vector
-from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _POSITION, _SPEED = 0, 2  # where the real part of each complex state is
 _SIZE = 4

@@ -16,7 +16,7 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import VELOCITY, attitude
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 
 @record

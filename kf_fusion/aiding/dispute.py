@@ -10,7 +10,7 @@ import math
 
 from kf_fusion.geometry.vector import ZERO, Vec3, dot, horizontal, sub
 from kf_fusion.inertial.observed import FRESH
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 DECISIVE = 3.0  # log odds: twenty to one
 _TAIL = 4.0  # degrees of freedom of the witness's errors, so that its own outliers prove nothing

@@ -13,7 +13,7 @@ from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.estimators.update import Innovation, accepted
 from kf_fusion.geometry.vector import clip, dot
 from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 # Factors on the variances. Beyond the greatest, it is the IMU that has drifted.
 _LEAST_FACTOR = 0.01

@@ -23,7 +23,7 @@ from kf_fusion.geometry.vector import (
     smoothing,
 )
 from kf_fusion.inertial.health import Event
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _DISTURBED = 0.12  # of the field's strength: more than calibration leaves, less than a magnet
 _SETTLING_TIME = 0.5  # s for which a disturbance must be over, or, warily, as long as it lasted...

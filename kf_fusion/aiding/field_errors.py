@@ -28,8 +28,8 @@ from kf_fusion.geometry.vector import (
     take,
     variances,
 )
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.steps import correct, reset_variance
-from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _FIELD, _HARD_IRON, _LAG = slice(0, 3), slice(3, 6), 6
 _SIZE = 7

@@ -43,7 +43,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
-from kf_fusion.kernels import kernel
+from kf_fusion.jit.kernels import kernel
 
 GOOD_ENOUGH = 0.2  # rad; a linearised filter converges from three times this
 SURE = 0.12  # rad; so good an estimate may overrule the filter...

@@ -17,7 +17,7 @@ from kf_fusion.inertial.health import Event, report
 from kf_fusion.inertial.navigation import align, loosen
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _GATE = 20.0  # on one component
 _UNTRUSTED = 1e4  # on the variance: a prior that leaves all to the first update

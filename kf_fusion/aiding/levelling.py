@@ -17,9 +17,9 @@ from kf_fusion.inertial.state import (
     YAW,
     attitude,
 )
+from kf_fusion.jit.kernels import kernel
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
-from kf_fusion.kernels import kernel
 
 # Densities of the tilt's error in rad·√s: where wheels say that the body is on the ground or the
 # driver gives a tilt, and where nothing does.

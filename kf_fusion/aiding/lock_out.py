@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 PATIENCE = 5.0  # s; multipath, wheel spin and a false star identification are over sooner
 _LONGEST_STEP = 1.5  # s; an outage between two rejections says nothing

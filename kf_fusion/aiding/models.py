@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.geometry.quaternion import matrix, rotate, unrotate, wrap
 from kf_fusion.geometry.vector import (
@@ -23,7 +22,8 @@ from kf_fusion.geometry.vector import (
     transpose,
 )
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, POSITION, VELOCITY, attitude
-from kf_fusion.kernels import Array
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array
 
 
 class Position(NamedTuple):

@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry.quaternion import matrix, rotate
@@ -63,7 +62,8 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _VELOCITY_FLOOR = 0.05  # m/s·√s; the prior's noise density for a still body...
 _VELOCITY_GAIN = 1.1  # ...and per m/s of activity

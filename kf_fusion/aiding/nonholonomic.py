@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry.quaternion import matrix, rotate, unrotate
@@ -44,7 +43,8 @@ from kf_fusion.inertial.navigation import Kind, Navigation, add_state, covarianc
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _STEEPEST = math.radians(50.0)  # no wheel grips here; the IMU's mounting must be wrong
 _MOUNT_STDDEV = 0.07  # rad; a sensor fixed by eye

@@ -12,7 +12,7 @@ from kf_fusion.inertial.navigation import (
     measured_in_map,
 )
 from kf_fusion.inertial.state import VELOCITY, attitude
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 KNOWN = 0.1  # relative standard deviation, within which the scale's effect is linear
 _METRIC_STDDEV = 0.007  # a stereo baseline's calibration, or what an IMU has made of the scale

@@ -42,7 +42,7 @@ from kf_fusion.inertial.navigation import (
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _GUESSED_HEIGHT_STDDEV = 10.0  # m; holds the vertical channel while fixes have no altitude
 _UNTRUSTED = 1e4  # a prior this much looser than the first fix leaves all to its update

@@ -9,8 +9,8 @@ import numpy as np
 
 from kf_fusion.inertial.navigation import Navigation, covariance, reset_state
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, QUATERNION_W, VELOCITY, minus, plus
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _OUTAGE = 5.0  # s
 _TERM = 15.0  # s; a run of outliers and the lock-out after it are over by then

@@ -9,7 +9,7 @@ from kf_fusion.geometry.quaternion import Quat, unrotate
 from kf_fusion.geometry.vector import Vec3, add, add_scaled, clip, limited, sub, take
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import POSITION, VELOCITY, attitude
-from kf_fusion.kernels import kernel
+from kf_fusion.jit.kernels import kernel
 
 
 class Snapshot(NamedTuple):

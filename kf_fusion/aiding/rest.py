@@ -19,7 +19,7 @@ from kf_fusion.inertial.navigation import (
 )
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY
-from kf_fusion.kernels import kernel
+from kf_fusion.jit.kernels import kernel
 
 _SWAY = 0.02  # m/s; how much a body at rest still moves, on its suspension or in a hand
 _CREEP = 0.1  # m/s; an estimate that exceeds this by some sigmas is motion

@@ -7,7 +7,7 @@ and needs neither a heading nor a filter that is right. What motion leaves makes
 from __future__ import annotations
 
 from kf_fusion.geometry.vector import XYZ, Vec3, add_scaled, dot, horizontal, put, take
-from kf_fusion.kernels import Array, Record, array, kernel, record
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 
 _SPACING = 0.45  # s; a receiver's smoothing hides its errors over less
 _LONGEST_SPAN = 8.0  # s

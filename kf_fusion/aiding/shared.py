@@ -34,7 +34,7 @@ from kf_fusion.inertial.navigation import (
 from kf_fusion.inertial.position_hold import PositionHold, glide
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _RAW = 2.5  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
 _BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow

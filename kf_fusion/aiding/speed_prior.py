@@ -25,8 +25,8 @@ from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, dot, horizontal, s
 from kf_fusion.inertial.navigation import Navigation, speed_stddev
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import VELOCITY, attitude
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import add_product, inverse, times, transposed
-from kf_fusion.kernels import Array, Record, array, kernel, record
 
 _SIZE = 5  # w, m and k
 _PERIOD = 0.5  # s over which each term is averaged

@@ -12,7 +12,6 @@ import math
 from typing import NamedTuple
 
 from kf_fusion.aiding.models import Position
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -29,7 +28,8 @@ from kf_fusion.inertial.health import Event, report
 from kf_fusion.inertial.navigation import Navigation, add_state, covariance, forget, revise
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import VELOCITY
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 LONGEST = 0.5  # s
 _TIGHT_STDDEV = 1e-4  # s

@@ -38,7 +38,7 @@ from kf_fusion.inertial.navigation import (
 )
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude, set_attitude
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _SETTLING = 0.2  # s for which the wheels must read zero; the IMU's filters may trail them
 _BLOCK = 0.095  # s; readings are used in blocks, one block late, so the onset of motion is left out

@@ -24,7 +24,7 @@ from kf_fusion.geometry.vector import (
     sub,
     unit,
 )
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _SMOOTHING_TIME = 0.25  # s; removes an engine's vibration but not a hand's motion
 _RATE_TOLERANCE = 0.012  # rad/s that the smoothed rate may stray from its mean

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from kf_fusion.aiding import adaptation
 from kf_fusion.aiding.adaptation import Adaptation
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import Reach, accepted, update
 from kf_fusion.geometry.quaternion import unrotate
@@ -14,9 +13,10 @@ from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, scale, take
 from kf_fusion.inertial.navigation import Kind, Navigation, add_state, covariance, earth_rate
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
-from kf_fusion.kernels import Array, Record, kernel, record
 
 # Where each state is, from the first.
 _TURN_SCALE = 0  # the yaw rate's relative error

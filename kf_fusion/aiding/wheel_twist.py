@@ -9,7 +9,7 @@ from __future__ import annotations
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, conjugate, multiply, unrotate
 from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, blend, norm, scale, smoothing, sub
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _SMOOTHING_TIME = 0.15  # s; evens out jitter in the stamps
 _LONGEST_INTERVAL = 1.0  # s between poses that can be differenced

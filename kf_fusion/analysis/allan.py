@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import nnls
 
 from kf_fusion.errors import InputError
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 
 SHORTEST = 300.0  # s
 _SHORTEST_TAU = 0.1  # s; below it the sensor's own low-pass filter hides noise

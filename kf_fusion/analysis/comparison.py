@@ -11,7 +11,7 @@ from kf_fusion.analysis.truth import Truth, continuous, interpolate
 from kf_fusion.filters import protocol
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.estimates import Estimates, described
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 
 ERROR_NAMES = ("horizontal (m)", "vertical (m)", "tilt (°)", "heading (°)")
 

@@ -17,7 +17,7 @@ from kf_fusion.fusion.estimates import Estimates, parts
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.samples import Samples, concatenate
 from kf_fusion.io.recording import Frame, Link, Run
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources import gnss
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.screening import OK

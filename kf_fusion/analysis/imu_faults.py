@@ -14,7 +14,7 @@ from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.sources.registry import Role
 
 _FORCE_EVENTS = ("in_g", "no_gravity", "wrong_scale")

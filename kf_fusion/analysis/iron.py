@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from kf_fusion.errors import InputError
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 
 _FEWEST = 100  # samples
 _MOST = 5000

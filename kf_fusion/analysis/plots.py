@@ -12,7 +12,7 @@ from kf_fusion.analysis import trace as columns
 from kf_fusion.analysis.comparison import ERROR_NAMES
 from kf_fusion.analysis.trace import STDDEV, Trace
 from kf_fusion.fusion.inputs import Input
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # safe for colour blindness
 _REJECTED = "#d5202a"

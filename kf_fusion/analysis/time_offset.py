@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 
 _REACH = 3.0  # s either way
 _COARSE_GRID, _GRID = 0.2, 0.02  # s

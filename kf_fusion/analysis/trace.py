@@ -15,7 +15,7 @@ from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, described, parts
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.source import components
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kf_fusion.errors import InputError
 from kf_fusion.io import reference, tables
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 
 _LARGEST = 1e9  # a value beyond it stands for none
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-from kf_fusion import compiler, kernels, packages
+from kf_fusion import packages
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine
 from kf_fusion.interface import FILTERS
+from kf_fusion.jit import compiler, kernels
 
 
 def run(arguments: argparse.Namespace) -> int:

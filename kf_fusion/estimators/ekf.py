@@ -16,9 +16,9 @@ from kf_fusion.geometry.vector import Vec3, scale, transpose
 from kf_fusion.inertial import motion, state
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, POSITION, QUATERNION_W, VELOCITY
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows, store_symmetric, times, times_vector
-from kf_fusion.kernels import Array, kernel
 
 _PARTS = (ATTITUDE.start, ATTITUDE.start + 1, ATTITUDE.start + 2, QUATERNION_W)
 _BASIS = ((1.0, 0.0, 0.0, 0.0), (0.0, 1.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0), (0.0, 0.0, 0.0, 1.0))

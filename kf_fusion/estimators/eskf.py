@@ -15,9 +15,9 @@ from kf_fusion.inertial.state import (
     POSITION,
     VELOCITY,
 )
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import add_to, identity_rows
-from kf_fusion.kernels import Array, kernel
 
 
 @kernel

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from kf_fusion.dispatch import dispatch
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.kernels import Array
+from kf_fusion.jit.dispatch import dispatch
+from kf_fusion.jit.kernels import Array
 
 
 @dispatch

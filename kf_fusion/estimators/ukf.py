@@ -16,8 +16,8 @@ from kf_fusion.geometry.vector import norm, take
 from kf_fusion.inertial import motion, state
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.state import ATTITUDE
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman.matrix import add_product, inner, store_symmetric, transposed, upper_root
-from kf_fusion.kernels import Array, kernel
 
 _SPREAD = math.sqrt(3.0)  # matches a Gaussian's fourth moment along each axis
 _GREATEST_TURN = 0.1  # rad

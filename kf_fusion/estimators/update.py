@@ -46,6 +46,7 @@ from kf_fusion.inertial.state import (
     YAW,
     attitude,
 )
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import (
     add_product,
@@ -56,7 +57,6 @@ from kf_fusion.kalman.matrix import (
     times_vector,
     transposed,
 )
-from kf_fusion.kernels import Array, kernel
 
 GATE = 30.0  # on rᵀ S⁻¹ r: a sound measurement of three components exceeds it once in a million
 NO_GATE = 1e30

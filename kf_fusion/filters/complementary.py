@@ -9,7 +9,6 @@ from kf_fusion.aiding.alignment import Aligner
 from kf_fusion.aiding.field import Field
 from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.stillness import Stillness
-from kf_fusion.dispatch import implements
 from kf_fusion.filters import leveller, protocol, track
 from kf_fusion.filters.leveller import Leveller
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
@@ -43,7 +42,8 @@ from kf_fusion.inertial.navigation import GYROSCOPE_BIAS_STDDEV, RAW_BIAS_STDDEV
 from kf_fusion.inertial.observed import FRESH, NEVER
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources import attitude, gnss
 from kf_fusion.sources.attitude import StarTracker
 from kf_fusion.sources.registry import Role

@@ -8,7 +8,6 @@ import numpy as np
 
 from kf_fusion.aiding import heading, levelling, shared, standstill, stillness
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import INPUTS, Bank, implements
 from kf_fusion.estimators.update import predict
 from kf_fusion.filters import journal, protocol
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
@@ -66,9 +65,10 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
+from kf_fusion.jit.dispatch import INPUTS, Bank, implements
+from kf_fusion.jit.kernels import Array, Record, array, assign, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import copy_start, identity_rows, store_symmetric
-from kf_fusion.kernels import Array, Record, array, assign, kernel, record
 from kf_fusion.sources import registry
 from kf_fusion.sources.source import Moment
 

@@ -5,8 +5,8 @@ Page 0 starts with the number of pages written. With no pages at all, nothing is
 
 from __future__ import annotations
 
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, kernel
 
 # A page is these scalars, then x before the step, x after it, P before, F, and P after.
 TIME, DURATION = 0, 1  # s; the first at the step's end, on the filter's clock

@@ -21,7 +21,7 @@ from kf_fusion.geometry.vector import (
     scale,
     smoothing,
 )
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _SETTLING = 0.4  # a time constant grows by this much of the time that has passed
 _HEADING_SETTLING = 0.3  # the same, for heading

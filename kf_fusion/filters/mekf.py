@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.update import GATE
 from kf_fusion.filters import journal, protocol
 from kf_fusion.geometry import quaternion
@@ -43,8 +42,9 @@ from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.navigation import RAW_BIAS_STDDEV
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV
 from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
-from kf_fusion.kernels import Array, Record, array, kernel, record
 from kf_fusion.sources import attitude
 from kf_fusion.sources.attitude import StarTracker
 from kf_fusion.sources.registry import Role

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from kf_fusion.dispatch import dispatch
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.kernels import Array, Record
+from kf_fusion.jit.dispatch import dispatch
+from kf_fusion.jit.kernels import Array, Record
 
 # The columns of a description: what changes once a step rather than with every sample.
 POSE_COVARIANCE = slice(0, 36)  # 6×6: the base frame's position, and rotation about map's axes

@@ -12,7 +12,7 @@ from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, dot, horizontal, norm, scale, sub
 from kf_fusion.inertial.health import Event, Health, note_test, report
 from kf_fusion.inertial.position_hold import PositionHold, glide, hold
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _COAST_TIME = 20.0  # s without GNSS, after which integrating is worse than holding
 _ANY_SPEED = 30.0  # m/s

@@ -6,7 +6,6 @@ import enum
 
 import numpy as np
 
-from kf_fusion.dispatch import INPUTS
 from kf_fusion.fusion import units
 from kf_fusion.fusion.clock import Clock, take_imu, take_other
 from kf_fusion.fusion.timeline import CAPACITY, Timeline, backlog, insert, slot
@@ -17,8 +16,9 @@ from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.imu import GAP_PERIODS
 from kf_fusion.inertial.sample import IMU, WIDTH
 from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.sources import registry
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.screening import OK

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.dispatch import INPUTS
 from kf_fusion.fusion.timeline import Timeline, backlog, drop_ticks, insert, slot
 from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.imu import GAP_PERIODS
 from kf_fusion.inertial.sample import IMU, WIDTH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, Integers, Record, array, kernel, record
 
 CLOCK_STEP = 1.0  # s; after a smaller step back it is quicker to wait than to start again
 _NOTABLE_GAP = 0.1  # s; shorter ones are a driver's jitter

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion.dispatch import viewer
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.jit.dispatch import viewer
 
 _SETTINGS = {
     "gyroscope_noise_density": "imu.gyroscope_noise_density",

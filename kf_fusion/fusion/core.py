@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion import compiler
-from kf_fusion.dispatch import INPUTS
 from kf_fusion.estimators.update import Method
 from kf_fusion.filters import mekf, protocol
 from kf_fusion.filters.complementary import Complementary
@@ -28,7 +26,9 @@ from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import EVENTS, Event, count
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit import compiler
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources import gnss
 from kf_fusion.sources.registry import Role
 

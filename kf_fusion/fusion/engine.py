@@ -19,7 +19,7 @@ from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.samples import Samples, pose_sample
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.interface import FILTERS
-from kf_fusion.kernels import Integers
+from kf_fusion.jit.kernels import Integers
 from kf_fusion.sources.registry import Role
 
 _LOG = logging.getLogger("kf_fusion")

@@ -10,7 +10,7 @@ import numpy as np
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.geometry.earth import Datum
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 
 
 class Estimates:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.dispatch import INPUTS
 from kf_fusion.filters import protocol
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, rotate, unrotate
@@ -28,8 +27,9 @@ from kf_fusion.geometry.vector import (
 )
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.settings import Settings
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, Record, kernel, record
 
 Motion = tuple[Vec3, Quat, Vec3, Vec3, Vec3]  # as `protocol.motion` gives it
 

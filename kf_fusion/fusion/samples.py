@@ -9,7 +9,7 @@ import numpy as np
 
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.sample import WIDTH
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources import attitude
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.source import components

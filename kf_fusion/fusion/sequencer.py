@@ -20,8 +20,8 @@ from kf_fusion.geometry.vector import norm
 from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings, sensor_of
+from kf_fusion.jit.kernels import Array, Integers, Record, kernel, number, record
 from kf_fusion.kalman.matrix import inner
-from kf_fusion.kernels import Array, Integers, Record, kernel, number, record
 
 _SANE = 1e15  # no position, velocity or variance is larger
 

@@ -22,7 +22,7 @@ from kf_fusion.fusion.engine import Engine, core_of, number_inputs
 from kf_fusion.fusion.estimates import Estimates
 from kf_fusion.fusion.samples import Samples, concatenate
 from kf_fusion.inertial import state
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 
 SMOOTHABLE = ("eskf", "mekf")
 _RUN = 8192  # samples between checkpoints

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from kf_fusion.inertial.sample import IMU, WIDTH
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.kernels import Array, Integers, Record, array, kernel, record
 
 CAPACITY = 8192  # with half for history and half for waiting: a second at 4 kHz
 SNAPSHOTS = 24

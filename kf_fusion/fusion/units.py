@@ -5,7 +5,7 @@ from __future__ import annotations
 from kf_fusion.geometry.vector import ZERO, Vec3, add, cross, norm, scale, sub, unit
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, report
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _BLOCK = 0.1  # s
 _BLOCKS = 20  # in a verdict

@@ -14,7 +14,7 @@ from kf_fusion import packages
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3, add_scaled, norm, scale, sub
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 STANDARD_GRAVITY = 9.80665  # m/s²
 _RATE = 7.292115e-5  # rad/s

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from kf_fusion.geometry.vector import Mat3, Vec3, norm, scale
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 
 Quat = tuple[float, float, float, float]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 
 Vec3 = tuple[float, float, float]
 Mat3 = tuple[Vec3, Vec3, Vec3]  # rows

@@ -6,8 +6,8 @@ import enum
 
 import numpy as np
 
-from kf_fusion.dispatch import INPUTS
-from kf_fusion.kernels import Array, Integers, Record, array, kernel, number, record
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
 
 _LEVEL_GAIN = 0.05  # the innovation level is the mean of about twenty tests
 _LEVEL_LIMIT = 25.0  # so that one wild sample does not own the mean

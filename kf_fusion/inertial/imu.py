@@ -14,7 +14,7 @@ from kf_fusion.geometry.vector import (
     squares,
     sub,
 )
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _VIBRATION_TIME = 0.5  # s; an engine or a road surface changes no faster
 GAP_PERIODS = 4.0  # an interval this many times the usual one has lost samples

@@ -34,7 +34,7 @@ from kf_fusion.inertial.state import (
     attitude,
     set_attitude,
 )
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 # s; 25 Hz follows any vehicle's error dynamics. Just under 40 ms, so that the common sample
 # periods, which divide it, do not leave the length of a step to rounding.

@@ -43,9 +43,9 @@ from kf_fusion.inertial.state import (
     plus,
     set_attitude,
 )
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
 from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
 from kf_fusion.kalman.steps import reset_variance, transform_rows
-from kf_fusion.kernels import Array, Integers, Record, array, kernel, number, record
 
 # Standard deviations at the start.
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion

@@ -36,7 +36,7 @@ from kf_fusion.inertial.state import (
     VELOCITY,
     attitude,
 )
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 
 # The share of vibration that acts as white noise. Angular vibration mostly integrates to nothing.
 _GYROSCOPE_VIBRATION_SHARE = 0.15

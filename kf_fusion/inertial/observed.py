@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kf_fusion.kernels import Record, record
+from kf_fusion.jit.kernels import Record, record
 
 NEVER = -1e9  # s; the time of something that has not happened
 FRESH = 2.5  # s for which an input counts as present: two missed fixes at 1 Hz

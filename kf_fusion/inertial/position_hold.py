@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from kf_fusion.geometry.vector import Vec3, add_scaled, norm, scale, smoothing
-from kf_fusion.kernels import Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 UNKNOWN_SPEED_STDDEV = 10.0  # m/s
 _GLIDE_TIME = 5.0  # s

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import enum
 
-from kf_fusion.dispatch import Bank, viewer
 from kf_fusion.geometry.earth import Site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.kernels import Record, record
+from kf_fusion.jit.dispatch import Bank, viewer
+from kf_fusion.jit.kernels import Record, record
 
 
 class Pace(enum.IntEnum):

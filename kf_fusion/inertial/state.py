@@ -11,7 +11,7 @@ from __future__ import annotations
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import put, take
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 
 POSITION = slice(0, 3)  # m, of the IMU in map
 VELOCITY = slice(3, 6)  # m/s in map

@@ -11,8 +11,8 @@ from kf_fusion.geometry.vector import IDENTITY, XYZ, add_block, blend, put, smoo
 from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, measured_in_map
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.state import HEIGHT, POSITION
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
-from kf_fusion.kernels import Array, kernel
 
 _TRAIL_TIME = 2.5  # s; about as long as an IMU is a match for odometry
 

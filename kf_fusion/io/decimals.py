@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 
 _WORD = np.dtype("<u8")
 _WORDS, _GROUP = 4, 10**4

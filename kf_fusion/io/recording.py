@@ -20,7 +20,7 @@ from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.discovery import transform_topics
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources.registry import Role
 
 _RUN = 4096  # samples read at a time

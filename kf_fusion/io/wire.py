@@ -17,7 +17,7 @@ import numpy as np
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import message_types
 from kf_fusion.io.message_types import Part
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources.source import Source, components
 
 Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values

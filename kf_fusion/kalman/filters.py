@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from kf_fusion.jit.kernels import Array
 from kf_fusion.kalman import steps
-from kf_fusion.kernels import Array
 
 ArrayLike = Any
 Model = Callable[[Array], ArrayLike]

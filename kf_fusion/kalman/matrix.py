@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from kf_fusion.dispatch import interpreted_as
-from kf_fusion.kernels import Array
+from kf_fusion.jit.dispatch import interpreted_as
+from kf_fusion.jit.kernels import Array
 
 
 def _add_product(C: Array, A: Array, B: Array, k: float) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman.matrix import (
     add_product,
     inner,
@@ -12,7 +13,6 @@ from kf_fusion.kalman.matrix import (
     times_vector,
     transposed,
 )
-from kf_fusion.kernels import Array, kernel
 
 
 @kernel

@@ -8,9 +8,10 @@ from typing import Any
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.lifecycle import TransitionCallbackReturn
 
-from kf_fusion import compiler, parameters
+from kf_fusion import parameters
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine
+from kf_fusion.jit import compiler
 from kf_fusion.ros import node_parameters, optional
 from kf_fusion.ros.bond import ManagerBond
 from kf_fusion.ros.guard import GuardedNode, transition

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.simulation.result import Simulation
 from kf_fusion.simulation.vehicle import Path, Sensors, simulate_vehicle
 

@@ -13,7 +13,7 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.fusion.samples import Samples, of_fields
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.simulation.result import Simulation, stamps_of
 from kf_fusion.sources.registry import Role
 

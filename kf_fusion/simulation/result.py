@@ -9,7 +9,7 @@ import numpy as np
 
 from kf_fusion import rotations
 from kf_fusion.fusion.samples import Samples
-from kf_fusion.kernels import Array, Integers
+from kf_fusion.jit.kernels import Array, Integers
 
 START = 1_767_225_600 * 10**9  # the first stamp: the start of 2026
 

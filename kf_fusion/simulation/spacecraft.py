@@ -10,7 +10,7 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry import quaternion
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.simulation.result import Simulation, body_rates, corrupt, stamps_of
 
 _TRUTH_STEP = 0.1  # s, at most

@@ -11,7 +11,7 @@ import numpy as np
 from kf_fusion import geodesy, rotations
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry import earth
-from kf_fusion.kernels import Array
+from kf_fusion.jit.kernels import Array
 from kf_fusion.simulation.result import START, Simulation, body_rates, corrupt, stamps_of
 
 # From times, (n,), to velocity and orientation in the tangent frame at the origin.

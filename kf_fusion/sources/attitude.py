@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import accepted, record_outcome, update
 from kf_fusion.geometry import quaternion
@@ -25,7 +24,8 @@ from kf_fusion.inertial.health import Event, Health, report
 from kf_fusion.inertial.navigation import loosen, reset_block, rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import OK, is_rotation
 from kf_fusion.sources.source import Parameter, Source
 

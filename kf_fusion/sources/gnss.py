@@ -15,7 +15,7 @@ from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import move_to_site, rotate_solution
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     NOT_MEASURED,
     OK,

@@ -8,7 +8,6 @@ from kf_fusion.aiding import adaptation, dispute, shared, stamp_delay
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.models import Velocity
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Innovation, accepted, record_outcome, update
 from kf_fusion.geometry import quaternion
@@ -39,7 +38,8 @@ from kf_fusion.inertial.navigation import Navigation, add_state, covariance, mea
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_SPEED,
     LEAST_SPEED_STDDEV,

@@ -12,7 +12,7 @@ from kf_fusion.geometry.vector import put, take
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.sources.screening import OK, is_rotation, usable_variance
 from kf_fusion.sources.source import Source, noise
 

@@ -19,7 +19,7 @@ from kf_fusion.geometry.vector import UP, ZERO, Vec3, add, norm, put, scale, tak
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import GREATEST_RATE, OK, is_rotation
 from kf_fusion.sources.source import Parameter, Source, noise
 

@@ -12,7 +12,7 @@ from kf_fusion.inertial.navigation import align, reset_state
 from kf_fusion.inertial.position_hold import hold
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, POSITION, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import GREATEST_DISTANCE, NOT_MEASURED, OK
 from kf_fusion.sources.source import Source
 

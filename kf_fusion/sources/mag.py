@@ -34,7 +34,7 @@ from kf_fusion.inertial.navigation import (
 )
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW, attitude
-from kf_fusion.kernels import Array, Record, array, kernel, number, record
+from kf_fusion.jit.kernels import Array, Record, array, kernel, number, record
 from kf_fusion.sources.screening import OK
 from kf_fusion.sources.source import Moment, Parameter, Source
 

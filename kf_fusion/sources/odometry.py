@@ -60,9 +60,9 @@ from kf_fusion.inertial.navigation import Navigation, covariance, inflate, revis
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import POSITION, VELOCITY, YAW
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
-from kf_fusion.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
     NOT_MEASURED,

@@ -38,7 +38,7 @@ from kf_fusion.inertial.navigation import Navigation, covariance
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import POSITION
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
     OK,

@@ -9,7 +9,6 @@ from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.models import Position
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
@@ -27,7 +26,8 @@ from kf_fusion.inertial.navigation import (
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import OK, usable_variance
 from kf_fusion.sources.source import Moment, Parameter, Source, noise
 

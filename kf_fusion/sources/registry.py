@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import Bank, switch, viewer
 from kf_fusion.inertial.health import Event, Health
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.dispatch import Bank, switch, viewer
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.sources import (
     attitude,
     gnss,

@@ -10,7 +10,7 @@ from kf_fusion.geometry.vector import Vec3, put, take, within
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel
 
 OK = Event.RECEIVED
 POSE_FIELDS = ("position", "position_variance", "orientation", "orientation_variance")

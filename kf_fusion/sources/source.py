@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.inertial.settings import Pace, Sensor
-from kf_fusion.kernels import Record
+from kf_fusion.jit.kernels import Record
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from kf_fusion.aiding import adaptation, body_velocity, carriage, shared
 from kf_fusion.aiding.body_velocity import BodyVelocity, Measurement
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.dispatch import implements
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, accepted, linearise, record_outcome, update
 from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, rotate, unrotate
@@ -30,7 +29,8 @@ from kf_fusion.inertial.navigation import measured_in_map
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
-from kf_fusion.kernels import Array, kernel
+from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.sources.screening import GREATEST_SPEED, NOT_MEASURED, OK, usable_variances
 from kf_fusion.sources.source import Source, noise
 

@@ -43,7 +43,7 @@ from kf_fusion.inertial.navigation import Kind, Navigation, add_state, loosen
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import HORIZONTAL_VELOCITY, VELOCITY, attitude
-from kf_fusion.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
     GREATEST_RATE,

@@ -8,7 +8,7 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from kf_fusion.kernels import AVAILABLE, OPTIONS, Array, Function, Record, array, kernel, record
+from kf_fusion.jit.kernels import AVAILABLE, OPTIONS, Array, Function, Record, array, kernel, record
 
 if AVAILABLE:
     from numba import extending

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion import compiler_cache, kernels
+from kf_fusion.jit import cache, kernels
 
 Announce = Callable[[str], object]
 
@@ -75,7 +75,7 @@ class _Kernel:
             self._signature = tuple(numba.typeof(argument) for argument in example)
             versions = sys.implementation.cache_tag, numba.__version__, np.__version__
             processor = self._context.codegen().magic_tuple()
-            self._entry = compiler_cache.Entry(name, str((versions, processor, self._signature)))
+            self._entry = cache.Entry(name, str((versions, processor, self._signature)))
             if code := self._entry.read(announce):
                 self._link(code)
             elif _background.get():
@@ -98,13 +98,13 @@ class _Kernel:
         self.target = self._result.entry_point
 
     def _build(self, announce: Announce, background: bool) -> None:
-        from kf_fusion import compiler_process
+        from kf_fusion.jit import process
 
-        folder = compiler_cache.writable_folder()
+        folder = cache.writable_folder()
         with self._surviving(announce), self._entry.locked(folder):
             code = self._entry.read(lambda _: None)  # another process may just have made it
             if code is None:
-                code = compiler_process.generate(self._function, self._signature, background)
+                code = process.generate(self._function, self._signature, background)
                 try:
                     if folder is None:
                         raise PermissionError("no cache folder is both writable and private")

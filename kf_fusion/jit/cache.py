@@ -30,13 +30,8 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 @functools.cache
 def _source_digest() -> bytes:
-    package, digest = Path(__file__).parent, hashlib.sha256()
-    for pattern in (
-        "compiler*.py",
-        "kernels.py",
-        "dispatch.py",
-        *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS),
-    ):
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for pattern in ("jit/*.py", *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS)):
         for source in sorted(package.glob(pattern)):
             text = source.read_bytes()
             if source.parent.name != "fusion" or b"@kernel" in text:  # most of it is plain Python

@@ -5,7 +5,7 @@
   memory, which is one flat block, so a snapshot of a whole filter is one copy.
 
 Kernels keep small vectors in tuples, which are fast both ways, and matrices in arrays.
-`kf_fusion.compiler` turns the outermost kernel into machine code.
+`kf_fusion.jit.compiler` turns the outermost kernel into machine code.
 """
 
 from __future__ import annotations

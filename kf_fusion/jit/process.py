@@ -21,7 +21,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from kf_fusion import kernels
+from kf_fusion.jit import kernels
 
 # Beside a busy process this leaves a tenth of a core. The lowest priority would leave a seventieth,
 # and a loaded robot would run interpreted for an hour.
@@ -35,7 +35,7 @@ class CompileError(Exception):
 def _run_child(job: bytes, low_priority: bool) -> tuple[int, bytes]:
     with subprocess.Popen(
         [sys.executable, "-m", __name__],
-        cwd=Path(__file__).parents[1],  # not ours, where another copy of the package might lie
+        cwd=Path(__file__).parents[2],  # not ours, where another copy of the package might lie
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=None if os.environ.get("NUMBA_FULL_TRACEBACKS") else subprocess.DEVNULL,
