@@ -57,6 +57,7 @@ _ALL = (
     Parameter("max_delay", float, 1.0, "s", "How far a stamp may be from the IMU's and still be fused.", 0.0, 10.0),
     Parameter("use_receive_time", bool, False, "", "Stamp every sample on arrival, for drivers whose stamps are unusable."),
     Parameter("adaptive_noise", bool, True, "", "Add noise for measured vibration, motion and innovations. False uses the configured and reported noise exactly.", live=True),
+    Parameter("state_file", str, "", "", "Where a node keeps what it has learnt between runs. Empty keeps nothing."),
     Parameter("extra_inputs", tuple, None, "", f"Names of up to {_MOST_EXTRAS} further inputs. Each has `NAME.role`, `NAME.topic`, and its role's other parameters."),
     *(parameter for role in SENSORS for parameter in of_input(role.label, role.source)),
     Parameter("mag.declination", float, None, "rad", "Magnetic north, east of true north. Unset: the World Magnetic Model's once the place is known, and zero until then.", -math.pi, math.pi),
@@ -104,7 +105,7 @@ def _fault(name: str, value: Any) -> str | None:
         return "needs a latitude within ±90° and a longitude within ±180°"
     if name == "datum" and len(value) > 2 and abs(value[2]) > 2 * math.pi:
         return "has a yaw in radians third, as in robot_localization; an altitude comes fourth"
-    if name.endswith("_scale") and value == 0:
+    if name.endswith(("_scale", ".scale")) and value == 0:
         return "must not be zero"
     if name.endswith(".soft_iron"):
         a, b, c, d, e, f, g, h, i = value
@@ -136,6 +137,18 @@ def _names(parameter: Parameter, value: Any) -> list[str]:
     return names
 
 
+def _choices(parameter: Parameter, value: Any) -> list[str]:
+    """Take a list, or words in one text. ROS's YAML reads a bare y as true."""
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    words = ["y"] if value is True else words
+    if isinstance(words, Sequence):
+        words = ["y" if word is True else word for word in words]
+        if all(word in (*parameter.choices, "") for word in words):
+            return [choice for choice in parameter.choices if choice in words]
+    wanted = " ".join(parameter.choices)
+    raise ParameterError(parameter.name, f"needs some of {wanted}, not {value!r:.60}")
+
+
 def definitions(given: Mapping[str, Any]) -> dict[str, Parameter]:
     """Return every parameter's definition, with those of the extra inputs that these values name."""
     found = dict(DEFINITIONS)
@@ -165,7 +178,7 @@ def check(name: str, value: Any, known: Mapping[str, Parameter] = DEFINITIONS) -
     elif parameter.kind is list:
         value = _numbers(parameter, value)
     elif parameter.kind is tuple:
-        value = _names(parameter, value)
+        value = (_choices if parameter.choices else _names)(parameter, value)
     elif value is None and name.endswith(".topic"):
         value = ""
     elif not isinstance(value, parameter.kind):
@@ -175,7 +188,7 @@ def check(name: str, value: Any, known: Mapping[str, Parameter] = DEFINITIONS) -
         raise ParameterError(
             name, f"must be one of {', '.join(parameter.choices)}, not {value!r:.60}"
         )
-    if isinstance(value, str) and not name.endswith(".topic"):
+    if isinstance(value, str) and not name.endswith((".topic", "_file")):
         value = value.lstrip("/")
     if fault := _fault(name, value):
         raise ParameterError(name, fault)

@@ -23,7 +23,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def _allowed(p: Parameter) -> str:
     if p.choices:
-        return ", ".join(f"`{choice}`" for choice in p.choices)
+        return "some of " * (p.kind is tuple) + ", ".join(f"`{choice}`" for choice in p.choices)
     if p.kind is tuple:
         return "a list of names"
     if p.kind in (bool, str):

@@ -28,7 +28,7 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import Event, report
+from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.navigation import (
     TILT_STDDEV,
     Navigation,
@@ -257,3 +257,14 @@ def fuse(
     if accepted(innovation):
         stamp_delay.review(fix.delay, sensor, nav)
     return lost
+
+
+@kernel
+def fuse_apart(fix: PositionFix, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+    """Fuse the height of a sample that has no horizontal position."""
+    fix.variance = fix.reported = take(row, sample.VARIANCE)
+    count(a.nav.health, sensor.index, Event.FUSED)
+    if fix.variance[2] > 0:
+        shared.take_over_height(a, c)
+        model = DelayedPosition(take(row, sample.VALUE), sensor.arm, 0.0, 0)
+        _fuse_height(fix, sensor.index, a.nav, c, model)

@@ -24,7 +24,7 @@ from kf_fusion.geometry.vector import (
     unit,
     variances,
 )
-from kf_fusion.inertial import trail
+from kf_fusion.inertial import innovation_log, trail
 from kf_fusion.inertial.health import note_test
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.navigation import (
@@ -269,6 +269,13 @@ def correct(
     S = times(H, transposed(HP)) + R
     nis = steps.normalised_square(S, r)
     innovation = Innovation(take(r, XYZ), variances(S, XYZ), nis, gate, components)
+    if c.innovations.enabled:
+        spread = (
+            S[0, 0] * (variance[0] > 0),
+            S[1, 1] * (variance[1] > 0),
+            S[2, 2] * (variance[2] > 0),
+        )
+        innovation_log.append(c.innovations, nav.time, nav.speaker, innovation.value, spread)
     if not nis <= gate:
         return innovation
     excess = nis / (_SUSPICIOUS * components)

@@ -41,6 +41,8 @@ def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) ->
         value = parameters.get(f"{each.label}.{p.name}", parameters[f"{each.role.label}.{p.name}"])
         target = config if hasattr(config, p.name) else sensor
         field = getattr(target, p.name, None)
+        if p.kind is tuple:
+            value = [not value or choice in value for choice in p.choices]
         if isinstance(field, np.ndarray):
             field.flat[:] = value
         elif field is not None:

@@ -87,6 +87,7 @@ class Navigation(Record):
     site: Site
     health: Health
     observed: Observed
+    speaker: int  # the input whose sample is being fused, or the IMU for none
 
     time: float  # s since the first sample
     period: float  # s, of the IMU

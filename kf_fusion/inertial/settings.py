@@ -7,6 +7,7 @@ import enum
 from kf_fusion.geometry.earth import Site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
+from kf_fusion.inertial.innovation_log import InnovationLog
 from kf_fusion.jit.dispatch import Bank, viewer
 from kf_fusion.jit.kernels import Record, record
 
@@ -66,6 +67,7 @@ class Settings(Record):
     two_d_mode: bool
     uses_accelerometer: bool
     bridges_imu: bool  # the filter can carry on without one
+    innovations: InnovationLog
 
 
 sensor_of = viewer(Sensor)

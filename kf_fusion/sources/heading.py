@@ -13,7 +13,7 @@ from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.jit.kernels import Array, kernel
-from kf_fusion.sources.screening import OK, is_rotation, usable_variance
+from kf_fusion.sources.screening import OK, is_rotation, usable_angle_variance
 from kf_fusion.sources.source import Source, noise
 
 _LEAST_STDDEV = 0.001  # rad
@@ -29,7 +29,7 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
         return Event.INVALID
     if not yaw > 0:
         count(health, sensor.index, Event.NO_COVARIANCE if yaw == 0 else Event.BAD_COVARIANCE)
-    variance = usable_variance(yaw, sensor.stddev, _LEAST_STDDEV)
+    variance = usable_angle_variance(yaw, sensor.stddev, _LEAST_STDDEV)
     put_quaternion(row, sample.ORIENTATION, normalise(q))
     put(row, sample.ORIENTATION_VARIANCE, (0.0, 0.0, variance))
     return OK if variance > 0 else Event.NOT_MEASURED

@@ -65,11 +65,11 @@ from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
-    NOT_MEASURED,
     OK,
     POSE_FIELDS,
     is_planar,
     is_rotation,
+    means_invalid,
 )
 from kf_fusion.sources.source import Parameter, Source, noise
 
@@ -126,7 +126,7 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     if not (within(take(row, sample.VALUE), GREATEST_DISTANCE) and is_rotation(orientation)):
         return Event.INVALID
     put_quaternion(row, sample.ORIENTATION, normalise(orientation))
-    return Event.NOT_MEASURED if take(row, sample.VARIANCE)[0] >= NOT_MEASURED else OK
+    return Event.NOT_MEASURED if means_invalid(take(row, sample.VARIANCE)[0]) else OK
 
 
 @kernel

@@ -26,7 +26,6 @@ from kf_fusion.geometry.vector import (
     Vec3,
     dot,
     horizontal,
-    put,
     scale,
     take,
     variances,
@@ -38,20 +37,28 @@ from kf_fusion.inertial.navigation import Navigation, covariance
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import POSITION
-from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
     OK,
     POSE_FIELDS,
+    is_real,
     is_rotation,
+    usable_angle_variance,
     usable_variance,
-    usable_variances,
 )
-from kf_fusion.sources.source import Source, noise
+from kf_fusion.sources.source import Source, axes, noise
 
 _LEAST_STDDEV = 0.001  # m and rad
 _ANGLE_STDDEV = 0.5  # rad for each metre of the position's, where none is reported
 _PATIENCE = 2.0  # s of rejections; a localiser that has jumped rarely jumps back
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    axes: Array = array(6)
+    has_orientation: bool
 
 
 @record
@@ -63,40 +70,54 @@ class Pose(Record):
 
 
 @kernel
-def _variances(reported: Vec3, default: float, flat: Vec3) -> Vec3:
-    """`flat` is 1 for the axes that a planar localiser leaves out, and 0 for the others."""
-    return (
-        0.0 if flat[0] else usable_variance(reported[0], default, _LEAST_STDDEV),
-        0.0 if flat[1] else usable_variance(reported[1], default, _LEAST_STDDEV),
-        0.0 if flat[2] else usable_variance(reported[2], default, _LEAST_STDDEV),
+def _measured(row: Array) -> tuple[Vec3, Vec3]:
+    """Return 1 for each axis of the position and of the orientation that a message measures.
+
+    A zero beside real variances is not measured. With none at all, exact zeros tell the same.
+    """
+    x, y, z = take(row, sample.VARIANCE)
+    roll, pitch, yaw = take(row, sample.ORIENTATION_VARIANCE)
+    q = take_quaternion(row, sample.ORIENTATION)
+    placed, turned = is_real(x) or is_real(y) or is_real(z), is_real(roll) or is_real(yaw)
+    blank = turned and take(row, sample.VALUE) == ZERO  # an orientation alone
+    has_height = z != 0 or not (placed or take(row, sample.VALUE)[2] == 0)
+    position = (
+        1.0 if x != 0 or not (placed or blank) else 0.0,
+        1.0 if y != 0 or not (placed or blank) else 0.0,
+        1.0 if has_height else 0.0,
     )
+    # A driver that has no orientation leaves the message's own, which is exactly the identity.
+    if not (is_rotation(q) and (turned or (q[0], q[1], q[2]) != ZERO)):
+        return position, ZERO
+    tilted = (roll != 0 and pitch != 0) or not (turned or (q[0] == 0 and q[1] == 0))
+    return position, (1.0 * tilted, 1.0 * tilted, 1.0 if yaw != 0 or not turned else 0.0)
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    sensor, q = config.sensor, take_quaternion(row, sample.ORIENTATION)
+    if q == (0.0, 0.0, 0.0, 0.0) and take(row, sample.VALUE) == ZERO and config.has_orientation:
+        return Event.INVALID  # what motion capture sends while its markers are hidden
+    config.has_orientation = config.has_orientation or is_rotation(q)
+    if max(take(row, sample.VARIANCE)) == 0:
+        count(health, sensor.index, Event.NO_COVARIANCE)
+    elif not min(take(row, sample.VARIANCE)) >= 0:
+        count(health, sensor.index, Event.BAD_COVARIANCE)
+    position, orientation = _measured(row)
+    for i in range(3):
+        variance = usable_variance(row[sample.VARIANCE.start + i], sensor.stddev, _LEAST_STDDEV)
+        row[sample.VARIANCE.start + i] = variance * position[i] * config.axes[i]
+        if row[sample.VARIANCE.start + i] == 0:
+            row[i] = 0.0
+        column = sample.ORIENTATION_VARIANCE.start + i
+        variance = usable_angle_variance(row[column], _ANGLE_STDDEV * sensor.stddev, _LEAST_STDDEV)
+        row[column] = variance * orientation[i] * config.axes[3 + i]
     if not within(take(row, sample.VALUE), GREATEST_DISTANCE):
         return Event.INVALID
-    reported, angles = take(row, sample.VARIANCE), take(row, sample.ORIENTATION_VARIANCE)
-    usable_variances(health, sensor.index, row, ZERO, 0.0)
-    # A zero beside real variances is not measured. With none at all, exact zeros tell the same.
-    q = take_quaternion(row, sample.ORIENTATION)
-    no_height = reported[2] == 0 and (reported[0] > 0 or take(row, sample.VALUE)[2] == 0)
-    no_tilt = angles[0] == 0 and (angles[2] > 0 or (q[0] == 0 and q[1] == 0))
-    variance = _variances(reported, sensor.stddev, (0.0, 0.0, 1.0 if no_height else 0.0))
-    if variance[0] == 0 or variance[1] == 0:
-        return Event.NOT_MEASURED
-    put(row, sample.VARIANCE, variance)
-    # A driver that has no orientation leaves the message's own, which is exactly the identity.
-    if is_rotation(q) and (angles[2] > 0 or q[0] != 0 or q[1] != 0 or q[2] != 0):
+    if max(take(row, sample.ORIENTATION_VARIANCE)) > 0:
         put_quaternion(row, sample.ORIENTATION, normalise(q))
-        flat = (1.0, 1.0, 0.0) if no_tilt else ZERO
-        put(
-            row,
-            sample.ORIENTATION_VARIANCE,
-            _variances(angles, _ANGLE_STDDEV * sensor.stddev, flat),
-        )
-    else:
-        put(row, sample.ORIENTATION_VARIANCE, ZERO)
+    elif max(take(row, sample.VARIANCE)) == 0:
+        return Event.NOT_MEASURED
     return OK
 
 
@@ -120,8 +141,8 @@ def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, c: Settings, row: Ar
 
 
 @kernel
-def fuse(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    nav, observed = a.nav, a.nav.observed
+def fuse(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav, observed, sensor = a.nav, a.nav.observed, config.sensor
     if observed.maps_differ and not _agrees_again(pose, sensor, nav, row):
         count(nav.health, sensor.index, Event.OTHER_MAP)
         return
@@ -135,7 +156,9 @@ def fuse(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None
         heading_fix.fuse(pose.heading, sensor.index, a, c, model, yaw_variance, patience)
         observed.own_north = observed.geodetic_at < 0
     _fuse_tilt(pose, sensor, nav, c, row)
-    if position_fix.fuse(pose.position, sensor, a, c, row, _PATIENCE, not on_earth) and on_earth:
+    if min(take(row, sample.VARIANCE)[:2]) == 0:
+        position_fix.fuse_apart(pose.position, sensor, a, c, row)
+    elif position_fix.fuse(pose.position, sensor, a, c, row, _PATIENCE, not on_earth) and on_earth:
         observed.maps_differ = True
 
 
@@ -147,7 +170,11 @@ SOURCE = Source(
     screen=screen,
     state=Pose,
     fuse=fuse,
-    parameters=(noise("stddev", 0.1, "m", "Error of a position that reports none; its angles are taken to err by half as many radians.", 300.0),),
+    config=Config,
+    parameters=(
+        noise("stddev", 0.1, "m", "Error of a position that reports none; its angles are taken to err by half as many radians.", 300.0),
+        axes("The axes to use. Unset: all that the message measures."),
+    ),
     pace=Pace.STARTS,
 )
 # fmt: on

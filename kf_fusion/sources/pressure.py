@@ -53,6 +53,7 @@ _UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
 class Config(Record):
     sensor: Sensor
     medium: int
+    scale: float
 
 
 @record
@@ -94,6 +95,7 @@ def _jacobian(model: Height, x: Array, H: Array) -> None:
 @kernel
 def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     pressure, reported, _ = take(row, sample.VALUE)
+    pressure, reported = pressure * config.scale, reported * config.scale**2
     if config.medium == 0:
         if not _AIR_RANGE[0] < pressure < _AIR_RANGE[1]:
             return Event.NOT_PASCAL if abs(pressure) < _GREATEST_PRESSURE else Event.INVALID
@@ -196,6 +198,7 @@ SOURCE = Source(
     parameters=(
         noise("stddev", 0.5, "m", "Error of a height in air that reports none; in water it is a tenth of this.", 100.0),
         Parameter("medium", str, "air", "", "What the sensor is in: `water` makes it a depth sensor.", choices=_MEDIA),
+        Parameter("scale", float, 1.0, "", "Factor to pascals: 100 for a driver that publishes hectopascals or millibars.", 1e-6, 1e9),
     ),
     mounting="lever_arm",
 )

@@ -8,6 +8,7 @@ from typing import Any
 
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.inertial.health import Event, Health
+from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.jit.dispatch import Bank, switch, viewer
 from kf_fusion.jit.kernels import Array, kernel
@@ -89,7 +90,9 @@ def screen(index: int, c: Settings, health: Health, row: Array) -> Event:
 
 @kernel
 def fuse(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> None:
+    a.nav.speaker = index
     _fuse(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
+    a.nav.speaker = IMU
 
 
 @kernel

@@ -19,7 +19,9 @@ POSE_FIELDS = ("position", "position_variance", "orientation", "orientation_vari
 GREATEST_RATE = 70.0  # rad/s; 4000°/s is the widest range sold
 GREATEST_SPEED = 1e3  # m/s
 GREATEST_DISTANCE = 2e7  # m
-NOT_MEASURED = 1e5  # a variance this large is how drivers say so
+NOT_MEASURED = 1e5  # a variance this large is how drivers say so...
+_NOT_LOCALISED = 9999.0  # ...or exactly this, as rtabmap does...
+_ANY_ANGLE = math.pi**2 / 3  # ...or, in rad², more than that of an angle drawn at random
 LEAST_SPEED_STDDEV = 0.01  # m/s; nothing is trusted further
 VERTICAL_DILUTION = 2.0  # satellites are never below the horizon
 
@@ -32,11 +34,26 @@ def is_rotation(q: Quat) -> bool:
 
 
 @kernel
+def means_invalid(variance: float) -> bool:
+    return variance >= NOT_MEASURED or variance == _NOT_LOCALISED
+
+
+@kernel
+def is_real(variance: float) -> bool:
+    return variance > 0 and not means_invalid(variance)
+
+
+@kernel
 def usable_variance(reported: float, default: float, least: float) -> float:
     """Return a variance to use, or zero for a component that is not measured."""
-    if reported >= NOT_MEASURED:
+    if means_invalid(reported):
         return 0.0
     return max(reported, least**2) if reported > 0 else default**2
+
+
+@kernel
+def usable_angle_variance(reported: float, default: float, least: float) -> float:
+    return 0.0 if reported > _ANY_ANGLE else usable_variance(reported, default, least)
 
 
 @kernel

@@ -32,6 +32,14 @@ def noise(name: str, default: float, unit: str, effect: str, high: float = 10.0)
     return Parameter(name, float, default, unit, effect, low, high, live=True)
 
 
+AXES = ("x", "y", "z", "roll", "pitch", "yaw")
+
+
+def axes(effect: str) -> Parameter:
+    """Declare a choice of axes. Its field in `config` gets 1 for each that may be used, else 0."""
+    return Parameter("axes", tuple, None, "", effect, choices=AXES)
+
+
 class Moment(NamedTuple):
     """The estimate as a batched sample arrives, which is between two of the filter's steps."""
 

@@ -30,9 +30,9 @@ from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
-from kf_fusion.jit.kernels import Array, kernel
-from kf_fusion.sources.screening import GREATEST_SPEED, NOT_MEASURED, OK, usable_variances
-from kf_fusion.sources.source import Source, noise
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
+from kf_fusion.sources.screening import GREATEST_SPEED, OK, is_real, usable_variances
+from kf_fusion.sources.source import Source, axes, noise
 
 _LEAST_STDDEV = 0.002  # m/s
 _LEAST_FACTOR = 0.01  # on a variance that was not reported
@@ -40,6 +40,12 @@ _GUESSED_STDDEV = 1.0  # m/s; holds an axis that the sensor leaves out, while no
 _GLITCH = 0.3  # m/s; these sensors lose their lock now and then, and a body rarely jerks so
 _SENTINEL = 3.0  # m/s; more, and the same on every axis, is a code for "no lock", such as −32.768
 _REPORTED = 6  # the column that says, once screened, whether there was a variance
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    axes: Array = array(6)
 
 
 class SensorVelocity(NamedTuple):
@@ -69,18 +75,17 @@ def _jacobian(model: SensorVelocity, x: Array, H: Array) -> None:
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
-    x, y, z = take(row, sample.VALUE)
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    sensor, (x, y, z) = config.sensor, take(row, sample.VALUE)
     if x == y == z and abs(x) > _SENTINEL:
         return Event.INVALID
-    reported = max(take(row, sample.VARIANCE))
-    row[_REPORTED] = take(row, sample.VARIANCE)[0] > 0
+    x, y, z = take(row, sample.VARIANCE)
+    row[_REPORTED] = is_real(x) or is_real(y) or is_real(z)
     variance = usable_variances(health, sensor.index, row, thrice(sensor.stddev), _LEAST_STDDEV)
     for i in range(3):
         # An exact zero with no variance, beside real ones, is an axis that the sensor lacks.
-        lacking = (
-            row[i] == 0 and row[sample.VARIANCE.start + i] == 0 and 0 < reported < NOT_MEASURED
-        )
+        lacking = row[i] == 0 and row[sample.VARIANCE.start + i] == 0 and row[_REPORTED] > 0
+        lacking = lacking or config.axes[i] == 0
         sound = abs(row[i]) <= GREATEST_SPEED and not lacking and variance[i] > 0
         row[i], row[sample.VARIANCE.start + i] = (row[i], variance[i]) if sound else (0.0, 0.0)
     if max(take(row, sample.VARIANCE)) > 0:
@@ -89,8 +94,8 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def fuse(body: BodyVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    nav = a.nav
+def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav, sensor = a.nav, config.sensor
     shared.take_over(a, c)
     interval = body_velocity.interval(body, nav.time)
     model = SensorVelocity(take(row, sample.VALUE), sensor.arm, sensor.mounting, nav.rate_reading)
@@ -128,7 +133,11 @@ SOURCE = Source(
     screen=screen,
     state=BodyVelocity,
     fuse=fuse,
-    parameters=(noise("stddev", 0.05, "m/s", "Error of a velocity that reports none: the first guess, from which the real one is learnt.", 100.0),),
+    config=Config,
+    parameters=(
+        noise("stddev", 0.05, "m/s", "Error of a velocity that reports none: the first guess, from which the real one is learnt.", 100.0),
+        axes("The axes to use; the angular rates never are. Unset: all that the message measures."),
+    ),
     pace=Pace.STARTS,
 )
 # fmt: on

@@ -54,7 +54,7 @@ from kf_fusion.sources.screening import (
     is_rotation,
     usable_variances,
 )
-from kf_fusion.sources.source import Moment, Source, noise
+from kf_fusion.sources.source import Moment, Parameter, Source, noise
 
 _POSITION = slice(10, 13)  # of the driver's own pose
 _POSITION_VARIANCE = 13
@@ -82,6 +82,7 @@ class Config(Record):
     sensor: Sensor
     check: TwistCheck
     has_turned: bool
+    scale: float
 
 
 @record
@@ -138,7 +139,7 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     has_turn = (has_turn or config.check.uses_pose) and (
         config.has_turned or row[sample.VARIANCE.stop - 1] > 0
     )
-    x, y, _ = rotate(sensor.mounting, (forward, left, 0.0))
+    x, y, _ = rotate(sensor.mounting, scale((forward, left, 0.0), config.scale))
     put(row, sample.VALUE, (x, y, rotate(sensor.mounting, (0.0, 0.0, turn))[2]))
     put(row, sample.VARIANCE, (variance[0] or sensor.stddev**2, 0.0, 1.0 if has_turn else 0.0))
     row[_HAS_TURNED] = config.has_turned
@@ -287,7 +288,10 @@ SOURCE = Source(
     fuse=fuse,
     collect=collect,
     config=Config,
-    parameters=(noise("stddev", 0.05, "m/s", "Error of a wheel speed that reports none.", 100.0),),
+    parameters=(
+        noise("stddev", 0.05, "m/s", "Error of a wheel speed that reports none.", 100.0),
+        Parameter("scale", float, 1.0, "", "Factor from the reported speed to the true one. The filter still learns what is left.", -1e6, 1e6),
+    ),
     pace=Pace.STARTS,
 )
 # fmt: on
