@@ -146,13 +146,20 @@ def _parser() -> argparse.ArgumentParser:
     add("files", type=Path, nargs="+", metavar="ROBOT_LOCALIZATION.yaml")
     add("--output", type=Path, required=True, metavar="PARAMS.yaml")
 
-    calibrate = command(
-        "calibrate", "find noise figures from rest, or hard and soft iron from turning"
+    calibrate = command("calibrate", "find a robot's or a sensor's parameters from a recording")
+    calibrate.add_argument(
+        "sensor",
+        choices=("robot", "imu", "mag"),
+        help="robot: mountings, time offsets and scales, from a drive; "
+        "imu: noise figures, from rest; mag: hard and soft iron, from turning",
     )
-    calibrate.add_argument("sensor", choices=("imu", "mag"))
     _add_bag(calibrate)
     calibrate.add_argument(
-        "--output", type=Path, required=True, metavar="PARAMS.yaml", help="the plot goes beside it"
+        "--output",
+        type=Path,
+        required=True,
+        metavar="PARAMS.yaml",
+        help="for imu and mag, a plot goes beside it",
     )
     command("compile", "fill the cache of machine code, as an installer would").add_argument(
         "--filter", choices=FILTERS, action="append", help="all by default; may be repeated"
@@ -166,9 +173,10 @@ def _needs(arguments: argparse.Namespace) -> list[str]:
     if arguments.command == "replay":
         reports = any(path.suffix.lower() == ".html" for path in arguments.output)
         return reading + (plotting if reports else [])
+    if arguments.command == "calibrate":
+        return [*reading, *([] if arguments.sensor == "robot" else plotting), "scipy.optimize"]
     return {
-        "calibrate": [*reading, *plotting, "scipy.optimize"],
-        "check": reading,
+        "check": [*reading, "scipy.optimize"],
         "compile": [],
         "migrate": ["tqdm"],
         "play": [*reading, "rclpy"],
