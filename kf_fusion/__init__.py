@@ -33,10 +33,17 @@ _HOMES = {
     "simulate_spacecraft": "simulation.spacecraft",
     "Simulation": "simulation.result",
 }
+_MODULES = ("geodesy", "rotations")
 __all__ = list(_HOMES)
 
 
+def __dir__() -> list[str]:
+    return [*_HOMES, *_MODULES, *(name for name in globals() if name.startswith("__"))]
+
+
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,4 +1,4 @@
-"""What the engine gives out: one estimate for each IMU sample, as arrays."""
+"""What the engine gives out: estimates, as arrays with a row for each."""
 
 from __future__ import annotations
 
@@ -7,10 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from kf_fusion import packages
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
+from kf_fusion.fusion.messages import Problem
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.jit.kernels import Array, Integers
+
+# The names of each quantity's columns in a table, which are those of `replay`'s CSV.
+_COLUMNS = {
+    "position": ("x", "y", "z"),
+    "orientation": ("qx", "qy", "qz", "qw"),
+    "velocity": ("vx", "vy", "vz"),
+    "geodetic": ("latitude", "longitude", "altitude"),
+    "pose_stddev": tuple(f"sigma_{axis}" for axis in ("x", "y", "z", "roll", "pitch", "yaw")),
+    "gyroscope_bias": tuple(f"gyroscope_bias_{axis}" for axis in "xyz"),
+    "accelerometer_bias": tuple(f"accelerometer_bias_{axis}" for axis in "xyz"),
+}
 
 
 class Estimates:
@@ -22,6 +35,8 @@ class Estimates:
         self._keys, self._rows, self._descriptions, self._flat = keys, rows, descriptions, flat
         self.datum = datum
         """The origin of map, or None until there is one."""
+        self.problems: list[Problem] = []
+        """What `fuse` found wrong, the worst first. An `Engine` has `problems()` instead."""
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -29,7 +44,17 @@ class Estimates:
     def __getitem__(self, index: Any) -> Estimates:
         """Select by slice, mask or indices."""
         keys, rows = self._keys[index], self._rows[index]
-        return Estimates(keys, rows, self._descriptions, self.datum, self._flat)
+        selected = Estimates(keys, rows, self._descriptions, self.datum, self._flat)
+        selected.problems = self.problems
+        return selected
+
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame with the columns of `replay`'s CSV. Only this needs pandas."""
+        packages.require("to_dataframe", ["pandas"])
+        columns = {"stamp": self.stamps}
+        for quantity, names in _COLUMNS.items():
+            columns.update(zip(names, getattr(self, quantity).T, strict=True))
+        return packages.load("pandas").DataFrame(columns)
 
     def _described(self, columns: slice | int) -> Array:
         return self._descriptions[:, columns][self._keys[:, 1]]

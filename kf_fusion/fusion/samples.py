@@ -17,22 +17,29 @@ from kf_fusion.sources.source import components
 ArrayLike = Any
 
 
+def _nanoseconds(stamps: ArrayLike) -> Integers:
+    # NumPy would make objects of pandas's times that have a zone, unless it is asked for times.
+    kind = getattr(getattr(stamps, "dtype", None), "kind", None) or np.asarray(stamps).dtype.kind
+    stamps = np.atleast_1d(np.asarray(stamps, f"{kind}8[ns]" if kind in "Mm" else None))
+    if stamps.ndim != 1 or (stamps.size and kind not in "iuMm"):
+        raise TypeError("stamps are integer nanoseconds or datetime64, in one dimension")
+    return stamps.astype(np.int64)
+
+
 def _run(role: Role, stamps: ArrayLike, *columns: tuple[Any, ArrayLike]) -> Samples:
-    stamps = np.atleast_1d(stamps)
-    if stamps.ndim != 1 or (stamps.size and stamps.dtype.kind not in "iu"):
-        raise TypeError("stamps are integer nanoseconds, in one dimension")
+    stamps = _nanoseconds(stamps)
     values = np.zeros((len(stamps), WIDTH))
     for block, data in columns:
         values[:, block] = data
-    return Samples(stamps.astype(np.int64), np.full(len(stamps), role, np.int64), values)
+    return Samples(stamps, np.full(len(stamps), role, np.int64), values)
 
 
 @dataclass(frozen=True)
 class Samples:
     """Samples of any sensors, in the order of their arrival.
 
-    Each constructor takes n stamps in integer nanoseconds, and arrays that broadcast to n rows.
-    A variance of zero is unknown, and takes the configured default.
+    Each constructor takes n stamps, as integer nanoseconds, `datetime64` or `timedelta64`, and
+    arrays that broadcast to n rows. A variance of zero is unknown, and takes the default.
     """
 
     stamps: Integers
