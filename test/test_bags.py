@@ -2,6 +2,7 @@
 
 import bz2
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -110,6 +111,58 @@ def test_a_truncated_bag_gives_what_it_has_and_says_so(form, tmp_path):
     samples, notes = read(path)
     assert_is_the_start(samples, least=0.4)
     assert "damaged" in notes[0]
+
+
+def mcap_by_hand(path, profile, parts):
+    """Write the IMU's messages with only some of the parts that MCAP makes optional."""
+
+    def sized(data):
+        return struct.pack("<I", len(data)) + data
+
+    def entry(kind, *fields):
+        return struct.pack("<BQ", kind, sum(map(len, fields))) + b"".join(fields)
+
+    imu = SAMPLES[SAMPLES.roles == Role.IMU]
+    schema = entry(3, b"\1\0", sized(b"sensor_msgs/msg/Imu"), sized(b"ros2msg"), sized(b""))
+    channel = entry(4, b"\1\0\1\0", sized(b"/imu/data_raw"), sized(b"cdr"), sized(b""))
+    records = schema + channel
+    for stamp, values in zip(imu.stamps.tolist(), imu.values, strict=True):
+        data = wire.encode(Role.IMU.source, stamp, "base_link", values)
+        records += entry(5, struct.pack("<HIQQ", 1, 0, stamp, stamp), bytes(data))
+    head = b"\x89MCAP0\r\n" + entry(1, sized(profile), sized(b""))
+    times, size = struct.pack("<QQ", *imu.stamps[[0, -1]]), struct.pack("<Q", len(records))
+    chunk = entry(6, times, size, bytes(4), sized(b""), size, records)
+    body = head + (chunk if "chunks" in parts else records) + entry(15, bytes(4))
+    place = struct.pack("<QQ", len(head), len(chunk))
+    counts = sized(struct.pack("<HQ", 1, len(imu)))
+    optional = {
+        "schemas": schema,
+        "channels": channel,
+        "chunks": entry(8, times, place, sized(b""), bytes(8), sized(b""), size, size),
+        "statistics": entry(11, struct.pack("<QH4I", len(imu), 1, 1, 0, 0, 1), times, counts),
+    }
+    summary = b"".join(optional[part] for part in parts)
+    footer = entry(2, struct.pack("<QQI", len(body) if summary else 0, 0, 0))
+    path.write_bytes(body + summary + footer + head[:8])
+    return imu
+
+
+@pytest.mark.parametrize("profile", [b"ros2", b""])
+@pytest.mark.parametrize(
+    "parts",
+    [
+        "schemas channels chunks statistics",
+        "schemas channels chunks",
+        "schemas channels statistics",
+        "channels chunks statistics",
+        "",
+    ],
+)
+def test_mcap_needs_no_profile_and_no_index(profile, parts, tmp_path):
+    written = mcap_by_hand(tmp_path / "a.mcap", profile, parts.split())
+    samples, notes = read(tmp_path / "a.mcap")
+    assert np.array_equal(samples.values, written.values)
+    assert not notes
 
 
 def test_a_split_bag_is_read_in_numerical_order(tmp_path):

@@ -90,8 +90,6 @@ def _natural(path: Path) -> list[Any]:
 def _open_indexed(kind: str, path: Path) -> Any:
     if kind == "ros1":
         from rosbags.rosbag1 import Reader
-    elif kind == "mcap":
-        from rosbags.rosbag2.storage_mcap import McapReader as Reader  # type: ignore[assignment]
     else:
         from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader as Reader  # type: ignore[assignment]
     reader = Reader(path)
@@ -106,11 +104,9 @@ class _File:
         self.path, self._name, self._notes = path, name, notes
         self.kind, self._scan = _KINDS[_magic(path)]
         self.topics: dict[str, TopicInfo] = {}
+        self._summary: mcap.Summary | None = None
         try:
-            with contextlib.closing(_open_indexed(self.kind, path)) as reader:
-                found = [
-                    _checked(c.topic, c.msgtype, c.msgcount, b"")[:3] for c in reader.connections
-                ]
+            found = [_checked(*each, b"")[:3] for each in self._listed()]
             self._indexed = any(count for *_, count in found) and not Path(f"{path}-wal").exists()
         except Exception:  # damage surfaces as almost any error
             self._indexed = False
@@ -120,6 +116,15 @@ class _File:
             found = [(*key, count) for key, count in counts.items()]
         for topic, kind, count in found:
             _tally(self.topics, topic, kind, count)
+
+    def _listed(self) -> list[tuple[str, str, int]]:
+        """Return the topic, type and count of each connection that the index has."""
+        if self.kind != "mcap":
+            with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
+                return [(c.topic, c.msgtype, c.msgcount) for c in reader.connections]
+        self._summary = mcap.summary(self.path)
+        channels, counts, _ = self._summary or mcap.Summary({}, {}, [])
+        return [(*channel, counts.get(number, 0)) for number, channel in channels.items()]
 
     def _note(self, text: str) -> None:
         if not any(note.startswith(self._name) for note in self._notes):
@@ -132,18 +137,18 @@ class _File:
             self._note(f"is damaged ({error}); all that comes before the damage is used")
 
     def _by_index(self, topics: Collection[str]) -> Iterator[list[Message]]:
+        if self._summary:
+            channels = {n: c for n, c in self._summary.channels.items() if c[0] in topics}
+            yield from mcap.batches(self.path, self._summary.chunks, channels)
+            return
         with contextlib.closing(_open_indexed(self.kind, self.path)) as reader:
-            wanted = [c for c in reader.connections if c.topic in topics]
-            if self.kind == "mcap" and reader.chunks:
-                channels = {c.id: (c.topic, c.msgtype) for c in wanted}
-                yield from mcap.batches(self.path, reader.chunks, channels)
-            elif wanted:
+            if wanted := [c for c in reader.connections if c.topic in topics]:
                 found = reader.messages(wanted)
                 yield from _batched(_checked(c.topic, c.msgtype, t, data) for c, t, data in found)
 
     def batches(self, topics: Collection[str]) -> Iterator[list[Message]]:
         done = 0
-        if not any(topic in self.topics for topic in topics):
+        if self.topics.keys().isdisjoint(topics):
             return
         if self._indexed:
             try:
@@ -215,7 +220,8 @@ class Bag:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         """Return the messages of some topics in the order in which they were recorded."""
-        batches = (batch for file in self._files for batch in file.batches(topics))
+        wanted = frozenset(topics)
+        batches = (batch for file in self._files for batch in file.batches(wanted))
         return itertools.chain.from_iterable(batches if self.ros1 else map(_decompressed, batches))
 
     def __enter__(self) -> Bag:

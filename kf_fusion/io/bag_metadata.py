@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import sqlite3
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+from kf_fusion.io import salvage
 
 NAME = "metadata.yaml"
 ROOT = "rosbag2_bagfile_information"
@@ -50,12 +54,12 @@ def is_simulated(file: Path) -> bool:
 
 def _holds_estimates(folder: Path) -> bool:
     """Tell whether an estimate was logged at its very stamp, which no recorder does."""
-    from kf_fusion.io.bag import Bag
-
-    with Bag(folder) as bag:
-        for _, _, time, data in bag.messages({"/odometry/filtered"}):
-            seconds, nanoseconds = (int.from_bytes(data[i : i + 4], "little") for i in (4, 8))
-            return time == seconds * 10**9 + nanoseconds
+    (storage,) = listed_files(folder)
+    with contextlib.suppress(sqlite3.Error):
+        for topic, _, time, data in salvage.sqlite(folder / storage):
+            if topic == "/odometry/filtered":
+                seconds, nanoseconds = (int.from_bytes(data[i : i + 4], "little") for i in (4, 8))
+                return time == seconds * 10**9 + nanoseconds
     return False
 
 

@@ -70,20 +70,20 @@ def _chunk(compression: bytes, stream: IO[bytes], size: int) -> IO[bytes]:
     return io.BytesIO(decompress(compression.decode(), up_to(stream, size)))
 
 
-def _sized(stream: IO[bytes]) -> bytes:
+def sized(stream: IO[bytes]) -> bytes:
     return _exactly(stream, struct.unpack("<I", _exactly(stream, 4))[0])
 
 
-def _mcap_records(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
+def mcap_records(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     while head := stream.read(9):
         kind, size = struct.unpack("<BQ", head)
         if kind == _MCAP_END:
             return
         if kind == _MCAP_CHUNK:
             _exactly(stream, 28)
-            compression = _sized(stream)
+            compression = sized(stream)
             (size,) = struct.unpack("<Q", _exactly(stream, 8))
-            yield from _mcap_records(_chunk(compression, stream, size))
+            yield from mcap_records(_chunk(compression, stream, size))
         else:
             yield kind, io.BytesIO(_exactly(stream, size))
 
@@ -93,13 +93,13 @@ def mcap(path: Path) -> Iterator[Message]:
     channels: dict[int, tuple[str, str]] = {}
     with path.open("rb") as file:
         _exactly(file, 8)
-        for kind, body in _mcap_records(file):
+        for kind, body in mcap_records(file):
             if kind == _MCAP_SCHEMA:
                 (schema,) = struct.unpack("<H", body.read(2))
-                types[schema] = _sized(body).decode()
+                types[schema] = sized(body).decode()
             elif kind == _MCAP_CHANNEL:
                 channel, schema = struct.unpack("<HH", body.read(4))
-                channels[channel] = _sized(body).decode(), types.get(schema, "")
+                channels[channel] = sized(body).decode(), types.get(schema, "")
             elif kind == _MCAP_MESSAGE:
                 channel, _, time, _ = struct.unpack("<HIQQ", body.read(22))
                 yield *channels[channel], time, body.read()
@@ -108,7 +108,7 @@ def mcap(path: Path) -> Iterator[Message]:
 def _fields(data: bytes) -> dict[bytes, bytes]:
     stream, fields = io.BytesIO(data), {}
     while stream.tell() < len(data):
-        name, _, fields[name] = _sized(stream).partition(b"=")
+        name, _, fields[name] = sized(stream).partition(b"=")
     return fields
 
 
@@ -120,7 +120,7 @@ def _ros1_records(stream: IO[bytes]) -> Iterator[tuple[dict[bytes, bytes], bytes
             # The size is zero until the chunk is finished.
             yield from _ros1_records(_chunk(header[b"compression"], stream, size or _LARGEST))
         else:
-            yield header, _sized(stream)
+            yield header, sized(stream)
 
 
 def ros1(path: Path) -> Iterator[Message]:
