@@ -5,26 +5,20 @@ from __future__ import annotations
 import contextlib
 import itertools
 import re
-import struct
 from collections.abc import Collection, Mapping
 from typing import Any
-
-import numpy as np
 
 from kf_fusion import interface
 from kf_fusion.errors import InputError
 from kf_fusion.fusion.inputs import Input, all_inputs, find_input, own_input, roles_of
-from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.inertial.settings import Pace
 from kf_fusion.interface import KALMAN_FILTERS
-from kf_fusion.io import wire
+from kf_fusion.io import wheel_topics
 from kf_fusion.io.bag import Bag
+from kf_fusion.io.message_types import ODOMETRY
+from kf_fusion.io.topic_names import Origin, origin
 from kf_fusion.sources.registry import SENSORS, Role
 
-_SNIFFED = 200  # messages that show what a topic is
-_OTHER_ODOMETRY = re.compile(
-    r"gps|gnss|navsat|visual|camera|stereo|lidar|laser|slam|truth|(?<![a-z])(ins|vio|vo|lio|icp|zed\w*|t265)(?![a-z])"
-)
 _BODY_VELOCITY = re.compile(r"dvl|doppler|flow|radar|wheel|cmd_|^/?twist$")
 # Commands, requests and an estimator's outputs have the types of sensors.
 _NO_SENSOR = re.compile(
@@ -39,7 +33,7 @@ _HINTS = {
     Role.ODOMETRY: "visual|camera|stereo|lidar|laser|vio|zed|t265",
     Role.POSE: "gps|gnss|navsat|amcl|slam|map|mocap|vicon|uwb|truth|^/pose$",
     Role.TWIST: "dvl|doppler|flow|radar|^/twist$",
-    Role.HEADING: "heading|yaw",
+    Role.HEADING: "heading|yaw|compass",
 }
 
 
@@ -52,21 +46,7 @@ def _named(topics: Collection[str], name: str) -> list[str]:
     return exact or [topic for topic in topics if _is(topic, name)]
 
 
-def _could_be_wheels(bag: Bag, topic: str) -> bool:
-    """Tell wheel odometry from that of a camera, an INS or a receiver, by name and by content."""
-    if _OTHER_ODOMETRY.search(topic.lower()):
-        return False
-    decode = wire.decoder(bag.topics[topic].type, ("vector", "position.z", "orientation"), bag.ros1)
-    rows = []
-    for message in itertools.islice(bag.messages([topic]), _SNIFFED):
-        with contextlib.suppress(struct.error):
-            rows.append(decode(message[3])[2])
-    table = np.nan_to_num(np.reshape(rows, (-1, WIDTH)))
-    leaves_the_plane = len(table) > 0 and np.ptp(table[:, 3:6], axis=0).any()
-    return bool(table[:, :3].any() or not leaves_the_plane)
-
-
-def _find(bag: Bag, role: Input, taken: Collection[str]) -> str | None:
+def _find(bag: Bag, role: Input, taken: Collection[str], in_space: bool) -> str | None:
     name, kinds = role.source.topic, role.source.types
     typed = [
         t
@@ -79,7 +59,9 @@ def _find(bag: Bag, role: Input, taken: Collection[str]) -> str | None:
     sensors = [t for t in usual if not any(_is(t, output.name) for output in interface.OUTPUTS)]
     candidates = _named(typed, name)
     if not candidates and role.role == Role.WHEEL:
-        candidates = [topic for topic in sensors if _could_be_wheels(bag, topic)]
+        candidates = list(wheel_topics.among(bag, sensors))
+    elif not candidates and role.role == Role.ATTITUDE:  # on Earth it is likelier a heading
+        candidates = sensors if in_space else []
     elif not candidates and role.role == Role.GNSS_VELOCITY:  # a Doppler log has the same type
         candidates = [topic for topic in sensors if not _BODY_VELOCITY.search(topic.lower())]
     elif not candidates:
@@ -128,7 +110,10 @@ def find_topics(
     parameters: Mapping[str, Any],
     roles: Collection[Role] = SENSORS,
 ) -> dict[Input, str]:
-    """Return each input's topic: as chosen or configured, else by usual name, else by type."""
+    """Return each input's topic: as chosen or configured, else by usual name, else by type.
+
+    A star tracker is found by its type only for the roles of the MEKF.
+    """
     inputs = all_inputs(parameters)
     for label in choices:
         find_input(inputs, label)
@@ -136,8 +121,10 @@ def find_topics(
         each: _chosen(bag, each, choices, parameters) for each in inputs if each.role in roles
     }
     taken = {topic for topic in chosen.values() if topic}
+    in_space = set(roles) == set(roles_of("mekf"))
     topics = {
-        each: _find(bag, each, taken) if topic is None else topic for each, topic in chosen.items()
+        each: _find(bag, each, taken, in_space) if topic is None else topic
+        for each, topic in chosen.items()
     }
     return {each: topic for each, topic in topics.items() if topic}
 
@@ -168,15 +155,17 @@ def transform_topics(bag: Bag, which: interface.Topic) -> list[str]:
     ]
 
 
-def _roles_for(bag: Bag, topic: str) -> list[Role]:
+def _roles_for(topic: str, kind: str, could_be_wheels: bool, filter_name: str) -> list[Role]:
     """Return the roles that take a topic's type, the likeliest first."""
-    kind = bag.topics[topic].type
     roles = [role for role in SENSORS if kind in role.source.types]
-    if Role.WHEEL in roles and Role.ODOMETRY in roles and not _could_be_wheels(bag, topic):
-        roles = [role for role in roles if role not in (Role.WHEEL, Role.TWIST)]
+    if kind == ODOMETRY and not could_be_wheels:
+        roles.remove(Role.WHEEL)
+        if origin(topic) is not Origin.VELOCIMETER:
+            roles.remove(Role.TWIST)
+    unlikely = (Role.IMU,) if filter_name == "mekf" else (Role.IMU, Role.ATTITUDE)
 
     def rank(role: Role) -> tuple[bool, bool]:
-        return not re.search(_HINTS.get(role, "$^"), topic.lower()), role == Role.IMU
+        return not re.search(_HINTS.get(role, "$^"), topic.lower()), role in unlikely
 
     return sorted(roles, key=rank)
 
@@ -208,10 +197,14 @@ def unused(
                         f"{topic} ({each.label}) is left unused, since the {filter_name} filter "
                         f"does not take the role {role.label}; eskf does"
                     )
-    for topic, info in sorted(bag.topics.items()):
-        if topic in taken or not info.messages or _NO_SENSOR.search(topic):
-            continue
-        if roles := _roles_for(bag, topic):
+    spare = {
+        topic: info.type
+        for topic, info in sorted(bag.topics.items())
+        if topic not in taken and info.messages and not _NO_SENSOR.search(topic)
+    }
+    wheels = wheel_topics.among(bag, [topic for topic in spare if spare[topic] == ODOMETRY])
+    for topic, kind in spare.items():
+        if roles := _roles_for(topic, kind, topic in wheels, filter_name):
             others = " or ".join(role.label for role in roles[1:])
             lines.append(
                 f"{topic} could have the role {roles[0].label}"
