@@ -1,11 +1,14 @@
 """`kf_fusion migrate`, and presets by name."""
 
+import math
+
 import pytest
 import yaml
 from helpers import command
 
 from kf_fusion import load_parameters
 from kf_fusion.io import presets
+from kf_fusion.parameters import resolve
 
 AXES = "x y z roll pitch yaw vx vy vz vroll vpitch vyaw ax ay az"
 
@@ -34,6 +37,12 @@ def migrated(tmp_path, *paths):
         (sensor("odom0", "lio/out", "x y yaw"), "odom", "odometry"),
         (sensor("odom0", "mocap/body", "x y z yaw"), "map", "pose"),
         (sensor("odom0", "dvl/odom", "vx vy vz"), "odom", "twist"),
+        (sensor("odom0", "dvl_controller/odom", "x y vx vy"), "odom", "twist"),
+        (sensor("odom0", "boat/odom", "vx vy vz"), "odom", "twist"),
+        (sensor("odom0", "odom", "vx vy vz vyaw"), "odom", "wheel"),
+        (sensor("odom0", "mavros/local_position/odom", "x y yaw vx vy vyaw"), "odom", "twist"),
+        (sensor("odom0", "mavros/wheel_odometry/odom", "vx vyaw"), "odom", "wheel"),
+        (sensor("odom0", "baro", "z"), "map", "pose"),
         (sensor("pose0", "amcl_pose", "x y yaw"), "map", "pose"),
         (sensor("pose0", "tracker", "x y yaw", differential=True), "map", "odometry"),
         (sensor("twist0", "flow", "vx vy"), "odom", "twist"),
@@ -67,15 +76,99 @@ def test_two_filters_and_navsat_transform_in_two_files(tmp_path):
         "wheel2.role": "wheel",
         "wheel2.topic": "rear_wheels",
         "gnss.topic": "gps/fix",
+        "mag.topic": "",
+        "gnss_velocity.topic": "",
+        "attitude.topic": "",
+        "platform": "wheeled",
         "tf": "both",
         "base_link_frame": "chassis",
         "two_d_mode": True,
         "publish_rate": 40,
-        "datum": [47, 8, 0.5],
+        "datum": pytest.approx([47, 8, 0.5 + 0.1 + 1.57]),
         "mag.declination": -0.1,
     }
     for words in ("odometry/gps", "novelty", "yaw_offset", "one of this node's outputs"):
         assert words in text
+
+
+def topics_of(ours):
+    resolved = resolve(ours)
+    return {n.removesuffix(".topic"): t for n, t in resolved.items() if n.endswith(".topic") and t}
+
+
+def changes(capsys):
+    return " ".join(capsys.readouterr().out.partition("Still to change:")[2].split())
+
+
+def test_a_submersible_keeps_its_axes_and_its_depth(tmp_path, capsys):
+    theirs = sensor("odom0", "nav/odom", "vx vy") | sensor("pose0", "depth", "z")
+    ours, _ = migrated(tmp_path, write(tmp_path / "a.yaml", ekf=theirs))
+    assert topics_of(ours) == {"twist": "nav/odom", "pose": "depth"}
+    assert (ours["twist.axes"], ours["pose.axes"], ours["tf"]) == (["x", "y"], ["z"], "both")
+    assert "platform" not in ours
+    assert "pose0 (depth) corrected your odom" in changes(capsys)
+
+
+def test_one_topic_may_give_both_depth_and_velocity(tmp_path):
+    path = write(tmp_path / "a.yaml", ekf=sensor("odom0", "auv/odom", "z vx vy vz"))
+    assert topics_of(migrated(tmp_path, path)[0]) == {"twist": "auv/odom", "pose": "auv/odom"}
+
+
+def test_two_d_mode_fused_no_height(tmp_path):
+    theirs = sensor("pose0", "tags", "x y z roll yaw") | sensor("pose1", "baro", "z")
+    ours, _ = migrated(tmp_path, write(tmp_path / "a.yaml", ekf=theirs | {"two_d_mode": True}))
+    assert (topics_of(ours), ours["pose.axes"]) == ({"pose": "tags"}, ["x", "y", "yaw"])
+
+
+@pytest.mark.parametrize("topic", ["odometry/gps", "fix_odom", "rover/odom", "odometry/global"])
+@pytest.mark.parametrize(
+    ("more", "tf"),
+    [
+        ({"world_frame": "map"}, "map_to_odom"),
+        ({"world_frame": "odom"}, "both"),
+        ({"odom1_differential": True}, "both"),
+        ({"publish_tf": False}, "none"),
+    ],
+)
+def test_navsat_transforms_output_has_any_name_and_reaches_tf(topic, more, tf, tmp_path):
+    theirs = sensor("odom0", "odom", "vx vyaw") | sensor("odom1", topic, "x y") | more
+    path = write(tmp_path / "a.yaml", ekf=theirs, navsat_transform_node={"delay": 3.0})
+    ours, _ = migrated(tmp_path, path)
+    assert (topics_of(ours), ours["tf"]) == ({"wheel": "odom", "gnss": "gps/fix"}, tf)
+
+
+def test_navsat_transform_has_one_output_and_may_have_no_reader(tmp_path, capsys):
+    local = sensor("odom0", "odom", "vx vyaw") | {"world_frame": "map"}
+    both = local | sensor("odom1", "uwb/odom", "x y") | sensor("odom2", "located", "x y")
+    for theirs, more in ((both, {"pose": "uwb/odom", "gnss": "gps/fix"}), (local, {})):
+        path = write(tmp_path / "a.yaml", ekf=theirs, navsat={"yaw_offset": 0.0})
+        assert topics_of(migrated(tmp_path, path)[0]) == {"wheel": "odom", **more}
+    assert "Set gnss.topic if you need fromLL" in changes(capsys)
+
+
+def test_a_ros_1_file_with_named_blocks(tmp_path):
+    local = sensor("odom0", "/$(arg robot)/wheel_odom", "vx vyaw") | {"two_d_mode": True}
+    blocks = {
+        "ekf_odom": local,
+        "ekf_map": local | sensor("odom1", "gps_out", "x y") | {"world_frame": "map"},
+        "navsat": {"wait_for_datum": True, "datum": [47, 8, 3, "map", "base"], "yaw_offset": 1},
+        "costmap": {"footprint": [[0, 1], [1, 0]]},
+    }
+    (path := tmp_path / "a.yaml").write_text(yaml.safe_dump(blocks) + "  yaw_offset: 1.5\n")
+    ours, text = migrated(tmp_path, path)
+    assert topics_of(ours) == {"wheel": "/$(arg robot)/wheel_odom", "gnss": "gps/fix"}
+    assert (ours["tf"], ours["platform"]) == ("both", "wheeled")
+    assert ours["datum"] == pytest.approx([47, 8, 4.5 - math.tau])
+    assert "launch file put into wheel.topic" in text
+
+
+@pytest.mark.parametrize("yaw", ["yaw", ""])
+def test_it_ends_with_what_is_left_to_change(yaw, tmp_path, capsys):
+    theirs = sensor("odom0", "odom", "vx") | sensor("imu0", "imu", f"{yaw} vyaw")
+    migrated(tmp_path, write(tmp_path / "a.yaml", ekf=theirs))
+    text = changes(capsys)
+    assert "-r odometry/local:=odometry/filtered -r odometry/filtered:=odometry/global" in text
+    assert ("Your odom pointed east" in text) == bool(yaw)
 
 
 @pytest.mark.parametrize(("relative", "used"), [(False, True), (True, None)])

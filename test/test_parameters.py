@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from kf_fusion import Engine, InputError, ParameterError, load_parameters, parameters
 from kf_fusion.interface import FILTERS
-from kf_fusion.io.parameter_file import MAX_BYTES, gather
+from kf_fusion.io.parameter_blocks import MAX_BYTES
+from kf_fusion.io.parameter_file import format_parameters, gather
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"
 CLEAN = """# Réglages
@@ -108,6 +109,101 @@ def test_any_damage_gives_values_or_a_line(tmp_path, place, junk):
     )
 
 
+BLOCK = "/**:\n  ros__parameters:\n    "
+FOR_ROS = {
+    **{
+        encoding: f"# Réglages\r\n{BLOCK}tf: none".encode(encoding)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "bare": DOTTED,
+    "floats": f"{BLOCK}gnss.lever_arm: [0.4, 0., 9e-1]",
+    "integers": f"{BLOCK}gnss.lever_arm: [1, 0, -2]",
+    "mixed numbers": f"{BLOCK}gnss.lever_arm: [0.4, 0, 0.9]",
+    "a bare y": f"{BLOCK}pose.axes: [x, y]",
+    "a quoted y": f"{BLOCK}pose.axes: [x, 'y']",
+    "y alone": f"{BLOCK}pose.axes: y",
+    "a frame named n": f"{BLOCK}map_frame: n",
+    "an anchor": f"{BLOCK}gnss.stddev: &a 1.0",
+    "an alias": f"{BLOCK}gnss.stddev: &a 1.0\n    pose.stddev: *a",
+    "no value": f"{BLOCK}mag.topic:",
+    "empty text": f"{BLOCK}mag.topic: ''",
+    "an empty list": f"{BLOCK}extra_inputs: []",
+    "an empty block": BLOCK,
+    "an empty group": f"{BLOCK}gnss: {{}}\n    tf: none",
+    "null": f"{BLOCK}datum: null",
+    "a tilde": f"{BLOCK}datum: ~",
+    "a null topic": f"{BLOCK}mag.topic: null",
+    "octal": f"{BLOCK}publish_rate: 010",
+    "a quoted switch": f"{BLOCK}use_sim_time: 'true'",
+    "no node": "ros__parameters:\n  tf: none",
+    "no marker": "eskf_node:\n  ros__parameters:\n    tf: none\namcl:\n  alpha1: 0.2",
+    "a hyphen": f"{BLOCK}tf: none\nmy-node:\n  ros__parameters:\n    a: 1",
+    "another's table": f"{BLOCK}tf: none\nother:\n  ros__parameters:\n    a: [[1, 2], [3, 4]]",
+    "nested names": "/**:\n  eskf_node:\n    ros__parameters:\n      tf: none",
+    "a no-break space": f"{BLOCK}tf:\xa0none",
+}
+
+
+def as_a_node_takes(path):
+    """Return every value as ROS's own parser leaves it, or None if a node would not start."""
+    rclpy = pytest.importorskip("rclpy")
+    from kf_fusion.ros.node_parameters import Declarations
+
+    context = rclpy.Context()
+    try:
+        rclpy.init(args=["node", "--ros-args", "--params-file", str(path)], context=context)
+        node = rclpy.create_node("eskf_node", context=context, start_parameter_services=False)
+        try:
+            return Declarations(node).read([path])
+        finally:
+            node.destroy_node()
+    except Exception:  # rclpy raises several kinds, and some are private
+        return None
+    finally:
+        context.try_shutdown()
+
+
+@pytest.fixture
+def warnings(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("kf_fusion"), "propagate", True)  # launch turns it off
+    return caplog
+
+
+@pytest.mark.parametrize("form", FOR_ROS)
+def test_a_file_is_warned_of_just_when_a_node_would_not_take_it(form, tmp_path, warnings):
+    load(tmp_path, FOR_ROS[form])
+    path = tmp_path / "p.yaml"
+    ours = parameters.resolve(gather([path], [], "eskf"))
+    theirs = as_a_node_takes(path)
+    is_taken = theirs and all((theirs[name] or None) == (ours[name] or None) for name in ours)
+    assert ("a node will not" in warnings.text) != bool(is_taken)
+
+
+def test_the_warning_gives_the_line_and_the_cure_but_not_to_a_program(tmp_path, warnings):
+    assert load(tmp_path, FOR_ROS["mixed numbers"])
+    assert not warnings.text
+    gather([tmp_path / "p.yaml"], [], "eskf")
+    assert re.search(r"line 3: a node will not start .* write \[0.4, 0.0, 0.9\]", warnings.text)
+
+
+def test_what_we_write_starts_a_node(tmp_path):
+    arm = [1, 1e-7, 0.5]
+    values = {"pose.axes": ["x", "y"], "map_frame": "n", "odom_frame": "1e3", "mag.topic": ""}
+    values |= {"gnss.lever_arm": arm, "pose.lever_arm": arm}
+    (path := tmp_path / "p.yaml").write_text(format_parameters(values, "A comment."))
+    assert as_a_node_takes(path) == parameters.resolve(values)
+
+
+def test_presets_and_recipes_are_fit_for_nodes(tmp_path, warnings):
+    recipes = re.findall(
+        r"```yaml\n(.*?)```", (CONFIG / "../docs/recipes.md").read_text("utf-8"), re.S
+    )
+    for text in [*recipes, *(path.read_text("utf-8") for path in CONFIG.glob("*.yaml"))]:
+        (tmp_path / "p.yaml").write_text(text, "utf-8")
+        assert gather([tmp_path / "p.yaml"], [], "eskf")
+    assert not warnings.text
+
+
 def test_assignments_are_yaml():
     assert gather([], ["attitude.stddev:=1e-5"], "eskf") == {"attitude.stddev": [1e-5] * 3}
     assert gather([], ["two_d_mode:=True"], "eskf") == {"two_d_mode": True}
@@ -135,14 +231,11 @@ def test_only_noise_changes_while_running():
 @pytest.mark.parametrize(
     "name", ["odom_frame_id", "imu_frame", "publish_tf", "map_name", "dt", "imu.port", "frequency"]
 )
-def test_another_nodes_parameter_in_a_shared_block_is_a_warning(
-    name, tmp_path, caplog, monkeypatch
-):
-    monkeypatch.setattr(logging.getLogger("kf_fusion"), "propagate", True)  # launch turns it off
+def test_another_nodes_parameter_in_a_shared_block_is_a_warning(name, tmp_path, warnings):
     body = f"\n  ros__parameters:\n    {name}: 1\n    platform: wheeled\n"
     (path := tmp_path / "p.yaml").write_text(f"/**:{body}")
     assert load_parameters(path) == {"platform": "wheeled"}
-    assert f"has {name} under /**" in caplog.text
+    assert f"has {name} under /**" in warnings.text
     path.write_text(f"eskf_node:{body}")
     with pytest.raises(InputError, match="is unknown"):
         load_parameters(path)

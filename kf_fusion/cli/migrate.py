@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import textwrap
+from collections.abc import Iterable, Iterator
 
 from kf_fusion.cli import common
 from kf_fusion.io import atomic
@@ -11,20 +12,26 @@ from kf_fusion.io.migration import migrate
 from kf_fusion.io.parameter_file import format_parameters
 
 _TITLE = "For eskf_node, which replaces robot_localization's filters and navsat_transform."
+_LAST_STEP = (
+    "Start eskf_node in the place of their nodes, and put any input that your launch file "
+    "remapped into these parameters."
+)
+
+
+def _listed(texts: Iterable[str]) -> Iterator[str]:
+    """Wrap each text as an item of a list. A second line is to be copied, and so stays whole."""
+    wrapper = textwrap.TextWrapper(96, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+    for text in texts:
+        prose, *commands = text.split("\n")
+        yield common.printable("\n    ".join([wrapper.fill(prose), *commands]))
 
 
 def run(arguments: argparse.Namespace) -> int:
     atomic.refuse_to_overwrite(arguments.output, arguments.files)
     migration = migrate(arguments.files)
-    lines = [
-        common.printable(
-            textwrap.fill(
-                text, 96, initial_indent="- ", subsequent_indent="  ", break_long_words=False
-            )
-        )
-        for text in migration.comments
-    ]
-    comment = "\n".join([_TITLE, *lines])
+    comments = list(_listed(migration.comments))
+    changes = ["Still to change:", *_listed([*migration.changes, _LAST_STEP])]
+    comment = "\n".join([_TITLE, *comments, *changes])
     common.write_text(arguments.output, format_parameters(migration.values, comment))
-    print("\n".join([*lines, f"wrote {arguments.output}"]))
+    print("\n".join([*comments, f"wrote {arguments.output}", *changes]))
     return 0
