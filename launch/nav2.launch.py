@@ -8,9 +8,10 @@ from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
+from kf_fusion.io.parameter_file import clock_parameters
 from kf_fusion.ros import optional
 from kf_fusion.ros.launch_scope import scoped
-from kf_fusion.ros.launching import arguments, filter_node
+from kf_fusion.ros.launching import arguments, filter_node, parameters_path, switches
 
 
 def start(context: LaunchContext) -> list[Action]:
@@ -20,14 +21,15 @@ def start(context: LaunchContext) -> list[Action]:
     manager = Node(
         package="nav2_lifecycle_manager",
         executable="lifecycle_manager",
-        name="lifecycle_manager_localization",
+        name="lifecycle_manager_kf_fusion",  # AMCL's is lifecycle_manager_localization
         namespace=given["namespace"],
         parameters=[
             {
                 "autostart": True,
                 "node_names": ["eskf_node"],
                 "bond_timeout": 4.0 if optional.find("bond.msg") else 0.0,
-                "use_sim_time": given["use_sim_time"].lower() == "true",
+                **clock_parameters(parameters_path(context, "eskf"), "eskf_node"),
+                **switches(context, "use_sim_time"),
             }
         ],
         output="screen",

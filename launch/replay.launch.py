@@ -6,7 +6,7 @@ from launch_ros.actions import Node
 
 from kf_fusion.interface import FILTERS
 from kf_fusion.ros.launch_scope import scoped
-from kf_fusion.ros.launching import arguments, config_file, filter_node
+from kf_fusion.ros.launching import arguments, filter_node, parameters_path
 
 PATIENCE = "60"  # s that the player waits for the node, at most
 
@@ -20,7 +20,7 @@ def start(context: LaunchContext) -> list[Action]:
     given = context.launch_configurations
     name = given["filter"]
     words = ["play", given["bag"], "--clock", "--rate", given["rate"], "--wait", PATIENCE]
-    words += ["--filter", name, "--params", config_file(given["params_file"] or name)]
+    words += ["--filter", name, "--params", parameters_path(context, name)]
     player = Node(
         package="kf_fusion",
         executable="kf_fusion",

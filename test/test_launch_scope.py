@@ -1,17 +1,18 @@
 """Our launch files included beside one that declares the same arguments, as Nav2's does."""
 
+import runpy
 from pathlib import Path
 
 import pytest
 
 pytest.importorskip("launch_ros", reason="launch_ros comes with ROS, not from PyPI")
 
-from launch import LaunchDescription, LaunchDescriptionSource, LaunchService
+from launch import LaunchContext, LaunchDescription, LaunchDescriptionSource, LaunchService
 from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, OpaqueFunction
 from launch.substitutions import LaunchConfiguration
 
 from kf_fusion.ros.launch_scope import scoped
-from kf_fusion.ros.launching import arguments
+from kf_fusion.ros.launching import arguments, switches
 
 NAMES = ("params_file", "autostart")
 
@@ -19,6 +20,12 @@ NAMES = ("params_file", "autostart")
 def include(description, **given):
     source = LaunchDescriptionSource(description)
     return IncludeLaunchDescription(source, launch_arguments=given.items())
+
+
+def visit(parent, **command_line):
+    service = LaunchService()
+    service.include_launch_description(LaunchDescription([include(parent, **command_line)]))
+    assert service.run() == 0
 
 
 @pytest.fixture
@@ -36,9 +43,7 @@ def launch(tmp_path, monkeypatch):
 
     def run(*included, declared=(), **command_line):
         parent = LaunchDescription([*declared, *(include(files[f], **v) for f, v in included)])
-        service = LaunchService()
-        service.include_launch_description(LaunchDescription([include(parent, **command_line)]))
-        assert service.run() == 0
+        visit(parent, **command_line)
         return seen
 
     return run
@@ -59,6 +64,48 @@ def test_the_parents_own_arguments_survive(launch):
     assert launch(
         ("ours", ours), ("ours", handed_on), ("nav2", handed_on), declared=declared, autostart="0"
     ) == [["spacecraft", "false"], ["parents", "0"], ["parents", "0"]]
+
+
+@pytest.mark.parametrize("command_line", [{}, {"namespace": "fleet"}])
+def test_our_namespace_does_not_reach_a_later_include(command_line):
+    seen = []
+    note = OpaqueFunction(function=lambda c: seen.append(c.launch_configurations["namespace"]))
+    later = LaunchDescription([DeclareLaunchArgument("namespace", default_value="own"), note])
+    ours = include(scoped(*arguments("drone"), note), namespace="robot")
+    visit(LaunchDescription([ours, include(later)]), **command_line)
+    assert seen == ["robot", command_line.get("namespace", "own")]
+
+
+@pytest.mark.parametrize(
+    ("default", "command_line", "given", "override"),
+    [
+        ("false", {}, {}, {}),
+        ("true", {}, {}, {"use_sim_time": True}),
+        ("true", {"use_sim_time": "false"}, {}, {"use_sim_time": False}),
+        ("true", {}, {"use_sim_time": "False"}, {"use_sim_time": False}),
+    ],
+)
+def test_no_default_of_false_overrides_the_files_clock(default, command_line, given, override):
+    seen = []
+    note = OpaqueFunction(function=lambda context: seen.append(switches(context, "use_sim_time")))
+    earlier = LaunchDescription([DeclareLaunchArgument("use_sim_time", default_value=default)])
+    ours = include(scoped(*arguments("drone"), note), **given)
+    visit(LaunchDescription([include(earlier), ours]), **command_line)
+    assert seen == [override]
+
+
+@pytest.mark.parametrize(("given", "expected"), [("", True), ("false", False)])
+def test_the_manager_has_its_own_name_and_the_nodes_clock(given, expected, tmp_path):
+    from launch_ros.utilities import evaluate_parameters
+
+    (path := tmp_path / "a.yaml").write_text("eskf_node: {ros__parameters: {use_sim_time: true}}")
+    context = LaunchContext()
+    context.launch_configurations.update(params_file=str(path), namespace="", use_sim_time=given)
+    start = runpy.run_path(str(Path(__file__).parents[1] / "launch/nav2.launch.py"))["start"]
+    _, manager = start(context)
+    # launch_ros shows neither of these until the manager's process runs.
+    assert manager._Node__node_name == "lifecycle_manager_kf_fusion"
+    assert evaluate_parameters(context, manager._Node__parameters)[0]["use_sim_time"] is expected
 
 
 def test_a_file_of_ours_is_still_inherited(launch):

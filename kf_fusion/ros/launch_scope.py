@@ -1,4 +1,4 @@
-"""Keeps `params_file` and `autostart` apart from Nav2's arguments of the same names.
+"""Keeps our launch arguments apart from those of Nav2 and others that have the same names.
 
 An include does not open a scope: what one included file is given or declares, the next inherits.
 """
@@ -22,7 +22,11 @@ from launch.utilities import normalize_to_list_of_substitutions, perform_substit
 
 from kf_fusion.io.parameter_file import is_for_other_nodes
 
-_PRIVATE = ("params_file", "autostart")
+_PRIVATE = ("params_file", "autostart", "namespace")
+
+
+def is_true(text: str) -> bool:
+    return text.lower() in ("true", "1")
 
 
 def _enclosing() -> list[Any]:
@@ -51,10 +55,14 @@ def _given(context: Any, include: Any) -> dict[str, list[Any]]:
 
 
 def _drop_inherited(context: Any) -> None:
-    """Forget what was not given to us, but for a parameter file that is not for other nodes."""
+    """Forget what was not given to us, and is likely to be another file's default."""
     values = context.launch_configurations
-    for include in _enclosing()[:1]:
-        given = _given(context, include)
+    includes = [each for each in _enclosing() if isinstance(each, IncludeLaunchDescription)]
+    if includes:
+        given = _given(context, includes[0])
+        is_chosen = any("use_sim_time" in _given(context, each) for each in includes)
+        if not (is_chosen or is_true(values.get("use_sim_time", ""))):
+            values.pop("use_sim_time", None)
         if "autostart" not in given:
             values.pop("autostart", None)
         if "params_file" not in given and is_for_other_nodes(Path(values.get("params_file", ""))):

@@ -9,27 +9,32 @@ from ament_index_python.packages import get_package_share_directory
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import LifecycleNode
 
-from kf_fusion.ros.launch_scope import scoped
+from kf_fusion.ros.launch_scope import is_true, scoped
 
 
 def config_file(name: str) -> str:
     """Return a parameter file's path: as given, or else among the installed presets."""
+    if (path := Path(name).expanduser()).is_file():
+        return str(path)
     preset = Path(
         get_package_share_directory("kf_fusion"), "config", f"{name.removesuffix('.yaml')}.yaml"
     )
-    for path in (Path(name).expanduser(), preset):
-        if path.is_file():
-            return str(path)
+    if preset.is_file():
+        return str(preset)
     raise FileNotFoundError(f"params_file {name} is neither a file nor a preset in {preset.parent}")
 
 
-def arguments(params_file: str, use_sim_time: str = "false", autostart: str = "") -> list[Any]:
+def arguments(params_file: str, use_sim_time: str = "", autostart: str = "") -> list[Any]:
     return [
         DeclareLaunchArgument(
             "params_file", default_value=params_file, description="a YAML file, or a preset's name"
         ),
         DeclareLaunchArgument("namespace", default_value=""),
-        DeclareLaunchArgument("use_sim_time", default_value=use_sim_time),
+        DeclareLaunchArgument(
+            "use_sim_time",
+            default_value=use_sim_time,
+            description="if empty, as the file says, or else false",
+        ),
         DeclareLaunchArgument(
             "autostart",
             default_value=autostart,
@@ -38,19 +43,23 @@ def arguments(params_file: str, use_sim_time: str = "false", autostart: str = ""
     ]
 
 
-def filter_node(context: Any, name: str, **options: Any) -> Any:
+def switches(context: Any, *names: str) -> dict[str, bool]:
+    """Return those that were given, so that the others stay as the parameter file has them."""
     given = context.launch_configurations
-    switches = {
-        key: given[key].lower() in ("true", "1")
-        for key in ("use_sim_time", "autostart")
-        if given[key]
-    }
+    return {name: is_true(given[name]) for name in names if given[name]}
+
+
+def parameters_path(context: Any, name: str) -> str:
+    return config_file(context.launch_configurations["params_file"] or name)
+
+
+def filter_node(context: Any, name: str, **options: Any) -> Any:
     return LifecycleNode(
         package="kf_fusion",
         executable=f"{name}_node",
         name=f"{name}_node",
-        namespace=given["namespace"],
-        parameters=[config_file(given["params_file"] or name), switches],
+        namespace=context.launch_configurations["namespace"],
+        parameters=[parameters_path(context, name), switches(context, "use_sim_time", "autostart")],
         output="screen",
         **options,
     )
