@@ -86,6 +86,17 @@ def test_only_the_mekf_guesses_at_a_star_tracker(name, tmp_path):
     assert ("could have the role heading (or attitude)" in unused) == (name != "mekf")
 
 
+@pytest.mark.parametrize(
+    ("choices", "given", "is_used"),
+    [({}, {}, True), ({"heading": ""}, {}, False), ({}, {"attitude.topic": ""}, False)],
+)
+def test_a_quaternion_that_is_called_a_heading_is_one(choices, given, is_used, tmp_path):
+    discover(tmp_path, {("gnss/heading", QUATERNION): [b""]})
+    with Bag(tmp_path / "bag") as bag:
+        found = discovery.find_topics(bag, choices, resolve(given))
+    assert found == ({Role.HEADING: "/gnss/heading"} if is_used else {})
+
+
 def test_many_topics_take_no_more_passes_than_one(tmp_path, monkeypatch):
     passes, batches = [], mcap.batches
     monkeypatch.setattr(mcap, "batches", lambda *given: passes.append(1) or batches(*given))

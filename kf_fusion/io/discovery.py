@@ -74,6 +74,17 @@ def _find(bag: Bag, role: Input, taken: Collection[str], in_space: bool) -> str 
     return candidates[0] if candidates else None
 
 
+def _heading(bag: Bag, taken: Collection[str | None]) -> str | None:
+    """Return the only quaternion topic whose name says that it is a heading."""
+    found = [
+        topic
+        for topic, info in bag.topics.items()
+        if info.type in Role.ATTITUDE.source.types and info.messages and topic not in taken
+        if re.search(_HINTS[Role.HEADING], topic.lower()) and not _NO_SENSOR.search(topic)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
 def _checked(bag: Bag, role: Input, topic: str) -> str:
     found, wanted = bag.topics[topic].type, role.source.types
     if found not in wanted:
@@ -112,7 +123,8 @@ def find_topics(
 ) -> dict[Input, str]:
     """Return each input's topic: as chosen or configured, else by usual name, else by type.
 
-    A star tracker is found by its type only for the roles of the MEKF.
+    A star tracker is found by its type only for the roles of the MEKF. For other filters such a
+    topic may be the heading, unless the user has said anything about either role.
     """
     inputs = all_inputs(parameters)
     for label in choices:
@@ -126,6 +138,11 @@ def find_topics(
         each: _find(bag, each, taken, in_space) if topic is None else topic
         for each, topic in chosen.items()
     }
+    heading = own_input(Role.HEADING)
+    has_heading = any(topic for each, topic in topics.items() if each.role == Role.HEADING)
+    is_open = chosen.get(own_input(Role.ATTITUDE), "") is None and heading.label not in choices
+    if heading in topics and is_open and not has_heading:
+        topics[heading] = _heading(bag, set(topics.values()))
     return {each: topic for each, topic in topics.items() if topic}
 
 
