@@ -11,7 +11,7 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from helpers import child_environment
+from helpers import child_environment, drive
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from rcl_interfaces.srv import SetParameters
@@ -25,6 +25,9 @@ from kf_fusion.ros.optional import message_class
 from kf_fusion.sources.registry import Role
 
 PATIENCE = 120.0  # s, enough for a loaded machine
+SAMPLES = drive().samples[:200]
+IMU_ONLY = SAMPLES[SAMPLES.roles == Role.IMU]
+LAST = IMU_ONLY.stamps[-1]
 NAMESPACES = (f"robot{i}" for i in itertools.count())
 GOALS = {
     "configure": "inactive",
@@ -140,7 +143,7 @@ class Probe:
         self.until(self._publishers[topic].get_subscription_count)
         return self._publishers[topic]
 
-    def send(self, samples, frames=None, taken=None, topics=None):
+    def send(self, samples, frames=None, taken=None, topics=None, world=""):
         """Publish samples in order. `taken` counts those received, so that none overtakes.
 
         `topics` has the topics of those roles that do not use their usual ones.
@@ -152,7 +155,7 @@ class Probe:
         rows = zip(samples.stamps.tolist(), map(Role, samples.roles), samples.values, strict=True)
         for sent, (stamp, role, values) in enumerate(rows, 1):
             frame = (frames or {}).get(role, "base_link")
-            data = wire.encode(role.source, stamp, frame, values, topics[role].type)
+            data = wire.encode(role.source, stamp, frame, values, topics[role].type, world)
             publishers[role].publish(data)
             self.spin(0.002)
             self.until(lambda sent=sent: taken is None or taken() == sent)
@@ -189,8 +192,8 @@ class Probe:
 
 
 @contextlib.contextmanager
-def process(code, words, log):
-    """Run Python code with its output in a file, and require that Ctrl-C ends it with status 0."""
+def process(code, words, log, status=0):
+    """Run Python code with its output in a file, and require that Ctrl-C ends it with a status."""
     with open(log, "w") as file:
         environment = child_environment()
         child = subprocess.Popen(
@@ -203,14 +206,14 @@ def process(code, words, log):
         yield child
         if child.poll() is None:
             child.send_signal(signal.SIGINT)
-        assert child.wait(30) == 0, log.read_text()
+        assert child.wait(30) == status, log.read_text()
         assert "Traceback" not in log.read_text()
     finally:
         child.kill()
         child.wait()
 
 
-def node_process(name, namespace, log, *assignments, words=()):
+def node_process(name, namespace, log, *assignments, words=(), status=0):
     arguments = [
         "--ros-args",
         "-r",
@@ -219,5 +222,8 @@ def node_process(name, namespace, log, *assignments, words=()):
         *(w for a in assignments for w in ("-p", a)),
     ]
     return process(
-        f"import sys; from kf_fusion.ros.main import {name}; sys.exit({name}())", arguments, log
+        f"import sys; from kf_fusion.ros.main import {name}; sys.exit({name}())",
+        arguments,
+        log,
+        status,
     )
