@@ -9,7 +9,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from kf_fusion.fusion import messages
+from kf_fusion.fusion import messages, status
+from kf_fusion.io import state_file
 from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
 from kf_fusion.sources.registry import SENSORS, Role
 
@@ -66,9 +67,8 @@ def troubleshooting() -> str:
         (event.name.lower(), level.name.lower(), text)
         for event, (level, text) in messages.MESSAGES.items()
     ]
-    others = [
-        (name, "warning", text) for name, text in (messages.CONDITIONS | messages.WIRING).items()
-    ]
+    tables = messages.CONDITIONS, messages.WIRING, status.TEXTS, state_file.TEXTS
+    others = [(name, "warning", text) for table in tables for name, text in table.items()]
     rows = [
         (f"`{name}`", level, re.sub(r"\{(\w+)[^}]*\}", lambda match: match[1].upper(), text))
         for name, level, text in events + others

@@ -6,8 +6,9 @@ import enum
 
 import numpy as np
 
-from kf_fusion.fusion import units
+from kf_fusion.fusion import poses, units
 from kf_fusion.fusion.clock import Clock, take_imu, take_other
+from kf_fusion.fusion.poses import Poses
 from kf_fusion.fusion.timeline import CAPACITY, Timeline, backlog, insert, slot
 from kf_fusion.fusion.units import Units
 from kf_fusion.geometry.vector import take
@@ -34,6 +35,7 @@ class Need(enum.IntEnum):
     NOTHING = 0
     SITE = enum.auto()
     RESTART = enum.auto()
+    ALARM = enum.auto()  # unlike the others, it comes once the sample has been admitted
 
 
 @record
@@ -41,6 +43,8 @@ class Admission(Record):
     health: Health
     clock: Clock
     units: Units
+    poses: Poses
+    alarm: int  # the stamp at which the clock is to call on Python, or zero
     row: Array = array(WIDTH)
     last_stamps: Integers = array(INPUTS, dtype=np.int64)
     delays: Array = array(INPUTS)  # s behind the IMU on arrival, smoothed
@@ -92,6 +96,23 @@ def _enter(
 
 
 @kernel
+def _keep_pose(admission: Admission, timeline: Timeline, c: Settings, i: int, stamp: int) -> bool:
+    """Keep a pose, and tell whether it is to wait for the alarm and not enter the timeline."""
+    kept, newest = admission.poses, admission.clock.newest
+    copy_start(kept.last[i], admission.row, WIDTH)
+    poses.move_into_map(kept, i, admission.row)
+    too_late = (newest - stamp) * 1e-9 > c.max_delay
+    # Any but an input's first that is too late shows a wrong clock, which the user must hear of.
+    waits = admission.last_stamps[i] == 0 if too_late else stamp < timeline.origin
+    kept.unused[i] = stamp if waits or newest == 0 else 0
+    if waits:
+        count(admission.health, i, Event.BEFORE_START)
+    if kept.unused[i]:
+        admission.alarm = max(admission.alarm, newest + poses.QUIET if newest else 1)
+    return waits
+
+
+@kernel
 def _admit_other(
     admission: Admission, timeline: Timeline, c: Settings, sensor: Sensor, stamp: int
 ) -> bool:
@@ -101,7 +122,8 @@ def _admit_other(
         return True
     if not take_other(admission.clock, timeline, admission.health, c, sensor, stamp, step):
         return False
-    _enter(admission, timeline, c, sensor, stamp)
+    if sensor.role != Role.POSE or not _keep_pose(admission, timeline, c, sensor.index, stamp):
+        _enter(admission, timeline, c, sensor, stamp)
     return True
 
 
@@ -144,5 +166,7 @@ def admit(
     if index == IMU and c.imu_heading and need == Need.NOTHING:
         waited = admission.last_stamps[IMU] - admission.last_stamps[c.imu_heading]
         if not 0 <= waited < _HEADING_PERIOD:
-            return _admit_as(admission, timeline, c, stamp, c.imu_heading, values)
+            need = _admit_as(admission, timeline, c, stamp, c.imu_heading, values)
+    if need == Need.NOTHING and 0 < admission.alarm <= admission.clock.newest:
+        return Need.ALARM
     return need

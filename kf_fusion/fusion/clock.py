@@ -2,7 +2,7 @@
 
 A stamp that leaps ahead is held back until the next sample shows whether time really has passed,
 so that one bad stamp costs one sample. Another input keeps time by ticks, which are IMU samples
-that measure nothing. If the IMU was only late, its samples replace them.
+that measure nothing. If the IMU was only late, its samples replace those of the last `max_delay`.
 """
 
 from __future__ import annotations
@@ -38,6 +38,8 @@ class Clock(Record):
     keeper: int  # the input whose stamps are the clock
     newest_imu: int
     imu_period: float
+    lag: float  # s; the least by which a backlog of the IMU has trailed the ticks, or zero
+    lag_at: int  # the clock at that time
     beats: int  # how many samples the clock has had
     # For each input: that count at its last sample, and its stamp when the count last changed.
     beats_seen: Integers = array(INPUTS, dtype=np.int64)
@@ -128,17 +130,31 @@ def _beat(
 
 
 @kernel
+def _is_catching_up(clock: Clock, behind: float) -> bool:
+    """Tell a backlog, which drains, from an IMU whose clock has lost the time of its stall."""
+    if clock.lag == 0 or behind < clock.lag - _NOTABLE_GAP:
+        clock.lag, clock.lag_at = behind, clock.newest
+    return (clock.newest - clock.lag_at) * 1e-9 < _LONGEST_GAP
+
+
+@kernel
 def take_imu(
     clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
 ) -> bool:
     """Admit or drop an IMU sample. Returns false if the filter must restart first."""
     if clock.keeper != IMU:
+        behind = (clock.newest - stamp) * 1e-9
+        late = clock.newest_imu < stamp <= clock.newest and stamp > timeline.origin
+        stalled = late and clock.newest_imu > 0
+        # The clock goes back to this sample, and the keeper's next must not then be too far ahead.
+        too_late = stalled and behind > max(c.max_delay - clock.period, c.max_delay / 2, _SILENCE)
+        replaces = late and not too_late and drop_ticks(timeline, stamp)
+        if stalled and not replaces and _is_catching_up(clock, behind):
+            report(health, IMU, Event.TOO_LATE, (clock.newest - clock.newest_imu) * 1e-9)
+            return True
         clock.keeper, clock.suspect, clock.period = IMU, 0, clock.imu_period or clock.period
-        if (
-            clock.newest_imu < stamp <= clock.newest
-            and stamp > timeline.origin
-            and drop_ticks(timeline, stamp)
-        ):
+        clock.lag = 0.0
+        if replaces:
             clock.beats += 1
             _accept(clock, timeline, stamp, row)
             return True

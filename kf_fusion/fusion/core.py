@@ -13,12 +13,13 @@ from kf_fusion.filters import mekf, protocol
 from kf_fusion.filters.complementary import Complementary
 from kf_fusion.filters.ins import Ins
 from kf_fusion.filters.mekf import Mekf
-from kf_fusion.fusion import output, sequencer, timeline
+from kf_fusion.fusion import output, poses, sequencer, timeline
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.configuration import configure
-from kf_fusion.fusion.inputs import all_inputs
+from kf_fusion.fusion.inputs import Input, all_inputs
 from kf_fusion.fusion.mounting import Mountings
 from kf_fusion.fusion.sequencer import Sequencer
+from kf_fusion.fusion.worlds import Worlds
 from kf_fusion.geometry import earth, quaternion
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.geometry.vector import norm, scale, sub
@@ -34,6 +35,8 @@ from kf_fusion.sources.registry import Role
 
 FIRST_TICKS = 128  # rows that one sample can bring, when the filter starts with no IMU
 _SAME_MOUNTING = 1e-6  # rad
+_STANDING = 0.1  # m/s; a robot that is any faster has left its last pose behind
+_START_UP = 15 * 10**9  # ns in which mountings are still arriving
 
 
 def new_filter(name: str) -> Any:
@@ -71,6 +74,8 @@ class Core:
         self.lacks_magnetic_model, self._most_states = False, 0
         self.inputs = all_inputs(parameters)
         self.mountings = Mountings(parameters, self.inputs)
+        self.worlds = Worlds(parameters, self.mountings.tree)
+        self._at_start: Callable[[Core], None] | None = None
         self.apply_parameters()
         self.apply_mountings()
         self.forget_place()
@@ -93,16 +98,66 @@ class Core:
             turned = norm(quaternion.between(sensor.mounting, pose.rotation)) > _SAME_MOUNTING
             sensor.mounting, sensor.arm = pose.rotation, sub(pose.translation, imu.translation)
             if turned and each.source.mounting == "mounting_rpy" and admission.last_stamps[each]:
-                if admission.clock.newest:
-                    count(admission.health, int(each), Event.REMOUNTED)
-                self.restart()
+                self._remount(each)
                 if each.role == Role.IMU:
                     self.sequencer.odom.age = 0.0
+        self.apply_worlds()
+
+    def apply_worlds(self) -> None:
+        """Take up where the poses' frames are in map."""
+        admission = self.sequencer.admission
+        for each in self.worlds.look_up():
+            if admission.last_stamps[each]:
+                self._remount(each)
+        for (each, _), found in self.worlds.found.items():
+            admission.poses.map_from_world[each] = np.concatenate(found) if found else 0.0
+
+    def name_world(self, each: Input, frame: str) -> None:
+        """Say in which frame an input's poses are given."""
+        if each.role == Role.POSE:
+            self.worlds.frames[each] = frame or self.worlds.map
+            self.apply_worlds()
+
+    def _remount(self, each: Input) -> None:
+        """Restart for a transform that came late, from what this filter had started from."""
+        admission, origin = self.sequencer.admission, self.sequencer.timeline.origin
+        if admission.clock.newest:
+            count(admission.health, int(each), Event.REMOUNTED)
+        at_start = self._at_start if admission.clock.newest - origin < _START_UP else None
+        kept = admission.poses.last.copy()
+        self.restart()
+        admission.poses.last[:], admission.poses.unused[:] = kept, kept.any(axis=1)
+        self.call_at_start(at_start)
+
+    def call_at_start(self, function: Callable[[Core], None] | None) -> None:
+        """Call a function once the clock has started, before the filter's first step."""
+        self._at_start, self.sequencer.admission.alarm = function, 1
+
+    def _ring(self) -> None:
+        """Serve the alarm: at the start, and once old poses have waited in vain for newer ones."""
+        state, admission = self.sequencer, self.sequencer.admission
+        at_start, admission.alarm = admission.alarm == 1, 0
+        kept, now = admission.poses, admission.clock.newest
+        if at_start:
+            kept.unused[kept.unused >= state.timeline.origin] = 0  # these are in the timeline
+            admission.alarm = now + poses.QUIET
+            if self._at_start is not None:
+                self._at_start(self)
+            return
+        for index in kept.unused.nonzero()[0].tolist():
+            row, kept.unused[index] = kept.last[index].copy(), 0
+            poses.move_into_map(kept, index, row)
+            if norm(state.odom.velocity) < _STANDING:
+                timeline.insert(state.timeline, now, index, False, row)
+                counts = admission.health.counts[index]
+                counts[Event.BEFORE_START] = max(counts[Event.BEFORE_START] - 1, 0)
 
     def watch_transform(self, stamp: int, parent: str, child: str, pose: tuple[float, ...]) -> None:
         """Take a transform from /tf, which is a mounting if it repeats without changing."""
         if self.mountings.watch_transform(stamp, parent, child, pose):
             self.apply_mountings()
+        if self.worlds.watch_transform(parent, child, pose):
+            self.apply_worlds()
 
     def forget_place(self) -> None:
         """Go back to the configured datum, or to none."""
@@ -160,6 +215,8 @@ class Core:
         self.filter = new_filter(self.name)
         state, admission = self.sequencer, Admission()
         admission.health.memory[:] = state.admission.health.memory
+        admission.poses.map_from_world[:] = state.admission.poses.map_from_world
+        self._at_start = None
         state.admission.memory[:] = admission.memory
         timeline.clear(state.timeline)
         state.owed = state.odom.stamp = 0
@@ -212,6 +269,9 @@ class Core:
         stamps, _, values = arrays[:3]
         if need == Need.SITE:
             self._visit(int(stamps[state.read]), values[state.read])
+        elif need == Need.ALARM:
+            state.read += 1
+            self._ring()
         else:
             if state.broken:
                 count(state.admission.health, Role.IMU, Event.NUMERICAL)

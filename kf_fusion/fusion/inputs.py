@@ -61,6 +61,13 @@ def roles_of(filter_name: str) -> tuple[Role, ...]:
     return _USED_BY.get(filter_name, SENSORS)
 
 
+def gives_position(each: Input, parameters: Mapping[str, Any]) -> bool:
+    """Tell whether an input is of poses, is on, and is not kept from their x and y."""
+    if each.role != Role.POSE or not parameters[f"{each.label}.topic"]:
+        return False
+    return {"x", "y"} <= set(parameters[f"{each.label}.axes"] or "xy")
+
+
 def find_input(inputs: list[Input], label: str) -> Input:
     sensors = {
         each.label: each for each in inputs if each.source.types and each.label != IMU_HEADING

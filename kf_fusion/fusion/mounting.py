@@ -44,17 +44,18 @@ class Transform(NamedTuple):
 class TransformTree:
     """The latest transform to each frame from its parent."""
 
-    def __init__(self) -> None:
-        self._static: dict[str, tuple[str, Transform]] = {}
+    def __init__(self, static: dict[str, tuple[str, Transform]] | None = None) -> None:
+        self.static = {} if static is None else static
         self.repeated: dict[str, tuple[str, Transform]] = {}  # on /tf; the static ones come first
-        self._parents = collections.ChainMap(self._static, self.repeated)
+        self._parents = collections.ChainMap(self.static, self.repeated)
 
     def add(self, parent: str, child: str, transform: Transform) -> None:
         """Keep a transform, unless it is not a rigid motion."""
         if rigid := Transform.checked(*transform):
             self._parents[child.lstrip("/")] = (parent.lstrip("/"), rigid)
 
-    def _ancestors(self, frame: str) -> dict[str, Transform]:
+    def ancestors(self, frame: str) -> dict[str, Transform]:
+        """Return a frame's pose in itself and in each frame above it."""
         poses, pose = {frame: Transform()}, Transform()
         while frame in self._parents and len(poses) < _DEEPEST:
             frame, link = self._parents[frame]
@@ -65,8 +66,8 @@ class TransformTree:
 
     def find(self, reference: str, frame: str) -> Transform | None:
         """Return the pose of a frame in a reference frame, if they are connected."""
-        above = self._ancestors(reference)
-        for ancestor, pose in self._ancestors(frame).items():
+        above = self.ancestors(reference)
+        for ancestor, pose in self.ancestors(frame).items():
             if ancestor in above:
                 return above[ancestor].inverse().then(pose)
         return None

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import messages
 from kf_fusion.fusion.core import Core
-from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.inputs import Input, gives_position, roles_of
 from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.fusion.mounting import Transform
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.vector import norm, sub
 from kf_fusion.inertial.health import Event
 from kf_fusion.sources.registry import Role
 
@@ -21,6 +24,20 @@ _TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
 )
+# Localisers speak after about 0.25 m or 0.2 rad (AMCL), or 0.5 m or 0.5 rad (slam_toolbox).
+_LOCALISERS_STEP = 0.75  # m or rad
+TEXTS = {
+    "no_world_transform": (
+        "poses come in {frame}, and there is no transform to it from {map}, so they are taken to "
+        "be in {map}; publish one, set map_frame: {frame}, or give this topic the role odometry if "
+        "that frame drifts"
+    ),
+    "too_late": (
+        "the IMU stalled for {size:.1f} s and then delivered its backlog, of which all but the "
+        "last max_delay is dropped, since other inputs had carried on; check its driver and its "
+        "link"
+    ),
+}
 _OBSERVABLE = {
     "position": protocol.POSITION_KNOWN,
     "height": protocol.HEIGHT_KNOWN,
@@ -67,6 +84,41 @@ def waiting_for(core: Core) -> Role | None:
     return None if protocol.ready(core.filter) else Role.ATTITUDE
 
 
+def locating_inputs(core: Core) -> list[Input]:
+    """Return the inputs that could measure the position in map.
+
+    Poses that have been fused and left it unknown are of a depth or an orientation alone.
+    """
+    fused = protocol.health(core.filter).counts[:, Event.FUSED]
+    unknown = not core.description[protocol.POSITION_KNOWN]
+    return [
+        each
+        for each in core.inputs
+        if each.role in roles_of(core.name) and core.parameters.get(f"{each.label}.topic")
+        if each.role == Role.GNSS
+        or (gives_position(each, core.parameters) and not (unknown and fused[each]))
+    ]
+
+
+def has_own_map(core: Core) -> bool:
+    """Tell whether a datum or a localiser has fixed map, so that the start is not its origin."""
+    on_earth = core.datum is not None and Role.GNSS in roles_of(core.name)
+    return on_earth or any(each.role == Role.POSE for each in locating_inputs(core))
+
+
+def odom_pose(core: Core) -> Transform:
+    return Transform(core.sequencer.odom.position, core.sequencer.odom.orientation)
+
+
+def may_be_quiet(core: Core, each: Input, spoke_at: Transform) -> bool:
+    """Tell whether an input is a localiser, and the robot has stood since `odom_pose` was that."""
+    now, facts = odom_pose(core), core.description
+    moved = norm(sub(now.translation, spoke_at.translation))
+    turned = norm(quaternion.between(now.rotation, spoke_at.rotation))
+    would_know = facts[protocol.RELATIVE] or facts[protocol.AT_REST]
+    return each.role == Role.POSE and bool(would_know) and max(moved, turned) < _LOCALISERS_STEP
+
+
 def _events(core: Core) -> list[Problem]:
     counts = core.counts()
     sizes = core.sequencer.admission.health.sizes + protocol.health(core.filter).sizes
@@ -80,6 +132,9 @@ def _events(core: Core) -> list[Problem]:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none
             problem = dataclasses.replace(problem, severity=Severity.NOTE)
+        if event == Event.TOO_LATE and r == Role.IMU:
+            text = TEXTS["too_late"].format(size=sizes[r, e])
+            problem = dataclasses.replace(problem, message=text)
         share = count / max(counts[r, Event.RECEIVED], _MANY)
         if event in (Event.OUTLIER, Event.DISTURBED, Event.NO_FIX) and share > _TOO_MANY:
             problem = Problem(problem.role, problem.name, count, Severity.WARNING, problem.message)
@@ -88,7 +143,7 @@ def _events(core: Core) -> list[Problem]:
 
 
 def _condition(role: Input | Role, name: str, **facts: object) -> Problem:
-    text = messages.CONDITIONS[name].format(role=role.label, **facts)
+    text = (messages.CONDITIONS | TEXTS)[name].format(role=role.label, **facts)
     return Problem(role.label, name, 1, Severity.WARNING, text)
 
 
@@ -108,6 +163,9 @@ def _conditions(core: Core) -> Iterator[Problem]:
                 frame=mountings.frames[role],
                 parameter=parameter,
             )
+        for (role, frame), found in core.worlds.found.items():
+            if found is None:
+                yield _condition(role, "no_world_transform", frame=frame, map=core.worlds.map)
     for role, rival in mountings.rivals.items():
         yield _condition(role, "mixed_frames", frame=mountings.frames[role], rival=rival)
     for role in core.inputs:

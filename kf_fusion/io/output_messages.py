@@ -10,6 +10,7 @@ from typing import Any
 from kf_fusion import interface
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
+from kf_fusion.fusion.inputs import all_inputs, gives_position
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import Datum
@@ -90,7 +91,11 @@ class _Covariances:
 
 
 class OutputMessages:
-    """Call `load` with an estimate, then the `makers` of the messages that somebody wants."""
+    """Call `load` with an estimate, then the `makers` of the messages that somebody wants.
+
+    Nav2 trusts map→odom whatever the covariance. So once the position has been lost, that stays
+    where it was; and in a map of the user's or a localiser's, there is none until it is known.
+    """
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._parameters, self._flat = parameters, parameters["two_d_mode"]
@@ -104,6 +109,12 @@ class OutputMessages:
         self._upper, self._lower = wire.Transforms((map_frame, odom)), wire.Transforms((odom, base))
         self._covariances = _Covariances(parameters, ())
         self.map_from_odom: Transform | None = None  # the caller's to set, for `map_to_odom`
+        self.has_own_map = bool(parameters["datum"]) or any(
+            gives_position(each, parameters) for each in all_inputs(parameters)
+        )
+        self.was_located = False  # in this map
+        self.locates = False  # the estimate says where odom is in map
+        self._anchor: Any = None  # the position, orientation and row of the last that did
         self.makers: dict[Topic, Callable[[], bytes | None]] = {
             interface.FILTERED: self.filtered,
             interface.LOCAL: self.local,
@@ -119,6 +130,16 @@ class OutputMessages:
         q = row[output.ORIENTATION]
         self.position = row[output.POSITION]
         self.orientation = quaternion.about_vertical(quaternion.yaw(q)) if self._flat else q
+        if description[protocol.POSITION_KNOWN]:
+            self.locates = self.was_located = True
+        else:
+            self.locates = not (self.has_own_map or self.was_located)
+        if self.locates:
+            self._anchor = self.position, self.orientation, row
+
+    def forget_map(self) -> None:
+        """Publish no map→odom until the position is known again, since map has been moved."""
+        self._anchor = self.map_from_odom = None
 
     def _twist(self) -> tuple[Any, ...]:
         """Return the velocity and rate in base axes, and their covariance."""
@@ -163,12 +184,13 @@ class OutputMessages:
     def transforms(self) -> bytes | None:
         """Return what the `tf` parameter asks for."""
         mode, row = self._parameters["tf"], self._row
-        if mode == "odom_to_base":
+        if mode == "odom_to_base" or (mode == "both" and self._anchor is None):
             return self._lower(self._stamp, row[output.LOCAL_POSE])
         if mode == "both":  # `Transform.then` and `inverse`, without their objects at every sample
-            base_from_odom = quaternion.conjugate(row[output.LOCAL_ORIENTATION])
-            rotation = quaternion.multiply(self.orientation, base_from_odom)
-            origin = sub(self.position, quaternion.rotate(rotation, row[output.LOCAL_POSITION]))
+            position, orientation, then = self._anchor
+            base_from_odom = quaternion.conjugate(then[output.LOCAL_ORIENTATION])
+            rotation = quaternion.multiply(orientation, base_from_odom)
+            origin = sub(position, quaternion.rotate(rotation, then[output.LOCAL_POSITION]))
             return self._both(self._stamp, (*origin, *rotation), row[output.LOCAL_POSE])
         if self.map_from_odom is None:
             return None

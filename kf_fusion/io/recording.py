@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_fusion import interface
+from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples, concatenate
@@ -31,6 +33,9 @@ _UNREADABLE = (float("nan"),) * WIDTH
 class Run(NamedTuple):
     samples: Samples
     arrivals: Integers  # when the recorder got each
+    # The messages of /tf, where there are poses, each with the number of samples before it. They
+    # are seldom needed, and so are decoded only as they are read.
+    transforms: tuple[tuple[int, Callable[[], Iterator[Link]]], ...] = ()
 
     def stamped(self, use_receive_time: bool) -> Samples:
         return (
@@ -43,6 +48,7 @@ class Run(NamedTuple):
 class Frame(NamedTuple):
     role: Input
     name: str
+    world: str = ""  # the frame that its poses are given in
 
 
 class Link(NamedTuple):
@@ -69,12 +75,13 @@ def _repeated_links(bag: Bag) -> list[Link]:
 
 
 def _decode(
-    kind: str, fields: tuple[str, ...], messages: list[bytes], ros1: bool
+    kind: str, each: Input, messages: list[bytes], ros1: bool
 ) -> tuple[Integers, Array, dict[int, bytes]]:
     """Return the stamps and values of a topic's messages, and where each new frame id begins."""
-    if alike := wire.decode_alike(kind, fields, messages, ros1):
+    fields, world = each.source.fields, each.role == Role.POSE
+    if alike := wire.decode_alike(kind, fields, messages, ros1, world):
         return alike[0], alike[2], {0: alike[1]}
-    decode, frames, last = wire.decoder(kind, fields, ros1), {}, None
+    decode, frames, last = wire.decoder(kind, fields, ros1, world), {}, None
     stamps, rows = [0] * len(messages), [_UNREADABLE] * len(messages)
     for index, data in enumerate(messages):
         try:
@@ -86,20 +93,28 @@ def _decode(
     return np.array(stamps, np.int64), np.array(rows), frames
 
 
-def _static_links(data: bytes, ros1: bool) -> Iterator[Link]:
+def _links(data: bytes, ros1: bool) -> Iterator[Link]:
     with contextlib.suppress(struct.error):
         yield from (Link(*link[1:]) for link in wire.decode_transforms(data, ros1))
 
 
 def _interleave(
-    places: Integers, run: Run, events: list[tuple[int, Frame | Link]]
+    places: Integers,
+    run: Run,
+    events: list[tuple[int, Frame | Link]],
+    transforms: list[tuple[int, Callable[[], Iterator[Link]]]],
 ) -> Iterator[Run | Frame | Link]:
     """Put samples and events in the order of their places among the messages, events first."""
     order, start = np.argsort(places, kind="stable"), 0
-    places = places[order]
+    places, waiting = places[order], collections.deque(transforms)
     for place, event in [*sorted(events, key=lambda pair: pair[0]), (_RUN, None)]:
         if (end := int(np.searchsorted(places, place))) > start:
-            yield Run(run.samples[order[start:end]], run.arrivals[order[start:end]])
+            among = []
+            while waiting and (waiting[0][0] < place or end == len(places)):
+                own_place, links = waiting.popleft()
+                among.append((int(np.searchsorted(places, own_place)) - start, links))
+            part = order[start:end]
+            yield Run(run.samples[part], run.arrivals[part], tuple(among))
             start = end
         if event is not None:
             yield event
@@ -110,9 +125,11 @@ def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
     named = [each for each in topics if each >= len(Role)]
     extras = tuple((each.label, each.role) for each in named)
     static = transform_topics(bag, interface.TF_STATIC)
+    has_poses = any(each.role == Role.POSE for each in topics)
+    moving = transform_topics(bag, interface.TF) if has_poses else []
     frames: dict[Input, bytes] = {}
     yield from _repeated_links(bag)
-    messages = bag.messages({*topics.values(), *static})
+    messages = bag.messages({*topics.values(), *static, *moving})
     while batch := list(itertools.islice(messages, _RUN)):
         places = collections.defaultdict(list)
         for place, message in enumerate(batch):
@@ -121,26 +138,42 @@ def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
             (place, link)
             for topic in static
             for place in places[topic]
-            for link in _static_links(batch[place][3], bag.ros1)
+            for link in _links(batch[place][3], bag.ros1)
         ]
         parts, own_places = [], []
         for each, topic in topics.items():
             if not (own := places[topic]):
                 continue
             data = [batch[place][3] for place in own]
-            stamps, values, begun = _decode(
-                bag.topics[topic].type, each.source.fields, data, bag.ros1
-            )
+            stamps, values, begun = _decode(bag.topics[topic].type, each, data, bag.ros1)
             for index, frame in begun.items():
                 if frame != frames.get(each):
                     frames[each] = frame
-                    events.append((own[index], Frame(each, wire.name(frame))))
+                    events.append((own[index], Frame(each, *wire.frame_names(frame))))
             number = len(Role) + named.index(each) if each in named else int(each)
             parts.append(Samples(stamps, np.full(len(own), number, np.int64), values, extras))
             own_places += own
         rows = np.array(own_places, np.intp)
         arrivals = np.array([message[2] for message in batch], np.int64)[rows]
-        yield from _interleave(rows, Run(concatenate(*parts), arrivals), events)
+        transforms: list[tuple[int, Callable[[], Iterator[Link]]]] = [
+            (place, functools.partial(_links, batch[place][3], bag.ros1))
+            for place in sorted(place for topic in moving for place in places[topic])
+        ]
+        yield from _interleave(rows, Run(concatenate(*parts), arrivals), events, transforms)
+
+
+def _between_moves(core: Core, run: Run, samples: Samples) -> Iterator[Samples]:
+    """Yield a run's samples, cut wherever /tf moves the frame of some poses."""
+    start = 0
+    for place, links in run.transforms if core.worlds.needs_tf else ():
+        moves = [core.worlds.watch_transform(*link[:3]) for link in links()]
+        if any(moves):
+            if place > start:
+                yield samples[start:place]
+            start = place
+            core.apply_worlds()
+    if start < len(samples):
+        yield samples[start:]
 
 
 def samples_for(
@@ -153,12 +186,13 @@ def samples_for(
     for item in items:
         if isinstance(item, Frame):
             engine.name_frame(item.role.label, item.name)
+            core_of(engine).name_world(item.role, item.world)
         elif isinstance(item, Link) and item.stamp is not None:
             core_of(engine).watch_transform(item.stamp, item.parent, item.child, item.pose)
         elif isinstance(item, Link):
             engine.add_transform(item.parent, item.child, item.pose[:3], item.pose[3:])
         else:
-            yield item.stamped(use_receive_time)
+            yield from _between_moves(core_of(engine), item, item.stamped(use_receive_time))
             progress(len(item.samples))
 
 

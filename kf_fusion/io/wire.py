@@ -71,8 +71,13 @@ def _body(order: str, names: Part, wanted: Sequence[str]) -> struct.Struct:
 
 
 @functools.cache
-def decoder(kind: str, fields: tuple[str, ...], ros1: bool = False) -> Callable[[Any], Decoded]:
-    """Return a function from a message to a sample; it raises `struct.error` if it is not one."""
+def decoder(
+    kind: str, fields: tuple[str, ...], ros1: bool = False, world: bool = False
+) -> Callable[[Any], Decoded]:
+    """Return a function from a message to a sample; it raises `struct.error` if it is not one.
+
+    With `world`, the frame id also holds the frame that a pose is in, for `frame_names`.
+    """
     wanted, names = components(fields), message_types.BODIES[kind]
     bodies = {order: _body(order, names, wanted).unpack_from for order in "<>"}
     found = [*(name for name in names if name in wanted), "status"]  # and then a zero
@@ -83,28 +88,34 @@ def decoder(kind: str, fields: tuple[str, ...], ros1: bool = False) -> Callable[
 
     def decode(data: Any) -> Decoded:
         layout, offset = _open(data, ros1)
-        stamp, frame, offset = layout.stamped(data, offset)
-        status = 0
+        stamp, header_frame, offset = layout.stamped(data, offset)
+        frame, status = header_frame if is_sensors else b"", 0
         if has_status:
             (status,) = layout.status.unpack_from(data, offset)
             offset = layout.align(offset + 1, 2) + 2
         elif has_child:
             frame, offset = layout.text(data, offset)
         values = bodies[layout.order](data, layout.align(offset, 8))
-        return stamp, frame if is_sensors else b"", arrange((*values, status, 0.0))
+        if world:
+            frame += b"\0" + header_frame
+        return stamp, frame, arrange((*values, status, 0.0))
 
     return decode
 
 
 def decode_alike(
-    kind: str, fields: tuple[str, ...], messages: Sequence[bytes], ros1: bool = False
+    kind: str,
+    fields: tuple[str, ...],
+    messages: Sequence[bytes],
+    ros1: bool = False,
+    world: bool = False,
 ) -> tuple[Integers, bytes, Array] | None:
     """Decode many messages at once, or return None unless all share one layout and frame id."""
     first, names = messages[0], message_types.BODIES[kind]
     if kind == message_types.FIX or len(set(map(len, messages))) > 1:
         return None
     try:
-        frame = decoder(kind, fields, ros1)(first)[1]
+        frame = decoder(kind, fields, ros1, world)(first)[1]
     except struct.error:
         return None
     layout, _ = _open(first, ros1)
@@ -144,6 +155,12 @@ def decode_transforms(
 
 def name(frame: bytes) -> str:
     return frame.decode(errors="replace").lstrip("/")
+
+
+def frame_names(frame: bytes) -> tuple[str, str]:
+    """Return the sensor's frame and the world's, from a decoder's frame id. Either may be empty."""
+    sensor, _, world = frame.partition(b"\0")
+    return name(sensor), name(world)
 
 
 _STAMP = struct.Struct("<iI")
@@ -216,7 +233,7 @@ class Transforms:
 
 
 def encode(
-    source: Source, stamp: int, frame: str, values: Sequence[float], kind: str = ""
+    source: Source, stamp: int, frame: str, values: Sequence[float], kind: str = "", world: str = ""
 ) -> bytes:
     """Write a message, of the source's usual type by default, that decodes to this sample."""
     kind, fields = kind or source.types[0], source.fields
@@ -229,6 +246,6 @@ def encode(
         known = _DIAGONAL_KNOWN if body[3] else _COVARIANCE_UNKNOWN
         return encode_fix(stamp, frame, int(given["status"]), body[:3], doubles(body[3:]), known)
     if kind == message_types.ODOMETRY:
-        return writer(f"{len(names)}d", "odom", frame)(stamp, *body)
-    frame = frame if message_types.names_the_sensor(kind) else "map"
+        return writer(f"{len(names)}d", world or "odom", frame)(stamp, *body)
+    frame = frame if message_types.names_the_sensor(kind) else world or "map"
     return writer(f"{len(names)}d", frame)(stamp, *body)

@@ -35,6 +35,11 @@ class ExternalOdometry:
             if rest and (link := Transform.checked(pose[:3], pose[3:])):
                 self._theirs.append((stamp, link.then(rest)))
 
+    def forget(self) -> None:
+        """Pair none of our poses so far with theirs, since ours no longer say where map is."""
+        self._ours.clear()
+        self.map_from_odom = None
+
     def update(self, stamp: int, pose: Transform) -> Transform | None:
         """Take our newest pose, and return map_from_odom."""
         if self._ours and stamp < self._ours[-1][0]:

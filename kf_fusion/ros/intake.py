@@ -12,6 +12,7 @@ from kf_fusion.fusion.realtime import BATCH
 from kf_fusion.ros.subscriptions import InputTopic, Sample, take_merged
 
 _CHECK_EVERY = 32  # messages from the executor, between two looks for a backlog
+_LEAP = 30_000_000  # ns beyond the newest stamp; a sample so far ahead may have overtaken others
 _DISCOVERY, _SOON = 1.0, 0.1  # s in which a new node learns the graph, and between looks meanwhile
 _SHORTEST_SLEEP = 0.0002  # s
 _BREATH = 0.002  # s between the batches of a backlog, in which the executor does its other work
@@ -21,7 +22,8 @@ class Intake:
     """`consume` takes samples and the time, and returns when to poll, or None for no polling.
 
     A backlog is always worked off by polling. An executor that queues its events would otherwise
-    keep services and timers waiting behind every sample.
+    keep services and timers waiting behind every sample. The default one takes the topics in
+    turn, so that after a stall the slow ones would run ahead of the IMU.
     """
 
     def __init__(
@@ -31,7 +33,7 @@ class Intake:
         consume: Callable[[list[Sample], float], float | None],
     ) -> None:
         self._node, self.topics, self._consume = node, topics, consume
-        self.polling, self._unchecked = False, 0
+        self.polling, self._unchecked, self._newest = False, 0, 0.0
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._timer = node.create_timer(1.0, self._poll, clock=steady)
         self._timer.cancel()
@@ -59,12 +61,15 @@ class Intake:
 
     def _receive(self, topic: InputTopic, data: bytes) -> None:
         topic.put(data)
-        if self.polling:  # the executor had this one in hand already
+        if self.polling or not topic.waiting:  # the executor had this one in hand already
             return
+        stamp = topic.next_stamp()
         self._unchecked += 1
-        if self._unchecked >= _CHECK_EVERY:
+        if self._unchecked >= _CHECK_EVERY or stamp > self._newest + _LEAP:
+            self._newest = stamp
             self._poll()
             return
+        self._newest = max(self._newest, stamp)
         samples = list(topic.waiting)
         topic.waiting.clear()
         if (wake := self._consume(samples, time.monotonic())) is not None:

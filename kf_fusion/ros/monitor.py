@@ -15,6 +15,7 @@ from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.inertial.settings import Pace, sensor_of
 from kf_fusion.ros.pipeline import Pipeline
+from kf_fusion.ros.state_keeper import StateKeeper
 from kf_fusion.sources.registry import Role
 
 _PERIOD = 1.0  # s
@@ -26,14 +27,23 @@ _OWN_OUTPUT = (
     "{topic} is also this node's own output {output}, which is not published, so that it cannot "
     "be fused; remap one of them"
 )
+_NO_POSITION = (
+    "waiting for a position from {inputs}set_pose; until then {map}→{odom} is not published, or "
+    "stays where it was"
+)
 _UNUSED = "the {name} filter leaves {topic} unused, since it does not take the role {role}"
 
 
 class Monitor:
     def __init__(
-        self, node: Any, engine: Engine, pipeline: Pipeline, on_tick: Callable[[], None]
+        self,
+        node: Any,
+        engine: Engine,
+        pipeline: Pipeline,
+        keeper: StateKeeper | None,
+        on_tick: Callable[[], None],
     ) -> None:
-        self._on_tick = on_tick
+        self._keeper, self._on_tick = keeper, on_tick
         self._node, self._core, self._pipeline = node, core_of(engine), pipeline
         self.publisher = node.create_lifecycle_publisher(DiagnosticArray, "/diagnostics", 10)
         # A steady clock, so that a node that waits for /clock can still say so.
@@ -53,6 +63,7 @@ class Monitor:
     def restart(self) -> None:
         self._ticked = self._started = time.monotonic()
         self._heard = dict.fromkeys(self._topics, self._started)
+        self._heard_at = dict.fromkeys(self._topics, status.odom_pose(self._core))
 
     def _is_bridged(self, now: float) -> bool:
         """Tell whether another input keeps the estimates coming in the IMU's place."""
@@ -94,6 +105,8 @@ class Monitor:
             yield problem("doubled", Severity.WARNING, count=len(types))
         if now - self._heard[each] < _SILENCE:
             return
+        if types and status.may_be_quiet(self._core, each, self._heard_at[each]):
+            return
         starting = not self._received[each] and now - self._started < _START_UP
         severity = Severity.ERROR if needed and not starting else Severity.WARNING
         if types or self._received[each]:
@@ -108,17 +121,24 @@ class Monitor:
     def _waiting(self) -> str:
         role, external = status.waiting_for(self._core), self._pipeline.external
         if role is not None:
-            inputs = self._pipeline.inputs
-            awaited = [each for each in inputs if each.role == role]
+            topics = self._pipeline.inputs
+            awaited = [each for each in topics if each.role == role]
             if role == Role.IMU and self._core.settings.bridges_imu:
-                awaited += [each for each in inputs if each.source.pace == Pace.STARTS]
-            choices = [f"{each.label} samples on {inputs[each].name}" for each in awaited]
+                awaited += [each for each in topics if each.source.pace == Pace.STARTS]
+            choices = [f"{each.label} samples on {topics[each].name}" for each in awaited]
             return "waiting for usable " + (
                 ", or else ".join(choices)
                 or f"{role.label} samples, but {role.label}.topic is empty"
             )
+        names = self._core.parameters
+        if self._pipeline.awaits_position:
+            topics, inputs = self._pipeline.inputs, status.locating_inputs(self._core)
+            return _NO_POSITION.format(
+                inputs="".join(f"{each.label} on {topics[each].name}, or " for each in inputs),
+                map=names["map_frame"],
+                odom=names["odom_frame"],
+            )
         if external is not None and external.map_from_odom is None:
-            names = self._core.parameters
             return (
                 f"waiting for another node's {names['odom_frame']} "
                 f"to {names['base_link_frame']} on /tf"
@@ -139,6 +159,8 @@ class Monitor:
         current = []
         for problem in problems:
             key = (problem.role, f"{problem.name} {problem.severity}")
+            if problem.name == "waiting":  # for one thing after another
+                key = (problem.role, problem.message)
             if key not in self._seen:
                 self._log(problem)
             if key not in self._seen or self._seen[key][0] != problem.count:
@@ -189,15 +211,19 @@ class Monitor:
 
     def _tick(self) -> None:
         self._on_tick()
-        self._pipeline.intake.follow_graph()
+        self._pipeline.follow_graph()
+        self._pipeline.review_map()
         now, core = time.monotonic(), self._core
         if not self._pipeline.active or now - self._started < _PERIOD / 2:
             return
         inputs, rates = status.inputs(core), {}
+        stalled = max(now - self._ticked - 2 * _PERIOD, 0.0)  # the node was deaf, and nobody quiet
         for role, before in self._received.items():
             rates[role] = (inputs[role].received - before) / max(now - self._ticked, 1e-3)
             self._received[role] = inputs[role].received
-            self._heard[role] = now if rates[role] else self._heard[role]
+            self._heard[role] += stalled
+            if rates[role]:
+                self._heard[role], self._heard_at[role] = now, status.odom_pose(core)
         self._pipeline.listener.review(now - self._ticked if any(rates.values()) else 0.0)
         self._ticked = now
         unused = list(self._unused())
@@ -224,5 +250,11 @@ class Monitor:
             for role in sorted(rates)
             if role in self._pipeline.inputs or role.label in shown
         ]
+        if (keeper := self._keeper) is not None:
+            fault = keeper.fault
+            level = Severity.WARNING if fault else Severity.NOTE
+            array.status += [
+                self._status("state_file", level, fault or "ok", {"path": keeper.path})
+            ]
         array.header.stamp = self._node.get_clock().now().to_msg()
         self.publisher.publish(array)

@@ -10,7 +10,7 @@ from rclpy.lifecycle import TransitionCallbackReturn
 
 from kf_fusion import parameters
 from kf_fusion.errors import InputError
-from kf_fusion.fusion.engine import Engine
+from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.jit import compiler
 from kf_fusion.ros import node_parameters, optional
 from kf_fusion.ros.bond import ManagerBond
@@ -18,6 +18,7 @@ from kf_fusion.ros.guard import GuardedNode, transition
 from kf_fusion.ros.monitor import Monitor
 from kf_fusion.ros.pipeline import Pipeline
 from kf_fusion.ros.services import Services
+from kf_fusion.ros.state_keeper import StateKeeper
 
 
 class _Configured:
@@ -26,10 +27,16 @@ class _Configured:
     def __init__(self, node: Any, engine: Engine) -> None:
         self.engine = engine
         self.pipeline = Pipeline(node, engine)
-        self.services = Services(node, engine, self.pipeline)
-        self.monitor = Monitor(node, engine, self.pipeline, self.services.follow_datum)
+        self.keeper = None
+        if core_of(engine).parameters["state_file"]:
+            self.keeper = StateKeeper(node, core_of(engine))
+            self.pipeline.review_map()
+        self.services = Services(node, engine, self.pipeline, self.keeper)
+        self.monitor = Monitor(node, engine, self.pipeline, self.keeper, self.services.follow_datum)
 
     def destroy(self, node: Any) -> None:
+        if self.keeper is not None:
+            self.keeper.destroy()
         self.pipeline.destroy()
         self.services.destroy()
         node.destroy_timer(self.monitor.timer)
@@ -101,6 +108,7 @@ class _FusionNode(GuardedNode):
     def on_activate(self, state: Any) -> Any:
         assert self._configured is not None
         self._configured.pipeline.active = True
+        self._configured.pipeline.follow_graph()
         self._configured.monitor.restart()
         self._bond.form()
         self.get_logger().info("active")

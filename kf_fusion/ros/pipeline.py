@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from kf_fusion import interface
+from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.realtime import RealTimeFeed
+from kf_fusion.inertial.health import Event
 from kf_fusion.io import wire
 from kf_fusion.io.output_messages import OutputMessages
 from kf_fusion.ros.external_odometry import ExternalOdometry
@@ -18,6 +20,7 @@ from kf_fusion.ros.optional import message_class
 from kf_fusion.ros.polling import PollSchedule
 from kf_fusion.ros.subscriptions import SENSOR_QOS, Sample, group_by_topic, input_topics
 from kf_fusion.ros.transforms import MountingListener
+from kf_fusion.sources.registry import Role
 
 _OUTPUT_DEPTH = 100
 _CENSUS_PERIOD = 0.05  # s; how soon a new subscriber is noticed, about what discovery takes
@@ -33,6 +36,7 @@ class Pipeline:
         self._feed, self._clock = RealTimeFeed(self._core), node.get_clock()
         self._use_receive_time = parameters["use_receive_time"]
         self._messages = OutputMessages(parameters)
+        self.review_map()
         rate = parameters["publish_rate"]
         self._interval = round(1e9 / rate) if rate else 0
         # A sample that waits for a poll would be given the wrong time of arrival.
@@ -61,7 +65,7 @@ class Pipeline:
         }
         self._wanted: list[tuple[Callable[[], bytes | None], Callable[[bytes], None]]] = []
         self._census_due = 0.0
-        self.listener = MountingListener(node, engine)
+        self.listener = MountingListener(node, engine, self.inputs)
         self.external = None
         if tf_type and parameters["tf"] == "map_to_odom":
             self.external = ExternalOdometry(parameters, self._core.mountings.tree)
@@ -84,6 +88,26 @@ class Pipeline:
         """Where the last output puts the base frame in map; the origin until there is one."""
         return self._messages.position if self._newest else (0.0, 0.0, 0.0)
 
+    @property
+    def awaits_position(self) -> bool:
+        """Whether map→odom is withheld, or held where it was, for want of a position."""
+        in_use = self._core.parameters["tf"] in ("both", "map_to_odom")
+        return in_use and bool(self._newest) and not self._messages.locates
+
+    def review_map(self, moved: bool = False) -> None:
+        """Follow the datum and what the poses have shown. If map has `moved`, let go of the old."""
+        self._messages.has_own_map = status.has_own_map(self._core)
+        if moved:
+            self._messages.forget_map()
+
+    def follow_graph(self) -> None:
+        """Call this now and then."""
+        received = self._core.sequencer.admission.health.counts[:, Event.RECEIVED]
+        for topic in self.intake.topics:
+            unheard = any(each.role == Role.POSE and not received[each] for each in topic.inputs)
+            topic.wants_latched = self.active and unheard
+        self.intake.follow_graph()
+
     def _consume(self, samples: list[Sample], now: float) -> float | None:
         """Fuse samples and publish what is due. Returns when to poll for more, if at all."""
         if not self.active:
@@ -92,7 +116,9 @@ class Pipeline:
             if frame != self._frames.get(each) and frame is not None:
                 self._run(now)  # the samples before it belong to the former frame
                 self._frames[each] = frame
-                self._engine.name_frame(each.label, wire.name(frame))
+                sensor, world = wire.frame_names(frame)
+                self._engine.name_frame(each.label, sensor)
+                self._core.name_world(each, world)
                 self.listener.review()
             if self._use_receive_time:
                 stamp = self._clock.now().nanoseconds
@@ -110,9 +136,11 @@ class Pipeline:
             self._newest, is_due = stamp, not self._interval or self._is_due(stamp)
             if is_due or self.external:
                 messages.load(stamp, *self._feed.estimate(index), self._core.datum)
-            if self.external:
+            if self.external and not messages.locates:
+                self.external.forget()
+            elif self.external:
                 pose = Transform(messages.position, messages.orientation)
-                messages.map_from_odom = self.external.update(stamp, pose)
+                messages.map_from_odom = self.external.update(stamp, pose) or messages.map_from_odom
             if is_due:
                 self._publish(now)
 

@@ -14,6 +14,7 @@ from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.geometry import quaternion
 from kf_fusion.ros import optional
 from kf_fusion.ros.pipeline import Pipeline
+from kf_fusion.ros.state_keeper import StateKeeper
 
 _NOWHERE = (math.nan,) * 3
 _HIGHEST = 1e8  # m; an altitude beyond it, or NaN, is taken to be the datum's
@@ -25,9 +26,11 @@ def _yaw(q: Any) -> float:
 
 
 class Services:
-    def __init__(self, node: Any, engine: Engine, pipeline: Pipeline) -> None:
+    def __init__(
+        self, node: Any, engine: Engine, pipeline: Pipeline, keeper: StateKeeper | None
+    ) -> None:
         self._log, self._engine, self._core = node.get_logger(), engine, core_of(engine)
-        self._node, self._pipeline = node, pipeline
+        self._node, self._pipeline, self._keeper = node, pipeline, keeper
         self._subscription = node.create_subscription(
             PoseWithCovarianceStamped, "set_pose", self._set_pose, 1
         )
@@ -74,9 +77,15 @@ class Services:
         for service in (*self._services, *self._conversions):
             self._node.destroy_service(service)
 
+    def _follow_reset(self, moved: bool = False) -> None:
+        self._pipeline.review_map(moved)
+        self.follow_datum()
+        if self._keeper is not None:
+            self._keeper.forget()
+
     def _reset(self, request: Any, response: Any) -> Any:
         self._engine.reset()
-        self.follow_datum()
+        self._follow_reset()
         self._log.info("reset: the filter starts again")
         return response
 
@@ -132,9 +141,10 @@ class Services:
 
     def _set_datum(self, request: Any, response: Any) -> Any:
         place, yaw = request.geo_pose.position, _yaw(request.geo_pose.orientation)
+        before = self._core.datum
         try:
             self._engine.reset(datum=[place.latitude, place.longitude, yaw, place.altitude])
+            self._follow_reset(moved=self._core.datum != before)
         except InputError as error:
             self._log.warning(f"the datum is not set: {error}")
-        self.follow_datum()
         return response

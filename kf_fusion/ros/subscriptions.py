@@ -9,7 +9,7 @@ import struct
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import SubscriptionEventCallbacks  # its home differs by distribution
 
 from kf_fusion.errors import ParameterError
@@ -43,6 +43,15 @@ def input_topics(node: Any, core: Core) -> dict[Input, str]:
     return topics
 
 
+def _latched_qos(publishers: Iterable[Any]) -> Any:
+    """Return a profile that gets the last message of a publisher which keeps it, if one does."""
+    latched = DurabilityPolicy.TRANSIENT_LOCAL
+    for offered in (publisher.qos_profile for publisher in publishers):
+        if offered.durability == latched:
+            return QoSProfile(depth=1, reliability=offered.reliability, durability=latched)
+    return None
+
+
 class InputTopic:
     """One topic's subscription. Several inputs may share it, but DDS allows it only one type."""
 
@@ -55,6 +64,10 @@ class InputTopic:
         self.type, self._heard = "", False
         self.published: list[str] = []  # the type of each publisher, when last looked at
         self.waiting: collections.deque[Sample] = collections.deque()
+        self.wants_latched = self._has_spoken = False
+        self._latched_qos: Any = None  # that matches a publisher which keeps its last message
+        self._latched: Any = None  # a second subscription, for that message alone
+        self._fetched: bytes | None = None  # that message, which the first one may get as well
         self._readers: list[tuple[Input, Callable[[Any], wire.Decoded]]] = []
 
     def follow_graph(self, callback: Callable[[InputTopic, bytes], None]) -> None:
@@ -67,15 +80,17 @@ class InputTopic:
         if count != len(self.published) or (count and not was_heard):
             infos = self._node.get_publishers_info_by_topic(self.name)
             self.published = [info.topic_type for info in infos]
+            self._latched_qos = _latched_qos(infos)
         accepted = [kind for each in self.inputs for kind in each.source.types]
         offered = [kind for kind in accepted if kind in self.published]
         if self.subscription is not None:
             if offered and self.type not in offered:
                 self.destroy()
+            self._follow_latched(callback)
             return
         self.type = kind = max(offered or accepted, key=accepted.count)
         self._readers = [
-            (each, wire.decoder(kind, each.source.fields))
+            (each, wire.decoder(kind, each.source.fields, world=each.role == Role.POSE))
             for each in self.inputs
             if kind in each.source.types
         ]
@@ -92,9 +107,29 @@ class InputTopic:
                 f"cannot subscribe to {self.name} as {kind} yet", throttle_duration_sec=60.0
             )
 
+    def _follow_latched(self, callback: Callable[[InputTopic, bytes], None]) -> None:
+        """Fetch what was published before we listened, which the usual subscription cannot."""
+
+        def receive(data: bytes) -> None:
+            if not self._has_spoken:
+                callback(self, data)
+                self._fetched = data
+
+        if not (self.wants_latched and self._latched_qos and self.subscription):
+            if self._latched is not None:
+                self._node.destroy_subscription(self._latched)
+                self._latched = None
+        elif self._latched is None:
+            self._fetched, self._has_spoken = None, False
+            self._latched = self._node.create_subscription(
+                self.subscription.msg_type, self._given, receive, self._latched_qos, raw=True
+            )
+
     def put(self, data: bytes) -> None:
         """Decode a message, which then waits as a sample for each input."""
-        self._heard = True
+        if data == self._fetched:
+            return
+        self._heard = self._has_spoken = True
         for each, decode in self._readers:
             try:
                 self.waiting.append((each, *decode(data)))
@@ -114,9 +149,9 @@ class InputTopic:
         return self.waiting[0][1] + self._offset
 
     def destroy(self) -> None:
-        if self.subscription is not None:
-            self._node.destroy_subscription(self.subscription)
-            self.subscription = None
+        for subscription in filter(None, (self.subscription, self._latched)):
+            self._node.destroy_subscription(subscription)
+        self.subscription = self._latched = None
 
 
 def group_by_topic(node: Any, core: Core, topics: dict[Input, str]) -> list[InputTopic]:

@@ -1,0 +1,134 @@
+"""What a filter has learnt that is worth keeping between runs: taken from one, given to another."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_fusion.filters import mekf, protocol
+from kf_fusion.filters.complementary import Complementary
+from kf_fusion.filters.mekf import Mekf
+from kf_fusion.fusion import output, timeline
+from kf_fusion.fusion.core import Core
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.earth import Datum
+from kf_fusion.geometry.vector import norm
+from kf_fusion.inertial import sample
+from kf_fusion.inertial.navigation import ACCELEROMETER_BIAS_STDDEV, GYROSCOPE_BIAS_STDDEV
+from kf_fusion.sources.initial_pose import PART, Part
+from kf_fusion.sources.registry import Role
+
+_TURN_ON = 0.01  # the share of a bias's first variance that comes back with every power cycle
+_COOLING = 3600.0  # s in which all of it does, since the sensor's temperature changes
+
+
+class Belief(NamedTuple):
+    values: tuple[float, ...]
+    variances: tuple[float, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Learnt:
+    """A position or heading that nothing has measured has the variance that is published for it."""
+
+    datum: Datum | None = None  # of the map that the position and the heading are in
+    position: Belief | None = None  # m, of the base frame
+    heading: Belief | None = None  # rad, its yaw
+    gyroscope_bias: Belief | None = None  # rad/s in base axes
+    accelerometer_bias: Belief | None = None  # m/s² in base axes
+    # Where a localiser's map is on the Earth: degrees of latitude and longitude, m and rad, as in
+    # `Datum`. The variances are in m² north, east and up, and in rad².
+    localiser_map: Belief | None = None
+    scales: Mapping[str, Belief] = dataclasses.field(default_factory=dict)
+
+
+def _belief(values: Sequence[float], variances: Sequence[float], slack: float = 0.0) -> Belief:
+    return Belief(tuple(map(float, values)), tuple(float(each + slack**2) for each in variances))
+
+
+def take(core: Core, unseen: float) -> Learnt | None:
+    """Return what the filter knows, if it has an estimate.
+
+    The robot may move on as it does now for `unseen` seconds, which widens its pose.
+    """
+    if not core.sequencer.odom.stamp:
+        return None
+    position, q, velocity, rate, _ = protocol.motion(core.filter, core.settings)
+    facts = core.description
+    variances = facts[protocol.POSE_COVARIANCE][::7]
+
+    def bias(values: slice, variance: slice) -> Belief | None:
+        return _belief(facts[values], facts[variance]) if min(facts[variance]) > 0 else None
+
+    return Learnt(
+        core.datum,
+        _belief(position, variances[:3], norm(velocity) * unseen),
+        _belief([quaternion.yaw(q)], variances[5:], norm(rate) * unseen),
+        bias(protocol.GYROSCOPE_BIAS, protocol.GYROSCOPE_BIAS_VARIANCE),
+        bias(protocol.ACCELEROMETER_BIAS, protocol.ACCELEROMETER_BIAS_VARIANCE),
+    )
+
+
+def _aged(bias: Belief | None, age: float, stddev: float, walk: float) -> Belief | None:
+    """Widen a bias, but not beyond the standard deviation that it has when nothing is known."""
+    if bias is None:
+        return None
+    growth = stddev**2 * (_TURN_ON + age / _COOLING) + walk**2 * age
+    return _belief(bias.values, [min(each + growth, stddev**2) for each in bias.variances])
+
+
+def restore(core: Core, learnt: Learnt, age: float) -> None:
+    """Give a filter that has not yet started what another had learnt, `age` seconds ago."""
+    c = core.settings
+    if core.datum is None and learnt.datum is not None:
+        core.set_datum(learnt.datum, 0)
+    if core.datum != learnt.datum:  # the user has since put map elsewhere
+        learnt = dataclasses.replace(learnt, position=None, heading=None)
+    learnt = dataclasses.replace(
+        learnt,
+        gyroscope_bias=_aged(
+            learnt.gyroscope_bias, age, GYROSCOPE_BIAS_STDDEV, c.gyroscope_random_walk
+        ),
+        accelerometer_bias=_aged(
+            learnt.accelerometer_bias, age, ACCELEROMETER_BIAS_STDDEV, c.accelerometer_random_walk
+        ),
+    )
+    core.call_at_start(functools.partial(_start_from, learnt))
+
+
+def _parts(learnt: Learnt) -> Iterator[tuple[Part, Belief]]:
+    if (heading := learnt.heading) is not None:
+        known = heading.variances[0] < output.UNKNOWN_HEADING
+        yield Part.HEADING if known else Part.RECKONED_HEADING, heading
+    if (position := learnt.position) is not None:
+        known = max(position.variances[:2]) < output.UNKNOWN_POSITION
+        yield Part.POSITION if known else Part.RECKONED_POSITION, position
+    if learnt.gyroscope_bias is not None:
+        yield Part.GYROSCOPE_BIAS, learnt.gyroscope_bias
+    if learnt.accelerometer_bias is not None:
+        yield Part.ACCELEROMETER_BIAS, learnt.accelerometer_bias
+
+
+def _start_from(learnt: Learnt, core: Core) -> None:
+    """Put what was learnt in the timeline as samples, so that a late sample cannot undo it."""
+    f, parts, line = core.filter, dict(_parts(learnt)), core.sequencer.timeline
+    bias = parts.get(Part.GYROSCOPE_BIAS)
+    if isinstance(f, Mekf):  # its tracker gives all else at once
+        f.x[mekf.STATE_BIAS] = bias.values if bias else 0.0
+        return
+    if isinstance(f, Complementary):  # it takes a whole pose or none, and has no variances
+        x, y, z = bias.values if bias else f.level.bias
+        f.level.bias = x, y, z
+        position, heading = parts.get(Part.POSITION), parts.get(Part.HEADING)
+        if position is None or heading is None:
+            return
+        values, variances = (p[:2] + h for p, h in zip(position, heading, strict=True))
+        parts = {Part.POSE: Belief(values, variances)}
+    for part, belief in parts.items():
+        row = np.zeros(sample.WIDTH)
+        row[sample.VALUE], row[sample.VARIANCE], row[PART] = belief.values, belief.variances, part
+        timeline.insert(line, line.origin, Role.INITIAL_POSE, False, row)
