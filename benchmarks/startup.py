@@ -1,21 +1,25 @@
-"""From the command to the node's "active", with a warm cache and with none."""
+"""The time to a node's "active" and to a first `fuse`, with a warm cache and with none."""
 
 from __future__ import annotations
 
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 
 from benchmarks.common import BIN, whole_process
 from benchmarks.live import isolate
 
+_FOLDERS = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME")  # any of them may hold a cache
+_FUSE = "import kf_fusion as k; k.fuse(k.simulate_drive().samples)"
 
-def _until_active(**environment: str) -> float:
+
+def _until_active(environment: dict[str, str]) -> float:
     start = time.perf_counter()
     with subprocess.Popen(
-        [BIN / "eskf_node"], stderr=subprocess.PIPE, text=True, env={**os.environ, **environment}
+        [BIN / "eskf_node"], stderr=subprocess.PIPE, text=True, env=environment
     ) as node:
         next(line for line in node.stderr if line.rstrip().endswith(": active"))
         seconds = time.perf_counter() - start
@@ -27,13 +31,16 @@ def main() -> None:
     isolate()
     print(f"  kf_fusion --help: {whole_process(BIN / 'kf_fusion', '--help')[0]:.2f} s of CPU")
     with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, **dict.fromkeys(_FOLDERS, cache)}
+
+        def seconds(*words: object) -> float:
+            start = time.perf_counter()
+            subprocess.run(words, env=environment, capture_output=True, check=True)
+            return time.perf_counter() - start
+
         for state in ("no cache", "warm cache"):
             if state == "warm cache":
-                words = [BIN / "kf_fusion", "compile", "--filter", "eskf"]
-                subprocess.run(
-                    words,
-                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
-                    capture_output=True,
-                    check=True,
-                )
-            print(f"  eskf_node, {state}: {_until_active(NUMBA_CACHE_DIR=cache):.1f} s")
+                compiling = seconds(BIN / "kf_fusion", "compile", "--filter", "eskf")
+                print(f"  kf_fusion compile --filter eskf: {compiling:.0f} s")
+            print(f"  eskf_node, {state}: {_until_active(environment):.1f} s")
+            print(f"  fuse of a drive, {state}: {seconds(sys.executable, '-c', _FUSE):.1f} s")

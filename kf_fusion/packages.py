@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -21,6 +21,21 @@ class UnavailableError(Exception):
         self.installed = installed
 
 
+def reason(error: Exception) -> str:
+    """Return what went wrong, in one short line."""
+    if isinstance(error, UnavailableError):
+        return str(error)
+    return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+
+
+def is_installed(package: str) -> bool:
+    """Tell whether a package is there, without importing it. It may still be broken."""
+    try:
+        return importlib.util.find_spec(package) is not None
+    except (ImportError, ValueError):
+        return False
+
+
 def load(module: str) -> Any:
     """Import a module, or raise `UnavailableError`, however its import fails."""
     # The scripts that setuptools writes set this. A package that imports pkg_resources would
@@ -32,8 +47,21 @@ def load(module: str) -> Any:
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == package:
             raise UnavailableError(f"{package} is not installed", installed=False) from None
-        reason = f"{type(error).__name__}: {error!s:.200}"
-        raise UnavailableError(f"{package} cannot be imported ({reason})") from None
+        raise UnavailableError(f"{package} cannot be imported ({reason(error)})") from None
+
+
+def load_numba() -> Any:
+    """Import Numba, or raise `UnavailableError`."""
+    # Numba's import fails beside a `coverage` older than 7.6.1, which colcon brings, but works
+    # with none. It uses that package only to report the coverage of compiled lines.
+    coverage = sys.modules.pop("coverage", None)
+    sys.modules["coverage"] = None  # type: ignore[assignment]
+    try:
+        return load("numba")
+    finally:
+        del sys.modules["coverage"]
+        if coverage is not None:
+            sys.modules["coverage"] = coverage
 
 
 def _pip_line(packages: list[str]) -> str:

@@ -13,10 +13,11 @@ from kf_fusion import Engine, fuse
 from kf_fusion.cli.main import main
 from kf_fusion.fusion import sequencer
 from kf_fusion.fusion.engine import core_of
-from kf_fusion.jit import kernels
+from kf_fusion.jit import cache, compiler, kernels, process
 
 pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="nothing is compiled without Numba")
 
+FOLDERS = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME")
 START = """
 from kf_fusion.jit import compiler
 from kf_fusion.geometry.vector import unit
@@ -24,6 +25,7 @@ def load():
     return compiler.load(unit, "unit", ((1.0, 0.0, 0.0),), print)
 """
 PROGRAM = "assert load() is not unit and load()((0.0, 0.0, -4.0)) == (0.0, 0.0, -1.0)"
+INTERPRETED = "assert load() is unit"
 CHANGE_OVER = """
 import copy, os, sys, time
 with compiler.in_background():
@@ -37,15 +39,14 @@ def is_interpreted():
 assert is_interpreted()
 deadline = time.monotonic() + 120
 while is_interpreted():
-    assert time.monotonic() < deadline
+    assert time.monotonic() < deadline and not compiler.faults()
     time.sleep(0.01)
 compiler._kernels["unit"].thread.join()
 """
 
 
 def announcements(*roots, program=PROGRAM, **variables):
-    names = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME")
-    variables |= dict(zip(names, map(str, roots * 3), strict=False))
+    variables |= dict(zip(FOLDERS, map(str, roots * 3), strict=False))
     return subprocess.check_output(
         [sys.executable, "-c", START + program], env=child_environment(**variables), text=True
     )
@@ -94,8 +95,6 @@ def test_damage_to_the_cache_is_mended(cached):
 
 @pytest.mark.parametrize("fault", ["file", "group", "folder", "root", "owner"])
 def test_code_that_another_user_can_write_is_not_loaded(fault, tmp_path, monkeypatch):
-    from kf_fusion.jit import cache
-
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     entry, said = cache.Entry("test", ""), []
     entry.write(cache.writable_folder(), b"code")
@@ -116,15 +115,175 @@ def test_it_runs_where_nothing_is_writable(unwritable):
     assert "set NUMBA_CACHE_DIR" in announcements(unwritable)
 
 
-def test_numba_works_beside_an_old_coverage(cached, tmp_path):
-    (tmp_path / "coverage.py").write_text("version_info = (7, 4, 4)")
-    path = os.pathsep.join([str(tmp_path), *sys.path])
-    program = f"{PROGRAM}; import coverage; assert coverage.version_info == (7, 4, 4)"
-    assert announcements(cached.parents[1], program=program, PYTHONPATH=path) == ""
+def first_on_the_path(folder, **modules):
+    for name, text in modules.items():
+        (folder / f"{name}.py").write_text(text)
+    return {"PYTHONPATH": os.pathsep.join([str(folder), *sys.path])}
 
 
-def test_cached_code_runs_without_scipy_or_numbas_compiler():
-    fuse(clean("eskf").samples[:10])
+def test_numba_works_beside_an_old_coverage(tmp_path):
+    path = first_on_the_path(tmp_path, coverage="version_info = (7, 4, 4)")
+    program = f"""
+{PROGRAM}
+compiler.packages.load_numba()
+import coverage
+assert coverage.version_info == (7, 4, 4)
+"""
+    assert len(announcements(tmp_path, program=program, **path).splitlines()) == 1
+
+
+def test_a_short_recording_is_interpreted_until_that_has_cost_as_much_as_compiling(tmp_path):
+    program = """
+import copy
+with compiler.if_it_pays(1000):
+    function, _ = copy.deepcopy(load()), load()
+assert function((0.0, 0.0, -4.0)) == (0.0, 0.0, -1.0)
+print("so far interpreted")
+compiler._COMPILE_TIME = 1e-9
+assert function((0.0, 0.0, -4.0)) == (0.0, 0.0, -1.0)
+with compiler.if_it_pays(1000):
+    assert load() is compiler._kernels["unit"].target is not unit
+"""
+    mention, middle, compiling = announcements(tmp_path, program=program).splitlines()
+    assert "`kf_fusion compile`" in mention
+    assert middle == "so far interpreted"
+    assert compiling.startswith("compiling")
+    assert announcements(tmp_path, program=f"with compiler.if_it_pays(1): {PROGRAM}") == ""
+
+
+@pytest.fixture
+def asked(tmp_path, monkeypatch):
+    """With no cache, the kernels that this process gives to a compiler, which is interrupted."""
+
+    def generate(function, *_):
+        asked.append(function)
+        raise process.CompileError("it was interrupted", lasting=False)
+
+    asked = []
+    for name in FOLDERS:
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setattr(compiler, "_kernels", {})
+    monkeypatch.setattr(process, "generate", generate)
+    return asked
+
+
+def test_fuse_answers_at_once_and_an_engine_still_compiles(asked, caplog):
+    for smooth in (False, True):
+        assert len(fuse(clean("eskf").samples[:100], smooth=smooth)) > 50
+    (mention,) = caplog.messages
+    assert "`kf_fusion compile`" in mention
+    assert not asked
+    Engine()
+    assert asked == [sequencer.run]
+
+
+def test_a_long_recording_is_compiled_and_an_interruption_is_not_remembered(asked):
+    for _ in range(2):
+        compiler._kernels.clear()
+        with compiler.if_it_pays(200 * 3600):
+            Engine()
+    assert len(asked) == 2
+
+
+def changing(folder, module, change):
+    """Return an environment in which every process changes a module as soon as it imports it."""
+    hook = f"""
+import sys
+from importlib.machinery import PathFinder
+class Finder:
+    def find_spec(name, path, target=None):
+        if name == {module!r}:
+            spec = PathFinder.find_spec(name, path)
+            run = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (run(module), exec({change!r}, vars(module)))
+            return spec
+sys.meta_path.insert(0, Finder)
+"""
+    return first_on_the_path(folder, sitecustomize=hook)
+
+
+@pytest.mark.parametrize(
+    ("change", "why"),
+    [
+        ("del core.datamodel.models.RecordModel", "RecordModel"),
+        ("raise ImportError('Numba needs another NumPy')", "needs another NumPy"),
+    ],
+)
+def test_a_failure_to_compile_costs_one_line_and_is_remembered(change, why, tmp_path):
+    broken = changing(tmp_path, "numba", change)
+    _, failure = announcements(tmp_path, program=INTERPRETED, **broken).splitlines()
+    (remembered,) = announcements(tmp_path, program=INTERPRETED, **broken).splitlines()
+    assert why in failure
+    assert why in remembered
+    assert "`kf_fusion compile`" in remembered
+
+
+def test_code_that_crashes_on_trial_is_not_cached_and_a_retry_forgets_the_failure(tmp_path):
+    broken = changing(tmp_path, "kf_fusion.jit.linker", "link = lambda _: os._exit(139)")
+    assert "status 139" in announcements(tmp_path, program=INTERPRETED, **broken)
+    assert not list(tmp_path.rglob("*.bin"))
+    assert "compiling" in announcements(tmp_path, program=f"with compiler.retrying(): {PROGRAM}")
+    assert not list(tmp_path.rglob("*.failed"))
+
+
+def test_without_what_the_shortcuts_need_it_compiles_the_ordinary_way(tmp_path):
+    broken = changing(tmp_path, "numba", "del core.codegen.JITCodeLibrary")
+    (line,) = announcements(tmp_path, **broken).splitlines()
+    assert line.startswith("compiling")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import numba; del numba._helperlib.c_helpers",
+        "import numba; del numba._dynfunc.Environment",
+        "import sys; sys.modules['llvmlite.binding'] = None",
+        "import llvmlite.binding; llvmlite.binding.address_of_symbol = lambda name: None",
+    ],
+)
+def test_a_failure_to_link_costs_one_line_and_no_compiling(change, cached):
+    (line,) = announcements(cached.parents[1], program=f"{change}; {INTERPRETED}").splitlines()
+    assert "runs interpreted" in line
+
+
+def test_a_compiled_kernel_raises_and_numba_can_be_used_beside_it(tmp_path):
+    kernel = """
+def double(values):
+    if values[0] < 0:
+        raise ValueError("negative")
+    return values.copy()[0] * 2
+"""
+    program = """
+import sys, numpy as np, raising
+double = compiler.load(raising.double, "double", (np.ones(1),), len)
+assert double is not raising.double
+try:
+    double(-np.ones(1))
+except ValueError as error:
+    print(error, "numba" in sys.modules)
+print(compiler.packages.load_numba().njit(raising.double)(np.ones(1)), double(np.ones(1)))
+"""
+    path = first_on_the_path(tmp_path, raising=kernel)
+    assert announcements(tmp_path, program=program, **path) == "negative False\n2.0 2.0\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_compiled_code_costs_little_memory():
+    Engine()
+    program = """
+import kf_fusion
+kf_fusion.Engine(announce=exit).feed(kf_fusion.simulate_drive(duration=1).samples)
+print(open("/proc/self/status").read().split("VmRSS:")[1].split()[0])
+"""
+    interpreted, compiled = (
+        int(subprocess.check_output([sys.executable, "-c", program], env=environment)) / 1024
+        for environment in (child_environment(NUMBA_DISABLE_JIT="1"), child_environment())
+    )
+    assert compiled - interpreted < 20  # MB; a node has about 90 without it
+
+
+def test_cached_code_runs_without_importing_scipy_or_numba():
+    Engine()
     program = """
 import sys
 sys.modules["scipy"] = None
@@ -133,7 +292,7 @@ from kf_fusion.fusion import sequencer
 engine = kf_fusion.Engine("ukf", announce=exit)
 assert engine._core._run is not sequencer.run
 assert len(engine.feed(kf_fusion.simulate_drive(duration=1).samples)) == 101
-assert "numba.np.arraymath" not in sys.modules
+assert "numba" not in sys.modules
 """
     assert subprocess.call([sys.executable, "-c", program], env=child_environment()) == 0
 

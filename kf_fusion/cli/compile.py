@@ -12,14 +12,14 @@ from kf_fusion.jit import compiler, kernels
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if kernels.DISABLED:
+        raise InputError("nothing can be compiled: NUMBA_DISABLE_JIT is set")
     if not kernels.AVAILABLE:
-        if kernels.ABSENCE and not kernels.ABSENCE.installed:
-            packages.require("compile", ["numba"])
-        reason = kernels.ABSENCE or "NUMBA_DISABLE_JIT is set"
-        raise InputError(f"nothing can be compiled: {reason}")
+        packages.require("compile", ["numba"])
     for name in arguments.filter or FILTERS:
         print(f"{name}:", flush=True)
-        Engine(name, announce=lambda text: print(f"  {text}", flush=True))
+        with compiler.retrying():
+            Engine(name, announce=lambda text: print(f"  {text}", flush=True))
         if faults := compiler.faults():
             raise InputError(faults[0])
         print("  in the cache", flush=True)

@@ -15,6 +15,7 @@ from kf_fusion.fusion.estimates import Estimates, join
 from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.fusion.smoother import Smoother
+from kf_fusion.jit import compiler
 from kf_fusion.jit.kernels import Integers
 from kf_fusion.sources.registry import Role
 
@@ -38,8 +39,13 @@ def fuse(
 
     The result's `problems` lists what was wrong, and each error among them is a `RuntimeWarning`.
     """
-    engine = Engine(filter, parameters)
-    estimates = _run(engine, samples, smooth)
+
+    def run(samples: Samples) -> tuple[Engine, Estimates]:
+        with compiler.if_it_pays(len(samples) * (1 + smooth)):  # smoothing filters twice
+            engine = Engine(filter, parameters)
+        return engine, _smoothed(engine, samples) if smooth else engine.feed(samples)
+
+    engine, estimates = run(samples)
     is_imu = samples.roles == Role.IMU
     if is_imu.any() and not fill_gaps:
         offset = int(core_of(engine).parameters["imu.time_offset"] * 1e9)
@@ -47,7 +53,7 @@ def fuse(
         if not np.array_equal(estimates.stamps, stamps):
             order = _imu_in_time(samples, stamps, estimates.stamps)
             if order is not None:
-                estimates = _run(Engine(filter, parameters), samples[order], smooth)
+                engine, estimates = run(samples[order])
             estimates = estimates[np.isin(estimates.stamps, stamps)]
     estimates.problems = _problems(engine, samples, estimates)
     for problem in estimates.problems:
@@ -56,9 +62,7 @@ def fuse(
     return estimates
 
 
-def _run(engine: Engine, samples: Samples, smooth: bool) -> Estimates:
-    if not smooth:
-        return engine.feed(samples)
+def _smoothed(engine: Engine, samples: Samples) -> Estimates:
     smoother = Smoother(engine)
     smoother.feed(samples)
     return join(list(smoother.finish()))

@@ -67,9 +67,9 @@ def _is_exposed(folder: Path) -> bool:
 class Entry:
     """One kernel's file, named for the kernels' source and all else that its code depends on."""
 
-    def __init__(self, name: str, dependencies: str) -> None:
+    def __init__(self, name: str, dependencies: str, ending: str = "bin") -> None:
         self._key = hashlib.sha256(_source_digest() + dependencies.encode()).digest()
-        self._name = f"{name}-{self._key.hex()[:16]}.bin"
+        self._name = f"{name}-{self._key.hex()[:16]}.{ending}"
 
     def _checksum(self, code: bytes) -> bytes:
         return hashlib.sha256(self._key + code).digest()
@@ -92,6 +92,9 @@ class Entry:
             draft.write_bytes(self._checksum(code) + code)
             draft.chmod(0o644)
             draft.replace(folder / self._name)
+
+    def remove(self, folder: Path) -> None:
+        (folder / self._name).unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def locked(self, folder: Path | None) -> Iterator[None]:

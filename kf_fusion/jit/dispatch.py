@@ -8,20 +8,12 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from kf_fusion.jit.kernels import AVAILABLE, OPTIONS, Array, Function, Record, array, kernel, record
-
-if AVAILABLE:
-    from numba import extending
+from kf_fusion.jit.kernels import Array, Function, Record, array, kernel, overloads, record
 
 INPUTS = 24  # the most that a filter can have: one for each role, and the extra ones
 _SLOT = 144  # numbers in the largest record that a bank can hold
 
 Stored = TypeVar("Stored", bound=Record)
-
-
-def _overload(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
-    if AVAILABLE:
-        extending.overload(function, jit_options=OPTIONS, strict=False)(choose)
 
 
 def dispatch(prototype: Function) -> Function:
@@ -35,7 +27,7 @@ def dispatch(prototype: Function) -> Function:
     def choose(*types: Any) -> Any:
         return implementations[getattr(types[0], "python_class", None) or types[0].instance_class]
 
-    _overload(generic, choose)
+    overloads.append((generic, choose))
     vars(generic)["implementations"] = implementations
     return typing.cast(Function, generic)
 
@@ -54,7 +46,7 @@ def interpreted_as(numpy_form: Callable[..., Any]) -> Callable[[Function], Funct
     """Give a kernel that is written as loops a NumPy form, which is what Python then calls."""
 
     def register(loops: Function) -> Function:
-        _overload(numpy_form, lambda *_: loops)
+        overloads.append((numpy_form, lambda *_: loops))
         vars(numpy_form)["loops"] = loops
         return typing.cast(Function, numpy_form)
 
@@ -79,7 +71,7 @@ def switch(cases: Mapping[int, Callable[..., Any]]) -> Callable[[int, tuple[Any,
     chain = kernel(lambda number, arguments: first(*arguments))
     for case, function in others:
         chain = _link(int(case), function, chain)
-    _overload(generic, lambda *_: chain)
+    overloads.append((generic, lambda *_: chain))
     return generic
 
 
@@ -107,17 +99,11 @@ def viewer(kind: type[Stored]) -> Callable[[Bank, int], Stored]:
             found = bank.views[kind, index] = kind(bank.data[index * stride :][:size])
         return found
 
-    if AVAILABLE:
-        result: Any = vars(kind)["_numba_type_"]
+    def choose(*_: Any) -> Any:
+        from kf_fusion.jit.translation import record_at
 
-        @extending.intrinsic
-        def cast(typing_context: Any, bank: Any, offset: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                start = builder.ptrtoint(values[0], values[1].type)
-                address = builder.add(start, values[1])
-                return builder.inttoptr(address, context.get_value_type(result))
+        cast = record_at(kind)
+        return lambda bank, index: cast(bank, index * stride)
 
-            return result(bank, offset), generate
-
-        _overload(view, lambda *_: lambda bank, index: cast(bank, index * stride))
+    overloads.append((view, choose))
     return view

@@ -1,11 +1,6 @@
-"""One source for the engine, compiled by Numba where it is installed and interpreted elsewhere.
-
-* `kernel` marks a function that compiled code may call. Python can still call it as it is.
-* `record` makes a mutable struct out of an annotated class. Python and kernels share its
-  memory, which is one flat block, so a snapshot of a whole filter is one copy.
+"""Kernels, which are functions that compiled code may call, and records, which hold their state.
 
 Kernels keep small vectors in tuples, which are fast both ways, and matrices in arrays.
-`kf_fusion.jit.compiler` turns the outermost kernel into machine code.
 """
 
 from __future__ import annotations
@@ -14,7 +9,6 @@ import ctypes
 import functools
 import os
 import struct
-import sys
 import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -34,49 +28,31 @@ else:
 Function = TypeVar("Function", bound=Callable[..., Any])
 RecordType = TypeVar("RecordType", bound="type[Record]")
 
-_OLDEST_NUMBA = (0, 58)
+DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+AVAILABLE = not DISABLED and packages.is_installed("numba")
 
-
-def _import_numba() -> Any:
-    """Return Numba, or raise `UnavailableError`."""
-    # Numba's import fails beside a `coverage` older than 7.6.1, which colcon brings, but works
-    # with none. It uses that package only to report the coverage of compiled lines.
-    coverage = sys.modules.pop("coverage", None)
-    sys.modules["coverage"] = None  # type: ignore[assignment]
-    try:
-        numba = packages.load("numba")
-        packages.load("numba.extending")
-    finally:
-        del sys.modules["coverage"]
-        if coverage is not None:
-            sys.modules["coverage"] = coverage
-    if numba.version_info.short < _OLDEST_NUMBA:
-        oldest = ".".join(map(str, _OLDEST_NUMBA))
-        raise packages.UnavailableError(f"numba {numba.__version__} is older than {oldest}")
-    return numba
-
-
-_numba: Any = None
-ABSENCE: packages.UnavailableError | None = None  # why there is no Numba, if it is wanted
-if os.environ.get("NUMBA_DISABLE_JIT", "0") == "0":
-    try:
-        _numba = _import_numba()
-    except packages.UnavailableError as error:
-        ABSENCE = error
-AVAILABLE = _numba is not None
-OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Each function that compiled code may call, and what chooses the Python to compile for it, given
+# Numba's types of the arguments. Only the compiler's own process has Numba, and reads this.
+overloads: list[tuple[Callable[..., Any], Callable[..., Any]]] = []
 
 
 def kernel(function: Function) -> Function:
     """Let compiled code call a function."""
-    if AVAILABLE:
-        _numba.extending.register_jitable(**OPTIONS)(function)
+    overloads.append((function, lambda *_, **__: function))
     return function
 
 
 def assign(target: Any, source: Any) -> None:
     """Do `target[...] = source`, which Numba itself takes seconds to compile."""
     target[...] = source
+
+
+def _assign_elements(target: Any, source: Any) -> None:
+    for index in np.ndindex(target.shape):
+        target[index] = source[index]
+
+
+overloads.append((assign, lambda *_: _assign_elements))
 
 
 @kernel
@@ -109,7 +85,14 @@ class Record(ctypes.Structure):
         return np.frombuffer(self.data, np.float64)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Record:
-        return type(self)(memoryview(bytearray(self.data)))
+        return _from_bytes(type(self), self.data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_bytes, (type(self), bytes(self.data))
+
+
+def _from_bytes(cls: type[Record], data: bytes | memoryview) -> Record:
+    return cls(memoryview(bytearray(data)))
 
 
 def array(*shape: int, dtype: type = np.float64) -> Any:
@@ -162,50 +145,10 @@ def record(cls: RecordType) -> RecordType:
         setattr(cls, name, field)
         if isinstance(field, functools.cached_property):
             field.__set_name__(cls, name)
-    if AVAILABLE:
-        made._numba_type_ = _RecordType(cls, {**hints, **arrays}, offsets)
+    made._members_ = {name: (arrays.get(name, hints[name]), offsets[name]) for name in hints}
     return cls
 
 
-def _numba_type(hint: Any) -> Any:
-    types = _numba.types
-    if isinstance(hint, np.dtype):
-        return types.NestedArray(_numba.from_dtype(hint.base), hint.shape)
-    if typing.get_origin(hint) is tuple:
-        return types.UniTuple(types.float64, len(typing.get_args(hint)))
-    return _numba.typeof(hint())
-
-
-if AVAILABLE:
-
-    class _RecordType(_numba.types.Record):  # type: ignore[name-defined]
-        """Numba's struct type, freed from NumPy's dtypes so that a field can be a tuple."""
-
-        def __init__(self, cls: Any, hints: dict[str, Any], offsets: dict[str, int]) -> None:
-            fields = [(n, {"type": _numba_type(hints[n]), "offset": offsets[n]}) for n in hints]
-            super().__init__(fields, ctypes.sizeof(cls), True)
-            self.python_class = cls
-            self.name = f"{cls.__module__}.{cls.__name__}"
-
-        @property
-        def dtype(self) -> np.dtype[Any]:
-            return np.dtype((np.void, self.size))
-
-        @property
-        def mangling_args(self) -> tuple[str, tuple[()]]:
-            return self.name, ()
-
-        def can_convert_to(self, context: Any, other: Any) -> None:
-            return None
-
-    _numba.extending.register_model(_RecordType)(_numba.core.datamodel.models.RecordModel)
-
-    @_numba.extending.overload(assign)
-    def _assign(target: Any, source: Any) -> Any:
-        def element_by_element(target: Any, source: Any) -> Any:
-            for index in np.ndindex(target.shape):
-                target[index] = source[index]
-
-        return element_by_element
-
-    _numba.extending.typeof_impl.register(Record)(lambda value, _: value._numba_type_)
+def members(cls: type[Record]) -> dict[str, tuple[Any, int]]:
+    """Return each field's type, which for an array is a NumPy dtype, and its offset in bytes."""
+    return vars(cls)["_members_"]
