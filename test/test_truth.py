@@ -1,6 +1,7 @@
 """References as people have them, and errors against them."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -38,6 +39,14 @@ FORMS = {
     "header": " Time (s) , X [m],Y , Z,Q X,q_y,QZ,Qw\n" + ROWS,
     "title": f"Survey 3, by the river\n\n{CLEAN},,,,,,,\n",
     "row of units": f"{HEADER}\ns,m,m,m,-,-,-,-\n{ROWS}",
+    "iso": CLEAN.replace("1700000000", "2023-11-14T22:13:20").replace("25,", "25Z,"),
+    "iso with an offset": CLEAN.replace("1700000000", "2023-11-14 17:43:20")
+    .replace(".25,", ".25-04:30,")
+    .replace(".75,", ".75-0430,"),
+    "iso among spaces": CLEAN.replace(",", " ").replace("1700000000", "2023/11/14 22:13:20"),
+    "iso with decimal commas": CLEAN.replace(",", ";")
+    .replace(".", ",")
+    .replace("1700000000", "2023-11-14 22:13:20"),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -69,6 +78,17 @@ def test_a_simulators_stamps_in_either_unit(first, second, tmp_path):
         (CLEAN.replace("stamp", "frame"), "line 1: the header has no columns for stamp"),
         (CLEAN.replace("-3.5", "west"), "line 3: y is 'west'"),
         (CLEAN.replace("1700000000.25", "2023-11-14 22:13"), "not a number of seconds"),
+        (
+            CLEAN.replace("1700000000.25", "2023-11-14T22:13:20"),
+            "line 3: .*not a time like the first",
+        ),
+        (CLEAN.replace("1700000000", "2023-02-30T22:13:20"), "line 2: stamp is '2023-02-30"),
+        (CLEAN.replace("1700000000", "01/02/2023 22:13:20"), "such as 2025-01-31T"),
+        ("time (CET),x,y\n2023-11-14 22:13:20,1,2\n", "give UTC, or an offset"),
+        (
+            "% GPST latitude(deg) longitude(deg) height(m)\n2288 252818.0 47.5\n",
+            "line 2: .*not a time and",
+        ),
         (ROWS, "a file with no header must be in the TUM format"),
         (HEADER, "no rows"),
         (CLEAN.replace("qw", "w"), "line 1: the header has no column for qw"),
@@ -82,6 +102,55 @@ def test_a_simulators_stamps_in_either_unit(first, second, tmp_path):
 def test_a_bad_reference_names_the_cause(content, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
+
+
+POS = (
+    "% program   : RTKPOST ver.2.4.3\n"
+    "% (lat/lon/height=WGS84/ellipsoidal,Q=1:fix,2:float,5:single,ns=# of satellites)\n"
+    "%  GPST                  latitude(deg) longitude(deg)  height(m)   Q  ns   sdn(m)\n"
+    "2023/11/14 22:13:38.250   47.500000000   -0.250000000   400.0000   1  12   0.0100\n"
+)
+ECEF = " ".join(f"{value:.4f}" for value in geodesy.geodetic_to_ecef((47.5, -0.25, 400)))
+PLACE = "47.500000000   -0.250000000   400.0000"
+SOLUTIONS = {
+    "gps time": POS,
+    "utc": POS.replace("GPST", "UTC").replace(":38.", ":20."),
+    "japan": POS.replace("GPST", "JST").replace("14 22:13:38", "15 07:13:20"),
+    "weeks": POS.replace("2023/11/14 22:13:38.250", "2288 252818.250"),
+    "commas": re.sub("  +", ",", POS).replace("%,", "% "),
+    "minutes": POS.replace("(deg)", "(d'\")").replace(PLACE, "47 30 00.0 -0 15 00.0 400.0"),
+    "ecef": POS.replace("latitude(deg)", "x-ecef(m)").replace(PLACE, ECEF),
+}
+
+
+@pytest.mark.parametrize("form", SOLUTIONS)
+def test_each_form_of_an_rtklib_solution_gives_utc_and_a_place(form, tmp_path):
+    truth = read(tmp_path, SOLUTIONS[form])
+    assert truth.stamps.tolist() == [1700000000250000000]
+    assert truth.geodetic[0, :2] == pytest.approx((47.5, -0.25), abs=1e-8)
+    assert truth.geodetic[0, 2] == pytest.approx(400, abs=1e-3)
+
+
+def test_rtklibs_baselines_heights_above_the_geoid_and_older_leap_seconds(tmp_path):
+    baseline = read(tmp_path, POS.replace("latitude(deg)", "e-baseline(m)"))
+    assert baseline.position.tolist() == [[47.5, -0.25, 400]]
+    assert np.isnan(read(tmp_path, POS.replace("ellipsoidal", "geodetic")).geodetic[0, 2])
+    older = read(tmp_path, POS.replace("2023/11/14 22:13:38", "2014/05/13 16:53:36"))
+    assert older.stamps.tolist() == [1400000000250000000]
+
+
+@pytest.mark.parametrize(
+    ("megabyte", "count", "cause"),
+    [
+        (b"1" * 10**6, 16_000, "may hold 500 MB of text"),
+        (b"\n" * 10**6, 4, "may have 3,000,000 lines"),
+        (b" (" * 500_000, 1, "line 1: a line may have 10,000 characters"),
+    ],
+    ids=["size", "lines", "title"],
+)
+def test_a_reference_beyond_the_limits_is_refused(megabyte, count, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, gzip.compress(megabyte) * count + gzip.compress(CLEAN.encode()))
 
 
 def compare(tmp_path, result, stamps, header, *columns):
