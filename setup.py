@@ -12,12 +12,12 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["kf_fusion*"]),
-    package_data={"kf_fusion": ["py.typed"]},
+    package_data={"kf_fusion": ["py.typed"], "kf_fusion.analysis": ["*.css", "*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/kf_fusion"]),
         ("share/kf_fusion", ["package.xml"]),
         ("share/kf_fusion/launch", glob("launch/*.launch.py")),
-        ("share/kf_fusion/config", glob("config/*.yaml")),
+        ("share/kf_fusion/config", glob("config/*.yaml") + glob("config/*.rviz")),
     ],
     install_requires=[
         "numpy>=1.21",
@@ -28,13 +28,16 @@ setup(
         "lz4",
         "matplotlib",
         "numba>=0.58",
+        "plotly>=5",
         "pygeomag>=1.1",
         "rosbags>=0.11,<0.12",
         "scipy",
         "tqdm",
         "zstandard",
     ],
-    extras_require={"test": ["pytest<9", "hypothesis", "filterpy", "allantools"]},
+    extras_require={
+        "test": ["pytest<9", "hypothesis", "filterpy", "allantools", "pandas", "playwright"]
+    },
     entry_points={
         "console_scripts": [
             "kf_fusion = kf_fusion.cli.main:main",

@@ -1,5 +1,3 @@
-import base64
-import html.parser
 import subprocess
 import sys
 
@@ -7,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import command, copied, drive, during, read_csv, write_bag
 
-from kf_fusion import __version__, fuse, rotations
+from kf_fusion import fuse, rotations
 from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.sources.registry import Role
 
@@ -157,52 +155,3 @@ def test_help_loads_no_heavy_library():
         "import sys, kf_fusion.cli.main; assert not {'numpy', 'numba', 'rclpy'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
-
-
-class Page(html.parser.HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.images, self.text = set(), {}, ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        if tag == "img":
-            self.images[dict(attributes)["alt"]] = base64.b64decode(
-                dict(attributes)["src"].split(",")[1]
-            )
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_the_report_compares_filters_and_keeps_text_as_text(tmp_path):
-    simulation, samples = drive(), copied(drive().samples)
-    samples.values[during(samples, Role.GNSS, 15, 15.5), 0] += 3e-4
-    frame = "<script>alert(1)</script>"
-    path = write_bag(tmp_path / "bag", samples, {Role.IMU: frame})
-    tables.write_truth(tmp_path / "truth.csv", simulation)
-    options = ["--filter", "eskf", "--filter", "complementary", "--truth", tmp_path / "truth.csv"]
-    options += ["-p", "gnss.stddev:=1.2"]
-    assert command("replay", path, "--output", tmp_path / "r.html", *options) == 0
-    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
-    assert (tmp_path / "r.html").stat().st_size < 5e6
-    assert not page.tags & {"script", "link", "iframe"}
-    assert (
-        page.text.index("something to look into")
-        < page.text.index(frame)
-        < page.text.index("RMS horizontal")
-    )
-    assert page.text.count("3 outlier") == 2
-    assert f"{tmp_path.name}/bag25.0 s, replayed by kf_fusion {__version__}" in page.text
-    assert "gnss.stddev: 1.2" in page.text
-    assert set(page.images) == {
-        "Track",
-        "Errors",
-        "Attitude",
-        "Velocity",
-        "Gyroscope bias",
-        "Accelerometer bias",
-        "Innovations",
-    }
-    assert all(image.startswith(b"\x89PNG") for image in page.images.values())

@@ -1,210 +1,272 @@
-"""The report's figures. None holds text from the bag."""
+"""What the report plots."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from kf_fusion import rotations
+from kf_fusion.analysis import strips
 from kf_fusion.analysis import trace as columns
-from kf_fusion.analysis.comparison import ERROR_NAMES
+from kf_fusion.analysis.comparison import ERROR_NAMES, Errors
+from kf_fusion.analysis.panels import Axis, Panel, Section, Series, Spans, Spectrogram
+from kf_fusion.analysis.readings import Vibration
+from kf_fusion.analysis.standings import FIXES, Standings
 from kf_fusion.analysis.trace import STDDEV, Trace
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.jit.kernels import Array
 
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")  # safe for colour blindness
-_REJECTED = "#d5202a"
-_OUTAGE = "0.5"
+_OURS = ("#0072b2", "#009e73", "#56b4e9", "#332288", "#117733")  # safe for colour blindness
+_RECORDED = ("#e69f00", "#cc79a7", "#882255", "#999933")
+_SOURCES = ("#777777", "#8c6d31", "#7b6fd0", "#44aa99", "#aa4499")
+_AXES = ("#d55e00", "#009e73", "#0072b2")
+_REFERENCE, _OUTAGE, _SHADE = "#000000", "#f0c93d", "#80808024"
 _DEGREES = 180 / np.pi
-_SETTLING = 0.1  # the share of a run, at its start, that does not set a plot's scale
-_POINTS = 8000  # of a reference
+_SPECTRA = 600  # across the page
+_FAINTEST = 1e-12  # of a power density, so that it has a logarithm
 
 
-def _shade(panel: Any, trace: Trace, start: float, inputs: Sequence[Input]) -> None:
-    """Shade the times in which some inputs were absent, and those in which they were rejected."""
-    duration = trace.states.rows[-1, 0] - start
-    width = duration / 400  # so that one rejection shows, and a run of them is one band
-    failed = np.concatenate([np.zeros(0), *(trace.failed[each].rows[:, 0] for each in inputs)])
-    cells = np.unique(np.floor((failed - start) / width)) * width if width > 0 else []
-    outages = np.vstack([np.zeros((0, 2)), *map(trace.outages, inputs)]) - start
-    for spans, colour, label in (
-        ([(a, b - a) for a, b in outages.clip(0, max(duration, 0))], _OUTAGE, "an input is absent"),
-        ([(a, width) for a in cells if 0 <= a <= duration], _REJECTED, "samples are rejected"),
-    ):
-        if spans:
-            panel.broken_barh(
-                spans,
-                (0, 1),
-                transform=panel.get_xaxis_transform(),
-                facecolor=colour,
-                alpha=0.18,
-                linewidth=0,
-                label=label,
+class Runs:
+    """Each filter's trace and standings. What they share is drawn as the first has it."""
+
+    def __init__(self, traces: Sequence[Trace], standings: Sequence[Standings]) -> None:
+        self.traces, self.standings = traces, standings
+        self.axis = Axis(np.concatenate([trace.states.rows[:, 0] for trace in traces]))
+        self.ours = list(zip(traces, _OURS, strict=False))
+        self.recorded = list(zip(standings[0].recorded, itertools.cycle(_RECORDED)))
+        # Outages are of the fixes, or else of whatever gives the robot's motion.
+        first, placing = traces[0], standings[0].sources
+        watched = [each for each in first.topics if each.role in FIXES] or list(placing)
+        self.outages = {each: strips.outages(first, each, self.axis) for each in watched}
+
+    def shading(self) -> list[Spans]:
+        return [Spans(f"no {e.label} fused", _SHADE, rows) for e, rows in self.outages.items()]
+
+
+class _Other(NamedTuple):
+    """A trajectory that is not ours, laid in map."""
+
+    name: str
+    colour: str
+    style: str
+    errors: Errors
+    source: tuple[Trace, Input] | None = None
+
+    def series(self, values: Array, wraps: bool = False) -> list[Series]:
+        rows = np.column_stack([self.errors.stamps * 1e-9, values])
+        name = self.name + " (aligned)" * bool(self.errors.remark)
+        known = np.isfinite(rows).all(axis=1)
+        return [Series(name, self.colour, rows[known], self.style, wraps)] if known.any() else []
+
+
+def _others(runs: Runs) -> Iterator[_Other]:
+    colours, seen = itertools.cycle(_SOURCES), set()
+    for trace, standings in zip(runs.traces, runs.standings, strict=True):
+        for each, errors in standings.sources.items():
+            if each.label not in seen:
+                seen.add(each.label)
+                style = "dots" if each.role in FIXES else "line"
+                yield _Other(each.label, next(colours), style, errors, (trace, each))
+    if errors_of_ours := runs.standings[0].ours.errors:
+        yield _Other("reference", _REFERENCE, "dashes", errors_of_ours)
+    for standing, colour in runs.recorded:
+        if standing.in_map:
+            yield _Other(standing.name, colour, "line", standing.in_map)
+
+
+def _on(track: Array, times: Array) -> Array:
+    return np.column_stack([times, *(np.interp(times, track[:, 0], c) for c in track.T[1:])])
+
+
+def _track(runs: Runs) -> Panel:
+    first, series, marks = runs.traces[0], [], []
+    for each, outages in runs.outages.items():
+        rows = first.track.copy()
+        is_out = np.searchsorted(outages.ravel(), rows[:, 0], side="right") % 2 == 1
+        rows[~is_out, 1:] = np.nan
+        series += [Series(f"no {each.label} fused", _OUTAGE, rows, "halo")] * bool(is_out.any())
+    for other in _others(runs):
+        for drawn in other.series(other.errors.track[:, :2]):
+            series.append(drawn)
+            if other.source and other.style == "dots":
+                rows = drawn.rows[strips.is_doubted(*other.source, drawn.rows[:, 0])]
+                marks.append(Series(f"{other.name} doubted", strips.DOUBTED, rows, "crosses"))
+    series += [Series(trace.core.name, colour, trace.track) for trace, colour in runs.ours]
+    for trace in runs.traces:
+        name = "reset" + f" of {trace.core.name}" * (len(runs.traces) > 1)
+        marks.append(Series(name, strips.RESET, _on(trace.track, strips.resets(trace)), "diamonds"))
+    marks.append(Series("start", _OURS[0], first.track[:1], "ring"))
+    return Panel("x and y in map (m)", "track", [*series, *(m for m in marks if len(m.rows))])
+
+
+def _state(
+    runs: Runs, title: str, column: int, factor: float, under: Sequence[Series] = ()
+) -> Panel:
+    series, wraps = list(under), columns.ANGLES.start <= column < columns.ANGLES.stop
+    for trace, colour in runs.ours:
+        rows = trace.states.rows[:, [0, column, column + STDDEV]] * (1, factor, factor)
+        rows = columns.once_measured(rows) if column < columns.POSITION.stop else rows
+        series.append(Series(trace.core.name, colour, rows, wraps=wraps))
+    return Panel(title, series=series)
+
+
+def _states(runs: Runs, block: slice, names: Sequence[str], unit: str) -> list[Panel]:
+    factor = _DEGREES if "°" in unit else 1.0
+    if not any(trace.states.rows[:, block].any() for trace in runs.traces):
+        return []
+    return [_state(runs, f"{n} ({unit})", block.start + i, factor) for i, n in enumerate(names)]
+
+
+def _height(runs: Runs) -> list[Panel]:
+    column = columns.POSITION.stop - 1
+    if not any(trace.states.rows[:, column].any() for trace in runs.traces):
+        return []
+    others = [s for other in _others(runs) for s in other.series(other.errors.track[:, 2])]
+    varying = [s for s in others if s.name.startswith("reference") or np.ptp(s.rows[:, 1]) > 0]
+    return [_state(runs, "z in map (m)", column, 1.0, varying)]
+
+
+def _attitude(runs: Runs) -> Iterator[Panel]:
+    others = [other for other in _others(runs) if other.source is None]
+    angles = [np.degrees(rotations.to_euler(other.errors.orientation)) for other in others]
+    for i, name in enumerate(("roll", "pitch", "yaw")):
+        under = [s for o, a in zip(others, angles, strict=True) for s in o.series(a[:, i], True)]
+        yield _state(runs, f"{name} (°)", columns.ANGLES.start + i, _DEGREES, under)
+
+
+def _errors(runs: Runs) -> Iterator[Panel]:
+    scored = [*runs.recorded, *zip((each.ours for each in runs.standings), _OURS, strict=False)]
+    for column, name in enumerate(ERROR_NAMES):
+        series = [
+            Series(
+                standing.name,
+                colour,
+                np.column_stack([e.stamps * 1e-9, e.sizes[:, column], e.stddevs[:, column]]),
             )
+            for standing, colour in scored
+            if (e := standing.errors) and np.isfinite(e.sizes[:, column]).any()
+        ]
+        if series:
+            yield Panel(name, "error", series)
 
 
-def _settled(values: Array) -> Array:
-    """Return the values that set a plot's scale. Those of the start would flatten the rest."""
-    rest = values[int(_SETTLING * len(values)) :]
-    return rest[np.isfinite(rest)]
+def _distances(runs: Runs) -> Iterator[Panel]:
+    for other in _others(runs):
+        is_recorded = other.source is None and other.style == "line"
+        if is_recorded and (series := other.series(other.errors.sizes[:, 0])):
+            yield Panel(f"horizontal, from {runs.traces[0].core.name} (m)", "error", series)
 
 
-def _figure(
-    panels: int, traces: Sequence[Trace], start: float, shaded: Sequence[Input] = ()
-) -> tuple[Any, Any]:
-    figure = Figure(figsize=(10, 0.7 + 1.55 * panels), layout="constrained")
-    axes = figure.subplots(panels, 1, sharex=True, squeeze=False)[:, 0]
-    axes[-1].set_xlabel("time (s)")
-    first = traces[0]
-    for i, panel in enumerate(axes):
-        panel.grid(alpha=0.3)
-        inputs = [e for e in first.topics if not shaded or e == shaded[i]]
-        _shade(panel, first, start, inputs)
-    for trace, colour in zip(traces, _COLOURS, strict=False):
-        axes[0].plot([], [], color=colour, label=trace.core.name)
-    keys = {k: h for panel in axes for h, k in zip(*panel.get_legend_handles_labels(), strict=True)}
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncol": len(keys), "frameon": False}
-    axes[0].legend(keys.values(), keys, **place)
-    return figure, axes
+def _strips(runs: Runs) -> Iterator[Panel]:
+    for trace in runs.traces:
+        for each, topic in trace.topics.items():
+            whose = f"{trace.core.name}: " * (len(runs.traces) > 1)
+            yield strips.strip(trace, each, runs.axis, f"{whose}{each.label} ({topic})")
 
 
-def track(traces: Sequence[Trace]) -> Any:
-    figure = Figure(figsize=(10, 6), layout="constrained")
-    axes = figure.subplots()
-    fixes, _ = traces[0].fixes()
-    axes.plot(*fixes.T[:2], ".", color="0.6", markersize=3, label="fixes" if len(fixes) else None)
-    if (errors := traces[0].errors) and np.isfinite(errors.track[:, 0]).any():
-        reference = errors.track[:: len(errors.track) // _POINTS + 1]
-        axes.plot(*reference.T[:2], "--", color="black", linewidth=1, label="reference", zorder=3)
-    for trace, colour in zip(traces, _COLOURS, strict=False):
-        axes.plot(
-            *trace.states.rows[:, columns.POSITION].T[:2], color=colour, label=trace.core.name
-        )
-        if len(rejected := trace.fixes()[1]):
-            axes.plot(*rejected.T[:2], "x", color=_REJECTED, label=f"rejected by {trace.core.name}")
-    axes.set(xlabel="map x (m)", ylabel="map y (m)")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+def _innovations(runs: Runs) -> Iterator[Panel]:
+    for each in sorted({each for trace in runs.traces for each in trace.topics}):
+        series = [
+            Series(trace.core.name, colour, trace.tests[each].rows, "dots")
+            for trace, colour in runs.ours
+            if each in trace.tests and len(trace.tests[each].rows)
+        ]
+        if series:
+            yield Panel(each.label, "ratio", series)
 
 
-def _bands(
-    traces: Sequence[Trace], start: float, block: slice, names: Sequence[str], factor: float
-) -> Any:
-    figure, axes = _figure(3, traces, start)
-    for panel, column, name in zip(axes, range(block.start, block.stop), names, strict=True):
-        shown: list[Array] = []
-        for trace, colour in zip(traces, _COLOURS, strict=False):
-            rows = trace.states.rows
-            time, value, band = (
-                rows[:, 0] - start,
-                rows[:, column] * factor,
-                2 * rows[:, column + STDDEV] * factor,
-            )
-            if block == columns.ANGLES:
-                value[1:][np.abs(np.diff(value)) > 180] = np.nan  # no line across the wrap
-            panel.fill_between(
-                time, value - band, value + band, color=colour, alpha=0.2, linewidth=0
-            )
-            panel.plot(time, value, color=colour, linewidth=1)
-            shown += [_settled(value + sign * np.median(band)) for sign in (-1, 1)]
-        values = np.concatenate(shown)
-        low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-        margin = 0.1 * (high - low) or 1.0
-        panel.set(ylabel=name, ylim=(low - margin, high + margin))
-    return figure
+def _sensors(runs: Runs) -> Iterator[Panel]:
+    raw = {key: each for trace in runs.traces for key, each in trace.readings.raw.items()}
+    for (each, quantity), envelope in raw.items():
+        rows, wraps = envelope.rows, quantity.title.endswith("(°)")
+        if np.nan_to_num(rows[:, 1:]).any():
+            named = enumerate(zip(quantity.names, _AXES, strict=False), 1)
+            series = [Series(n, colour, rows[:, [0, i]], wraps=wraps) for i, (n, colour) in named]
+            outside = "Samples stamped outside the time of the estimate are not drawn."
+            notes = [] if runs.axis.holds(rows[:, 0]).all() else [outside]
+            yield Panel(f"{each.label}: {quantity.title}", series=series, notes=notes)
 
 
-def _innovations(traces: Sequence[Trace], start: float, roles: Sequence[Input]) -> Any:
-    figure, axes = _figure(len(roles), traces, start, roles)
-    for panel, role in zip(axes, roles, strict=True):
-        for trace, colour in zip(traces, _COLOURS, strict=False):
-            if role in trace.topics:
-                for tests, style in ((trace.passed, "."), (trace.failed, "x")):
-                    time, ratio = tests[role].rows.T
-                    panel.semilogy(
-                        time - start,
-                        np.sqrt(ratio),
-                        style,
-                        color=colour,
-                        markersize=2 if style == "." else 5,
-                    )
-        panel.axhline(1.0, color=_REJECTED, linewidth=1)
-        panel.set(ylabel=role.label, ylim=(1e-3, None))
-    return figure
+def _spectrogram(vibration: Vibration, axis: Axis) -> Spectrogram | None:
+    rows = np.vstack(vibration.spectra)
+    rows = rows[axis.holds(rows[:, 0])]
+    if len(rows) < 2 or not rows[:, 2:].any():
+        return None
+    times, power, period = axis(rows[:, 0]), rows[:, 2:], float(np.median(rows[:, 1]))
+    block = 2 * power.shape[1] * period
+    width, first = block * np.ceil(axis.duration / block / _SPECTRA), times.min()
+    column = np.rint((times - first) / width).astype(int)
+    total, count = np.zeros((column.max() + 1, power.shape[1])), np.bincount(column)
+    np.add.at(total, column, power)
+    mean = total.T / np.where(count, count, np.nan)
+    frequencies = np.arange(1, len(mean) + 1) / block
+    return Spectrogram(
+        first + width * np.arange(len(count)), frequencies, 10 * np.log10(mean + _FAINTEST)
+    )
 
 
-def _errors(traces: Sequence[Trace], start: float, names: Sequence[str]) -> Any:
-    figure, axes = _figure(len(names), traces, start)
-    for panel, name in zip(axes, names, strict=True):
-        top, column = 0.0, ERROR_NAMES.index(name)
-        for trace, colour in zip(traces, _COLOURS, strict=False):
-            if errors := trace.errors:
-                rows = slice(None, None, len(errors.stamps) // _POINTS + 1)
-                time, size = errors.stamps[rows] * 1e-9 - start, errors.sizes[rows, column]
-                band = 2 * errors.stddevs[rows, column]
-                panel.fill_between(time, 0, band, color=colour, alpha=0.2, linewidth=0)
-                panel.plot(time, size, color=colour, linewidth=1)
-                usual = np.median(_settled(band)) if len(_settled(band)) else 0.0
-                top = max(top, _settled(size).max(initial=usual))
-        panel.set(ylabel=name, ylim=(0, 1.2 * top or 1.0))
-    return figure
+def _vibration(runs: Runs) -> Iterator[Panel]:
+    for quantity, vibration in runs.traces[0].readings.vibration.items():
+        if vibration.strength.rows[:, 1].any():
+            series = [Series("RMS", _OURS[0], vibration.strength.rows)]
+            yield Panel(quantity.title, "error", series)
+        if spectrogram := _spectrogram(vibration, runs.axis):
+            title = f"{quantity.title.split()[0]}: power density by frequency (Hz)"
+            yield Panel(title, "spectrogram", spectrogram=spectrogram)
 
 
-def figures(traces: Sequence[Trace]) -> Iterator[tuple[str, str, Any]]:
-    """Yield the title, caption and figure of all that these runs have to show."""
-    start = min(trace.states.rows[0, 0] for trace in traces)
-    moves = any(np.ptp(trace.states.rows[:, columns.POSITION], axis=0).any() for trace in traces)
-    band = "The band is ±2σ."
-    if moves:
-        yield (
+def figures(runs: Runs) -> list[Section]:
+    """Return all that these runs have to show."""
+    moves = any(np.ptp(trace.track[:, 1:], axis=0).any() for trace in runs.traces)
+    sections = [
+        Section(
             "Track",
-            "The estimate from above, over any fixes and reference. A cross marks a rejected fix.",
-            track(traces),
-        )
-    measured = {name for t in traces if t.errors for name in t.errors.figures()}
-    if names := [name for name in ERROR_NAMES if name in measured]:
-        yield (
+            "From above, once the position is known. Each input's positions are moved to the "
+            "base frame. A track marked as aligned has a frame of its own, and was laid on the "
+            "estimate.",
+            [_track(runs)] if moves else [],
+        ),
+        Section(
+            "Inputs",
+            "When each input was fused, absent, or doubted and dropped. The lane beneath marks "
+            "other remarks on its samples, and a black bar marks a reset.",
+            list(_strips(runs)),
+        ),
+        Section(
             "Errors",
-            "Against the reference. The band is the 2σ that the filter claims.",
-            _errors(traces, start, names),
-        )
-    angles = [f"{name} (°)" for name in ("roll", "pitch", "yaw")]
-    yield (
-        "Attitude",
-        f"{band} It is about the map's x, y and z axes.",
-        _bands(traces, start, columns.ANGLES, angles, _DEGREES),
-    )
-    if moves:
-        speeds = [f"{name} (m/s)" for name in ("forward", "left", "up")]
-        yield (
+            "Against the reference. The band reaches to twice the σ that the filter claims.",
+            list(_errors(runs)),
+        ),
+        Section(
+            "Differences",
+            "How far each recorded estimate is from the filter's. Either may be the one at fault.",
+            list(_distances(runs)),
+        ),
+        Section("Height", "", _height(runs)),
+        Section("Attitude", "", list(_attitude(runs))),
+        Section(
             "Velocity",
-            f"In the base frame. {band}",
-            _bands(traces, start, columns.VELOCITY, speeds, 1.0),
-        )
-    yield (
-        "Gyroscope bias",
-        band,
-        _bands(traces, start, columns.GYROSCOPE_BIAS, [f"{a} (°/s)" for a in "xyz"], _DEGREES),
-    )
-    if any(trace.states.rows[:, columns.ACCELEROMETER_BIAS].any() for trace in traces):
-        yield (
-            "Accelerometer bias",
-            band,
-            _bands(traces, start, columns.ACCELEROMETER_BIAS, [f"{a} (m/s²)" for a in "xyz"], 1.0),
-        )
-    tested = {
-        role
-        for t in traces
-        for role in t.topics
-        if len(t.passed[role].rows) + len(t.failed[role].rows)
-    }
-    if tested:
-        caption = (
-            "How far each sample was from the prediction (its innovation), as a share of the most "
-            "that is accepted. Those above the red line were rejected."
-        )
-        yield "Innovations", caption, _innovations(traces, start, sorted(tested))
+            "In the base frame.",
+            _states(runs, columns.VELOCITY, ("forward", "left", "up"), "m/s"),
+        ),
+        Section("Gyroscope bias", "", _states(runs, columns.GYROSCOPE_BIAS, "xyz", "°/s")),
+        Section("Accelerometer bias", "", _states(runs, columns.ACCELEROMETER_BIAS, "xyz", "m/s²")),
+        Section(
+            "Innovations",
+            "How far the samples were from the prediction, as a share of the most that is "
+            "accepted. Those above the red line failed the test.",
+            list(_innovations(runs)),
+        ),
+        Section("Sensors", "As recorded, in each sensor's own axes.", list(_sensors(runs))),
+        Section(
+            "Vibration",
+            "The part of the IMU's readings that is too quick to be motion, with its own noise. "
+            "A bright line in a spectrum is a motor, a wheel or a propeller; one above half the "
+            "IMU's rate shows at a false frequency.",
+            list(_vibration(runs)),
+        ),
+    ]
+    return [section for section in sections if section.panels]

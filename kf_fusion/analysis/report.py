@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import base64
-import io
-from collections.abc import Iterable, Sequence
+import hashlib
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
+from plotly.offline import get_plotlyjs
 
 from kf_fusion import __version__
-from kf_fusion.analysis import plots
-from kf_fusion.analysis import trace as columns
+from kf_fusion.analysis import panels, plots
+from kf_fusion.analysis.comparison import DRIFT_TIME, ERROR_NAMES
+from kf_fusion.analysis.panels import Section
+from kf_fusion.analysis.standings import Standing, Standings
 from kf_fusion.analysis.trace import Trace
 from kf_fusion.analysis.verdict import Grade, Verdict
 from kf_fusion.fusion import status
@@ -20,28 +25,28 @@ from kf_fusion.fusion.messages import Problem
 from kf_fusion.parameters import definitions
 
 _LONGEST_TEXT = 600  # characters; names in a bag may be any length
-_FAR_LARGER = 5.0
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
-       color: #1c1c1c; background: #fff; overflow-wrap: anywhere; }
-img { width: 100%; } h2 { margin: 2rem 0 .3rem; } p { margin: .3rem 0; }
-table { border-collapse: collapse; width: 100%; }
-th, td { text-align: left; vertical-align: top; padding: .3rem .7rem;
-         border-bottom: 1px solid #ddd; }
-th { white-space: nowrap; }
-.verdict { padding: .8rem 1rem; border-left: .4rem solid; margin: .8rem 0; }
-.verdict b { font-size: 1.15rem; } ul { margin: .3rem 0; } ul:empty { display: none; }
-.note { border-color: #009e73; background: #eaf7f2; }
-.warning { border-color: #e69f00; background: #fdf5e4; }
-.error { border-color: #d5202a; background: #fbeaea; }
-"""
 _CLASSES = dict(zip(Grade, ("note", "warning", "error", "error"), strict=True))
+_ERRORS = (
+    f"Drift is the RMS error of the motion over {DRIFT_TIME} s. σ is the RMS of what the filter "
+    "claims, while something measures the quantity."
+)
+_MOTION = (
+    "These need no reference, and are of the track from above. A jump is the part of a step that "
+    "its neighbours do not explain. Acceleration is taken at 10 Hz, or at the slowest estimate's "
+    "rate; the robot's own is in every figure, so the smallest is the smoothest."
+)
+_GUIDE = (
+    "Drag across a plot to zoom them all, and double-click to zoom out. Click a name to hide its "
+    "line. A band is ±2σ, and is absent while nothing measures the quantity. Grey marks the times "
+    "in which a source of position was not fused. Long runs are thinned, keeping their peaks."
+)
 
 
 class Account(NamedTuple):
     """One filter's run, and what was made of it."""
 
     trace: Trace
+    standings: Standings
     findings: Sequence[Problem]
     verdict: Verdict
     unused: Sequence[str]
@@ -55,61 +60,95 @@ def _cell(value: object) -> str:
     return f"<td>{'<br>'.join(map(_text, value)) if isinstance(value, list) else _text(value)}</td>"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    head = "".join(f"<th>{_text(cell)}</th>" for cell in header)
+def _table(rows: Mapping[str, Mapping[str, object]]) -> str:
+    columns = dict.fromkeys(key for row in rows.values() for key in row)
+    head = "".join(f"<th>{_text(name)}</th>" for name in ["", *columns])
     body = "".join(
-        f"<tr><th>{_text(first)}</th>{''.join(_cell(cell) for cell in rest)}</tr>"
-        for first, *rest in rows
+        f"<tr><th>{_text(name)}</th>{''.join(_cell(row.get(key, '')) for key in columns)}</tr>"
+        for name, row in rows.items()
+        if row
     )
-    return f"<table><tr>{head}</tr>{body}</table>"
-
-
-def _claim(trace: Trace, name: str, column: int, factor: float, unit: str) -> str:
-    """Give the typical σ, and the largest once the start is over, if that is far larger."""
-    stddevs = trace.states.rows[:, column + columns.STDDEV] * factor
-    typical, worst = np.median(stddevs), stddevs[len(stddevs) // 4 :].max()
-    at_worst = f" (at worst {worst:.3g}{unit})" if worst > _FAR_LARGER * typical else ""
-    return f"{name} to about {typical:.2g}{unit}{at_worst}"
-
-
-def _in_words(trace: Trace) -> str:
-    known = status.observable(trace.core)
-    position = _claim(trace, "position", columns.POSITION.start, 1.0, " m")
-    heading = _claim(trace, "heading", columns.ANGLES.stop - 1, np.degrees(1), "°")
-    tilt = _claim(trace, "tilt", columns.ANGLES.start, np.degrees(1), "°")
-    claims = [text for text, name in ((position, "position"), (heading, "heading")) if known[name]]
-    words = f"By its own account (1σ), {trace.core.name} knows {', '.join([*claims, tilt])}."
-    if lacking := [name for name in ("position", "heading") if not known[name]]:
-        words += f" Nothing measured its {' or '.join(lacking)}."
-    return words
+    return body and f"<table><tr>{head}</tr>{body}</table>"
 
 
 def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in dict.fromkeys(items))}</ul>"
+    lines = "".join(f"<li>{_text(item)}</li>" for item in dict.fromkeys(items))
+    return lines and f"<ul>{lines}</ul>"
+
+
+def _stddevs(account: Account) -> dict[str, float]:
+    """Return the one σ of each quantity. With a reference, it is over the scored stamps."""
+    errors = account.standings.ours.errors
+    figures = errors.figures() if errors else {}
+    scored = {name: f.stddev for name, f in figures.items() if np.isfinite(f.stddev)}
+    stddevs = account.trace.stddevs() | scored
+    if account.trace.core.parameters["two_d_mode"]:
+        return {
+            name: s for name, s in stddevs.items() if name.startswith(("horizontal", "heading"))
+        }
+    return stddevs
+
+
+def _quantities(values: Mapping[str, str]) -> str:
+    """Turn {"tilt (°)": "2"} into "tilt 2°"."""
+    named = (
+        (*name.rstrip(")").split(" ("), *value.partition(" ")) for name, value in values.items()
+    )
+    return ", ".join(
+        f"{kind} {number}{' ' * (unit == 'm')}{unit}{space}{rest}"
+        for kind, unit, number, space, rest in named
+    )
 
 
 def _verdict(account: Account, named: bool) -> str:
-    trace, verdict = account.trace, account.verdict
-    headline = f"{trace.core.name}: " * named + verdict.headline
-    # Its own figures mean nothing once the run is known to be poor.
-    words = [_in_words(trace)] if verdict.grade < Grade.POOR else []
-    if trace.errors and (figures := trace.errors.figures()):
-        measured = ", ".join(f"{name} {figure}" for name, figure in figures.items())
-        words.insert(0, f"The RMS errors against the reference are: {measured}.")
-    if trace.errors and trace.errors.remark:
-        words.append(f"{trace.errors.remark[0].upper()}{trace.errors.remark[1:]}.")
+    core, verdict, errors = account.trace.core, account.verdict, account.standings.ours.errors
+    headline, words = f"{core.name}: " * named + verdict.headline, []
+    if errors and (figures := errors.figures()):
+        measured = _quantities({name: str(figure) for name, figure in figures.items()})
+        words.append(f"The RMS errors against the reference are: {measured}.")
+    if verdict.grade < Grade.POOR:  # else its own figures mean nothing
+        claims = _quantities({name: f"{s:.2g}" for name, s in _stddevs(account).items()})
+        words.append(f"By its own account, its σ is: {claims}.")
+        kinds = {"position": "horizontal", "heading": "heading"}
+        if lacking := [name for name, kind in kinds.items() if kind not in claims]:
+            words[-1] += f" Nothing measured its {' or '.join(lacking)}."
     told = {f"see {p.role}: {p.name}": str(p) for p in account.findings}
     reasons = _list(told.get(reason, reason) for reason in verdict.reasons)
     text = f"<p><b>{_text(headline)}</b></p>{reasons}{''.join(f'<p>{_text(w)}</p>' for w in words)}"
     return f'<div class="verdict {_CLASSES[verdict.grade]}">{text}</div>'
 
 
-def _facts(trace: Trace) -> dict[str, object]:
-    figures = trace.errors.figures() if trace.errors else {}
-    facts: dict[str, object] = {
-        f"RMS {name}": f"{figure}" + f", where σ is {figure.stddev:.2g}" * (figure.stddev >= 0)
-        for name, figure in figures.items()
+def _scores(standing: Standing, stddevs: Mapping[str, float]) -> dict[str, dict[str, object]]:
+    """Return the figures for each quantity, by the name of their measure."""
+    found: dict[str, dict[str, object]] = {name: {} for name in ERROR_NAMES}
+    for measure, figures in (standing.errors.scores() if standing.errors else {}).items():
+        for name, figure in figures.items():
+            found[name][measure] = figure
+    return {
+        n: row | ({"σ": f"{stddevs[n]:.2g}"} if row and n in stddevs else {})
+        for n, row in found.items()
     }
+
+
+def _comparison(accounts: Sequence[Account]) -> str:
+    ours, recorded = [a.standings.ours for a in accounts], accounts[0].standings.recorded
+    scores = {a.standings.ours.name: _scores(a.standings.ours, _stddevs(a)) for a in accounts}
+    scores |= {each.name: _scores(each, {}) for each in recorded}
+    errors = _table({f"{n}, {who}": each[n] for n in ERROR_NAMES for who, each in scores.items()})
+    moving = [*(s for a in accounts for s in (a.standings.ours, a.standings.odom)), *recorded]
+    motion = _table({each.name: each.motion for each in moving})
+    remarks = [
+        f"{each.name}: {remark}"
+        for each in [*ours, *recorded]
+        for remark in [each.errors.remark if each.errors else "", *each.remarks]
+        if remark
+    ]
+    parts = [errors and f"<p>{_ERRORS}</p>{errors}", motion and f"<p>{_MOTION}</p>{motion}"]
+    return "".join(parts) + _list(remarks)
+
+
+def _facts(trace: Trace) -> dict[str, object]:
+    facts: dict[str, object] = {}
     inputs = status.inputs(trace.core)
     for role, topic in trace.topics.items():
         rejected = "".join(f"; {count} {reason}" for reason, count in inputs[role].rejected.items())
@@ -122,38 +161,58 @@ def _facts(trace: Trace) -> dict[str, object]:
     return facts | {"resets": status.resets(trace.core), "parameters": changed or "the defaults"}
 
 
-def _image(title: str, figure: Any) -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100, bbox_inches="tight")
-    data = base64.b64encode(png.getvalue()).decode()
-    return f'<img alt="{title}" src="data:image/png;base64,{data}">'
+def _plots(section: Section) -> str:
+    figures = "".join(
+        f'<figure class="{panel.kind}"><figcaption>{_text(panel.title)}</figcaption>'
+        f'<div class="plot"></div>{_list(panel.notes)}</figure>'
+        for panel in section.panels
+    )
+    return f"<p>{section.caption}</p>" * bool(section.caption) + figures
 
 
-def render(name: str, accounts: Sequence[Account], smoothed: bool) -> str:
-    traces = [account.trace for account in accounts]
-    verdicts = "".join(_verdict(account, len(accounts) > 1) for account in accounts)
+def _resource(name: str) -> str:
+    return resources.files("kf_fusion.analysis").joinpath(name).read_text("utf-8")
+
+
+def _policy(scripts: Iterable[str]) -> str:
+    """Let the browser run these scripts and no others, and fetch nothing."""
+    digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    return (
+        f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
+    )
+
+
+def render(name: str, accounts: Sequence[Account], smoothed: bool, notes: Sequence[str]) -> str:
+    runs = plots.Runs([a.trace for a in accounts], [a.standings for a in accounts])
+    sections = plots.figures(runs)
     findings = [f"{p.severity.name.lower()}: {p}" for a in accounts for p in a.findings]
-    unused = [line for account in accounts for line in account.unused]
-    lists = "".join(
-        f"<h2>{title}</h2>{_list(lines)}"
-        for title, lines in (("Findings", findings), ("Unused topics", unused))
-        if lines
-    )
-    about = f"{max(trace.duration for trace in traces):.1f} s, replayed by kf_fusion {__version__}"
-    facts = [_facts(trace) for trace in traces]
-    rows = [
-        [key, *(each.get(key, "") for each in facts)]
-        for key in dict.fromkeys(k for each in facts for k in each)
-    ]
-    header = ["", *(trace.core.name + (", smoothed" if smoothed else "") for trace in traces)]
-    sections = "".join(
-        f"<h2>{title}</h2><p>{caption}</p>{_image(title, figure)}"
-        for title, caption, figure in plots.figures(traces)
-    )
+    parts = {
+        "Findings": _list([*findings, *(f"warning: {note}" for note in notes)]),
+        "Figures": _comparison(accounts),
+        "Unused topics": _list(line for account in accounts for line in account.unused),
+    }
+    guide = _GUIDE + " Jumps of the clock are left out of the time axis." * bool(runs.axis.jumps)
+    parts["Plots"] = f"<p>{guide}</p><noscript><p>The plots need JavaScript.</p></noscript>"
+    parts |= {section.title: _plots(section) for section in sections}
+    facts = {a.trace.core.name: _facts(a.trace) for a in accounts}
+    keys = dict.fromkeys(key for each in facts.values() for key in each)
+    parts["Run"] = _table({k: {who: each.get(k, "") for who, each in facts.items()} for k in keys})
+    shown = [(f"part{i}", *part) for i, part in enumerate(parts.items()) if part[1]]
+    links = "".join(f'<a href="#{key}">{title}</a>' for key, title, _ in shown if title != "Plots")
+    body = "".join(f'<h2 id="{key}">{title}</h2>{text}' for key, title, text in shown)
+    drawn = list(itertools.chain.from_iterable(section.panels for section in sections))
+    scripts = [get_plotlyjs().replace("\r\n", "\n"), _resource("plots.js"), _resource("report.js")]
+    how = "smoothed" if smoothed else "replayed"
     return (
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_policy(scripts)}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>kf_fusion: {_text(name)}</title><style>{_STYLE}</style>"
-        f"<h1>{_text(name)}</h1><p>{about}</p>{verdicts}"
-        f"<h2>Figures</h2>{_table(header, rows)}{lists}{sections}</html>\n"
+        f"<title>kf_fusion: {_text(name)}</title><style>{_resource('report.css')}</style>"
+        f'<nav>{links}<span id="time"></span><button id="whole" hidden>Zoom out</button></nav>'
+        f"<h1>{_text(name)}</h1><p>{runs.axis.duration:.1f} s, {how} by kf_fusion {__version__}</p>"
+        f"{''.join(_verdict(account, len(accounts) > 1) for account in accounts)}{body}"
+        '<script id="data" type="application/json">'
+        f"{panels.as_json(drawn, runs.shading(), runs.axis)}</script>"
+        f"{''.join(f'<script>{script}</script>' for script in scripts)}</html>\n"
     )

@@ -1,129 +1,108 @@
-"""What a report needs of a run, thinned as it comes so that its size is bounded."""
+"""What a report needs of a run, thinned as it comes."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.analysis.comparison import Errors
-from kf_fusion.analysis.evidence import GAP_PERIODS, usable
+from kf_fusion.analysis.comparison import ERROR_NAMES, sizes_of
+from kf_fusion.analysis.ledger import Ledger
+from kf_fusion.analysis.readings import Readings
+from kf_fusion.analysis.thinning import Envelope
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, described, parts
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples
+from kf_fusion.inertial.health import Event
 from kf_fusion.jit.kernels import Array
-from kf_fusion.sources.registry import Role
-from kf_fusion.sources.source import components
 
-_POINTS = 4000
-_SAME_TIME = 1e-3  # s
-_SHORTEST_OUTAGE = 1.0  # s
-_RECENT = 50  # samples that show an input's period
-_PLACES = (Role.GNSS, Role.POSE)  # the roles that are drawn on the track
+_TRACK_STEP = 50_000_000  # ns
 
 # The columns of `Trace.states`; time is first, in seconds.
 POSITION, ANGLES, VELOCITY = slice(1, 4), slice(4, 7), slice(7, 10)
 GYROSCOPE_BIAS, ACCELEROMETER_BIAS = slice(10, 13), slice(13, 16)
-STDDEV = 15  # what to add to a column for that of its standard deviation
+STDDEV = 15  # what to add to a column for that of its σ, which is NaN while nothing measures it
 
 
-class Thinned:
-    """Every k-th of the rows added, with k doubled whenever there are too many."""
+def _pose_stddevs(e: Estimates, yaw: Array) -> Array:
+    """Return σ along map's axes, and about the level forward, level left and vertical axes."""
+    stddevs, tilt = e.pose_stddev, e.pose_covariance[:, 3:5, 3:5]
+    for column, angle in ((3, yaw), (4, yaw + np.pi / 2)):
+        axis = np.column_stack([np.cos(angle), np.sin(angle)])
+        stddevs[:, column] = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", axis, tilt, axis)))
+    flags = [protocol.POSITION_KNOWN] * 2 + [protocol.HEIGHT_KNOWN, protocol.HEADING_KNOWN]
+    for column, flag in zip((0, 1, 2, 5), flags, strict=True):
+        stddevs[described(e, flag) == 0, column] = np.nan
+    return stddevs
 
-    def __init__(self, width: int) -> None:
-        self.rows: Array = np.zeros((0, width))
-        self._stride, self._seen = 1, 0
 
-    def add(self, rows: Array) -> None:
-        self.rows = np.vstack([self.rows, rows[-self._seen % self._stride :: self._stride]])
-        self._seen += len(rows)
-        while len(self.rows) > 2 * _POINTS:
-            self.rows, self._stride = self.rows[::2], 2 * self._stride
+def once_measured(rows: Array) -> Array:
+    """Return the rows from the first that ends in a σ, if any does. Before it, map has no place."""
+    return rows[np.isfinite(rows[:, -1]).argmax() :]
 
 
 class Trace:
+    """Feed it in the place of its engine, and add the estimates that the report is to show."""
+
     def __init__(self, engine: Engine, topics: Mapping[Input, str]) -> None:
         self.engine, self.core, self.topics = engine, core_of(engine), topics
-        self.states = Thinned(1 + 2 * STDDEV)
-        self.passed = {role: Thinned(2) for role in topics}  # time, and innovation over its gate
-        self.failed = {role: Thinned(2) for role in topics}
-        self.errors: Errors | None = None
-        self.duration = 0.0  # s
+        self.states = Envelope(1 + 2 * STDDEV)
+        self.tests = {each: Envelope(2) for each in topics}  # time, and innovation over its gate
+        sensors = [each for each in topics if f"{each.label}.time_offset" in self.core.parameters]
+        self.readings = Readings(sensors, self.core.parameters)
+        self._ledger = Ledger(engine, topics)
         self._tested = dict.fromkeys(topics, 0.0)
-        self._places = {each: Thinned(4) for each in topics if each.role in _PLACES}
-        self._recent = {each: np.zeros(0) for each in topics}  # times
-        self._gaps = {each: Thinned(2) for each in topics}
+        self._track = [np.zeros((0, 4))]  # time, x, y, and σ
+        self._variances = np.zeros((2, len(ERROR_NAMES)))  # sums, and their numbers of terms
 
-    def add_samples(self, samples: Samples) -> None:
-        for each in self.topics:
-            own = usable(samples, each, self.core.parameters)
-            if not len(own):
-                continue
-            times = own.stamps * 1e-9 + self.core.parameters[f"{each.label}.time_offset"]
-            if each in self._places:
-                names = components(each.source.fields)
-                place = own.values[:, [names.index(n) for n in components(["position"])]]
-                self._places[each].add(np.column_stack([times, place]))
-            known = np.r_[self._recent[each], times]
-            self._recent[each] = known[-_RECENT:]
-            spans = np.column_stack([known[:-1], known[1:]])[-len(times) :]
-            self._gaps[each].add(spans[np.diff(spans)[:, 0] > self._patience(known)])
-
-    def _patience(self, times: Array) -> float:
-        period = float(np.median(np.diff(times))) if len(times) > 1 else np.inf
-        return max(GAP_PERIODS * period, _SHORTEST_OUTAGE)
-
-    def outages(self, each: Input) -> Array:
-        """Return rows of the start and end of each time in which an input gave nothing usable."""
-        gaps, recent, end = self._gaps[each].rows, self._recent[each], self.states.rows[-1, 0]
-        if len(recent) and end - recent[-1] > self._patience(recent):
-            return np.vstack([gaps, (recent[-1], end)])
-        return gaps
+    def feed(self, samples: Samples) -> Estimates:
+        self.readings.add(samples)
+        return self._ledger.feed(samples)
 
     def add(self, e: Estimates) -> None:
         if not len(e):
             return
-        body_variance = described(e, protocol.VELOCITY_COVARIANCE)[:, ::4]
-        bias_variance = described(
-            e,
-            slice(
-                protocol.GYROSCOPE_BIAS_VARIANCE.start, protocol.ACCELEROMETER_BIAS_VARIANCE.stop
-            ),
+        biases = slice(
+            protocol.GYROSCOPE_BIAS_VARIANCE.start, protocol.ACCELEROMETER_BIAS_VARIANCE.stop
         )
-        body_velocity = rotations.rotate(rotations.inverse(e.orientation), e.velocity)
-        values = [
-            e.position,
-            rotations.to_euler(e.orientation),
-            body_velocity,
-            e.gyroscope_bias,
-            e.accelerometer_bias,
-        ]
-        stddevs = [e.pose_stddev, np.sqrt(np.abs(body_variance)), np.sqrt(np.abs(bias_variance))]
-        self.states.add(np.column_stack([e.stamps * 1e-9, *values, *stddevs]))
-        self.duration = e.stamps[-1] * 1e-9 - self.states.rows[0, 0]
+        variances = [described(e, protocol.VELOCITY_COVARIANCE)[:, ::4], described(e, biases)]
+        times, angles = e.stamps * 1e-9, rotations.to_euler(e.orientation)
+        velocity = rotations.rotate(rotations.inverse(e.orientation), e.velocity)
+        values = [e.position, angles, velocity, e.gyroscope_bias, e.accelerometer_bias]
+        pose = _pose_stddevs(e, angles[:, 2])
+        self.states.add(
+            np.column_stack([times, *values, pose, *map(np.sqrt, map(np.abs, variances))])
+        )
+        claims = sizes_of(*np.hsplit(pose, 2))
+        self._variances += np.nansum(claims**2, axis=0), np.isfinite(claims).sum(axis=0)
+        steps = np.diff(e.stamps // _TRACK_STEP, prepend=-1) != 0
+        self._track.append(np.column_stack([times, e.position[:, :2], pose[:, 0]])[steps])
         descriptions = parts(e)[2]
-        for role in self.topics:
-            tests = descriptions[:, [output.TESTED_AT.start + role, output.TEST_RATIO.start + role]]
-            new = np.diff(tests[:, 0], prepend=self._tested[role]) != 0
-            self._tested[role] = tests[-1, 0]
-            self.passed[role].add(tests[new & (tests[:, 1] > 0) & (tests[:, 1] <= 1)])
-            self.failed[role].add(tests[new & (tests[:, 1] > 1)])
+        for each in self.topics:
+            at, ratio = (
+                descriptions[:, c.start + each] for c in (output.TESTED_AT, output.TEST_RATIO)
+            )
+            new = (np.diff(at, prepend=self._tested[each]) != 0) & (ratio > 0)
+            self._tested[each] = at[-1]
+            self.tests[each].add(np.column_stack([at[new], np.sqrt(ratio[new])]))
 
-    def fixes(self) -> tuple[Array, Array]:
-        """Return the fixes and poses in map, thinned, and apart from them those rejected."""
-        every, rejected, datum = [np.zeros((0, 3))], [np.zeros((0, 3))], self.core.datum
-        for each, kept in self._places.items():
-            rows = kept.rows[np.argsort(kept.rows[:, 0])]
-            if not len(rows) or (each.role == Role.GNSS and datum is None):
-                continue
-            if each.role == Role.GNSS and datum is not None:
-                rows[:, 3] = np.where(np.abs(rows[:, 3]) < 1e5, rows[:, 3], datum.altitude)
-                rows[:, 1:] = [datum.to_map(*place) for place in rows[:, 1:].tolist()]
-            failed = np.searchsorted(rows[:, 0], self.failed[each].rows[:, 0] - _SAME_TIME)
-            every.append(rows[:, 1:])
-            rejected.append(rows[failed.clip(0, len(rows) - 1), 1:])
-        return np.vstack(every), np.vstack(rejected)
+    @functools.cached_property
+    def events(self) -> dict[Input, dict[Event, Array]]:
+        """For each input and event, rows of time and count."""
+        return {each: self._ledger.events(each) for each in self.topics}
+
+    @functools.cached_property
+    def track(self) -> Array:
+        """Rows of time, x and y, in order of time."""
+        rows = once_measured(np.vstack(self._track))[:, :3]
+        return rows[np.argsort(rows[:, 0], kind="stable")]
+
+    def stddevs(self) -> dict[str, float]:
+        """Return the RMS σ for each of `ERROR_NAMES`, over the times at which it was measured."""
+        columns = zip(ERROR_NAMES, *self._variances, strict=True)
+        return {name: float(np.sqrt(total / terms)) for name, total, terms in columns if terms}

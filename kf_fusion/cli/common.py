@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from kf_fusion import parameters
 from kf_fusion.analysis.comparison import Errors
+from kf_fusion.analysis.standings import Standing, Standings
 from kf_fusion.fusion.messages import Problem
 from kf_fusion.io import atomic
 from kf_fusion.io.parameter_file import gather
@@ -50,5 +51,25 @@ def finding_line(finding: Problem) -> str:
 def error_lines(errors: Errors | None) -> list[str]:
     if errors is None:
         return []
-    figures = "; ".join(f"{name}: {figure}" for name, figure in errors.figures().items())
-    return [line for line in (figures and f"RMS error, {figures}", errors.remark) if line]
+    lines = [
+        f"{measure}, " + "; ".join(f"{name}: {figure}" for name, figure in figures.items())
+        for measure, figures in errors.scores().items()
+        if figures
+    ]
+    return lines + [errors.remark] * bool(errors.remark)
+
+
+def standing_lines(standings: Standings) -> list[str]:
+    """Give our errors and, beside any recorded estimates, all that they are compared by."""
+
+    def motion(standing: Standing) -> list[str]:
+        figures = "; ".join(f"{name}: {value}" for name, value in standing.motion.items())
+        return [figures] * bool(figures and standings.recorded)
+
+    ours = standings.ours
+    lines = [*error_lines(ours.errors), *motion(ours), *ours.remarks]
+    lines += [f"in odom, {line}" for line in motion(standings.odom)]
+    for each in standings.recorded:
+        own = [*error_lines(each.errors), *motion(each), *each.remarks]
+        lines += [f"{each.name}, as recorded:", *(f"  {line}" for line in own)]
+    return lines

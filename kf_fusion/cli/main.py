@@ -75,8 +75,8 @@ def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
 
 
 def _add_truth(parser: argparse.ArgumentParser) -> None:
-    purpose = "a reference trajectory (CSV, TUM or EuRoC), to give errors against"
-    parser.add_argument("--truth", type=Path, metavar="FILE", help=purpose)
+    purpose = "a reference (CSV, TUM, EuRoC, RTKLIB, or a topic of the bag), to give errors against"
+    parser.add_argument("--truth", type=Path, metavar="FILE|TOPIC", help=purpose)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -106,6 +106,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--smooth", action="store_true", help="use later samples too (eskf and mekf)")
     _add_truth(replay)
+    add(
+        "--compare",
+        action="append",
+        default=[],
+        metavar="TOPIC",
+        help="a recorded estimate to draw and score beside ours; may be repeated",
+    )
 
     play = command("play", "publish a bag's sensors to running nodes")
     _add_bag(play)
@@ -172,7 +179,7 @@ def _needs(arguments: argparse.Namespace) -> list[str]:
     reading, plotting = ["rosbags.rosbag2", "lz4.frame", "zstandard", "tqdm"], ["matplotlib.figure"]
     if arguments.command == "replay":
         reports = any(path.suffix.lower() == ".html" for path in arguments.output)
-        return reading + (plotting if reports else [])
+        return reading + (["plotly.offline"] if reports else [])
     if arguments.command == "calibrate":
         return [*reading, *([] if arguments.sensor == "robot" else plotting), "scipy.optimize"]
     return {

@@ -5,22 +5,22 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from kf_fusion.analysis import check, verdict
-from kf_fusion.analysis.comparison import Comparison
+from kf_fusion.analysis import check, standings, verdict
 from kf_fusion.analysis.evidence import Evidence
 from kf_fusion.analysis.findings import has_estimate
+from kf_fusion.analysis.standings import Scorer
 from kf_fusion.analysis.trace import Trace
-from kf_fusion.analysis.truth import Truth
 from kf_fusion.cli import common
 from kf_fusion.errors import InputError
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates
-from kf_fusion.fusion.inputs import Input, roles_of
+from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.smoother import Smoother, require_smoothable
 from kf_fusion.io import atomic, discovery, recording, tables
 from kf_fusion.io.bag import Bag
@@ -65,20 +65,23 @@ def _estimates(
 ) -> Iterator[Estimates]:
     engine, core = evidence.engine, evidence.core
     total = sum(bag.topics[topic].messages for topic in topics.values())
-    smoother = Smoother(engine) if smooth else None
+    runs = functools.partial(
+        recording.samples_for, use_receive_time=core.parameters["use_receive_time"]
+    )
     with common.progress_bar(total * (1 + smooth), core.name) as bar:
         items = evidence.keep(recording.read(bag, topics))
-        for samples in recording.samples_for(
-            engine, items, core.parameters["use_receive_time"], bar.update
-        ):
-            if trace is not None:
-                trace.add_samples(samples)
-            if smoother is None:
-                yield engine.feed(samples)
-            else:
-                smoother.feed(samples)
-        if smoother is not None:
-            yield from smoother.finish(bar.update)
+        if not smooth:
+            yield from map((trace or engine).feed, runs(engine, items, progress=bar.update))
+            return
+        smoother = Smoother(engine)
+        watched: Iterator[Estimates] = iter([])
+        if trace is not None:  # it has an engine of its own, since the smoother's is held back
+            items, copies = itertools.tee(items)
+            watched = map(trace.feed, runs(trace.engine, copies))
+        for samples in runs(engine, items, progress=bar.update):
+            smoother.feed(samples)
+            next(watched, None)
+        yield from smoother.finish(bar.update)
 
 
 def _require_estimates(engine: Engine) -> None:
@@ -108,50 +111,61 @@ def run(arguments: argparse.Namespace) -> int:
     for name in filters if arguments.smooth else ():
         require_smoothable(name)
     settings = {name: common.given_parameters(arguments, name) for name in filters}
-    truth = Truth(arguments.truth) if arguments.truth else None
     outputs = list(dict.fromkeys(arguments.output))
     reports = [path for path in outputs if path.suffix.lower() == _REPORT]
     lines: list[str] = []
     accounts = []
     with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
+        choices, by_arrival = dict(arguments.topic), settings[filters[0]]["use_receive_time"]
+        truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
+        recorded = standings.read_topics(bag, arguments.compare, by_arrival)
+        compared = tuple(f"{each.name} " for each in recorded)
         for name, parameters in settings.items():
-            topics = discovery.find_topics(bag, dict(arguments.topic), parameters, roles_of(name))
+            topics = standings.find_inputs(bag, choices, parameters, name, truth, recorded)
             discovery.require_clock(bag, topics, name)
             engine = Engine(name, parameters, announce=common.announce)
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
             evidence = Evidence(engine, topics, _HINDSIGHT)
-            trace = Trace(engine, evidence.topics) if reports else None
-            comparison = Comparison(truth) if truth else None
+            trace, scorer = None, None
+            if reports:
+                trace = Trace(
+                    Engine(name, parameters) if arguments.smooth else engine, evidence.topics
+                )
+            if reports or recorded:
+                scorer = Scorer(truth, recorded, standings.read_sources(bag, topics, parameters))
+            elif truth:
+                scorer = Scorer(truth, [], {})
             for estimates in _estimates(evidence, bag, topics, arguments.smooth, trace):
                 for path, sink in sinks.items():
                     with atomic.writing(path):
                         sink(estimates)
-                for keeper in (evidence, trace, comparison):
+                for keeper in (evidence, trace, scorer):
                     if keeper is not None:
                         keeper.add(estimates)
             _require_estimates(engine)
-            errors = comparison.errors(evidence.core) if comparison else None
+            scores = scorer.finish(evidence.core, topics) if scorer else None
+            errors = scores.ours.errors if scores else None
             findings, suspects = check.untried(evidence)
             judged = verdict.judge(evidence.core, findings, suspects, errors, bag.notes)
-            unused = discovery.unused(bag, topics, dict(arguments.topic), parameters, name)
+            unused = discovery.unused(bag, topics, choices, parameters, name)
+            unused = [line for line in unused if not line.startswith(compared)]
             summary = [
                 *_counts(evidence),
                 *(f"unused: {line}" for line in unused),
                 *map(common.finding_line, findings),
-                *common.error_lines(errors),
+                *(common.standing_lines(scores) if scores else ()),
                 *judged.lines(),
             ]
             lines += [f"{name}:", *(f"  {line}" for line in summary)]
-            if trace is not None:
-                trace.errors = errors
-                accounts.append((trace, findings, judged, unused))
+            if trace is not None and scores is not None:
+                accounts.append((trace, scores, findings, judged, unused))
         for path, draft in zip(reports, drafts, strict=True):
             from kf_fusion.analysis.report import Account, render
 
             place = bag.path.resolve()  # many a bag is called just "bag"
             title = f"{place.parent.name}/{place.name}"
-            page = render(title, [Account(*each) for each in accounts], arguments.smooth)
+            page = render(title, [Account(*each) for each in accounts], arguments.smooth, bag.notes)
             with atomic.writing(path):
                 draft.write_text(page, "utf-8", "replace")
         lines += [f"warning: {note}" for note in bag.notes]
