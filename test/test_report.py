@@ -201,7 +201,7 @@ def test_the_page_works_offline_in_a_browser(tab, folder):
         return figure.locator(".js-plotly-plot").evaluate(f"plot => plot.layout.{axis}.range")
 
     def point_at(figure, time):
-        box = figure.locator(".plot").bounding_box()
+        box = figure.locator(".canvas").bounding_box()
         tab.mouse.move(box["x"] + 60 + (box["width"] - 70) * time / 25, box["y"] + 15)
 
     tab.goto((folder / "r.html").as_uri())

@@ -150,7 +150,7 @@ function addKey(caption, tag, { name, colour, style }) {
 
 function setUp(figure, index) {
   const [panel, caption] = [page.panels[index], figure.querySelector("figcaption")];
-  panel.plot = figure.querySelector(".plot");
+  panel.plot = figure.querySelector(".canvas");
   panel.canvas = add(panel.plot, "div");
   panel.cursor = add(panel.plot, "div", { className: "cursor", hidden: true });
   panel.spectrogram = panel.spectrogram?.map((i) => arrays[i]);

@@ -164,7 +164,7 @@ def _facts(trace: Trace) -> dict[str, object]:
 def _plots(section: Section) -> str:
     figures = "".join(
         f'<figure class="{panel.kind}"><figcaption>{_text(panel.title)}</figcaption>'
-        f'<div class="plot"></div>{_list(panel.notes)}</figure>'
+        f'<div class="canvas"></div>{_list(panel.notes)}</figure>'
         for panel in section.panels
     )
     return f"<p>{section.caption}</p>" * bool(section.caption) + figures
@@ -178,6 +178,7 @@ def _policy(scripts: Iterable[str]) -> str:
     """Let the browser run these scripts and no others, and fetch nothing."""
     digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    allowed += " 'unsafe-eval'"  # for the older releases of Plotly that Ubuntu has
     return (
         f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
     )
