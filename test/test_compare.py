@@ -9,6 +9,7 @@ from helpers import SECOND, command, drive
 from kf_fusion import geodesy, rotations
 from kf_fusion.simulation.ground import Leg, Robot, simulate_ground
 from kf_fusion.simulation.result import START
+from kf_fusion.sources.registry import Role
 
 pytest.importorskip("rosbags")
 from recorded import fixes, odometry, write_with
@@ -98,9 +99,19 @@ def test_with_no_reference_motion_and_the_fixes_are_compared(bag, replay):
     assert figure(turned, "", "distance from gnss") == pytest.approx(1.18 * 1.5, rel=0.15)
 
 
+def test_the_only_receiver_is_not_fused_as_its_own_reference(tmp_path, replay):
+    s = drive()
+    place = geodesy.enu_to_geodetic(s.position, s.origin)
+    imu = s.samples[s.samples.roles == Role.IMU]
+    path = write_with(tmp_path / "bag", imu, {"fix": fixes(s.stamps[::10], place[::10])})
+    assert "no fixes were fused; --topic gnss=/fix" in replay(path, "--truth", "/fix")[0]
+    (ours,) = replay(path, "--truth", "/fix", "--topic", "gnss=/fix")
+    assert "the reference is also the input gnss" in ours
+
+
 def test_the_only_wheels_are_still_fused_when_compared(tmp_path, replay):
     s = simulate_ground([Leg(2), Leg(20, 0.5)], Robot(imu_rate=50))
-    imu = s.samples[s.samples.roles == 0]
+    imu = s.samples[s.samples.roles == Role.IMU]
     wheels = odometry(s.stamps, s.position * (1.05, 1.05, 0), s.orientation)
     topics = {"base/odom": wheels, "vicon/odom": odometry(s.stamps, s.position, s.orientation)}
     path = write_with(tmp_path / "bag", imu, topics)

@@ -97,6 +97,12 @@ def find_inputs(
     return topics
 
 
+def not_about(unused: Sequence[str], *compared: Truth | None) -> list[str]:
+    """Return the lines on unused topics, but for those on topics that are there to compare with."""
+    names = tuple(f"{each.name} " for each in compared if each)
+    return [line for line in unused if not line.startswith(names)]
+
+
 def read_sources(
     bag: Bag, topics: Mapping[Input, str], parameters: Mapping[str, Any]
 ) -> dict[Input, Truth]:
@@ -212,6 +218,9 @@ class Scorer:
         remarks = (
             _also_input("the reference", self._reference.truth, topics) if self._reference else []
         )
+        if self._reference and self._reference.truth.is_a_receiver and core.datum is None:
+            topic = self._reference.truth.name
+            remarks.append(f"no fixes were fused; --topic gnss={topic} would fuse the reference's")
         measured = (
             motion(stamps, position, self._slowest) | _distances(sources) if position.any() else {}
         )

@@ -35,6 +35,7 @@ class Truth:
         table, self.frame = recorded or (reference.read_table(Path(source)), "")
         order = np.argsort(table["stamp"], kind="stable")
         self.name = str(source)
+        self.is_a_receiver = recorded is not None and tables.GEODETIC[0] in table
         self.stamps: Integers = table["stamp"][order]
 
         def columns(names: tuple[str, ...]) -> Array:

@@ -24,6 +24,7 @@ from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.smoother import Smoother, require_smoothable
 from kf_fusion.io import atomic, discovery, recording, tables
 from kf_fusion.io.bag import Bag
+from kf_fusion.jit import compiler
 from kf_fusion.sources.registry import Role
 
 Sink = Callable[[Estimates], None]
@@ -60,15 +61,19 @@ def _open_sink(stack: contextlib.ExitStack, path: Path, parameters: Mapping[str,
     return functools.partial(tables.write_csv, file)
 
 
+def _work(bag: Bag, topics: Mapping[Input, str], smooth: bool) -> int:
+    """Return how many samples are to be filtered. Smoothing filters each twice."""
+    return sum(bag.topics[topic].messages for topic in topics.values()) * (1 + smooth)
+
+
 def _estimates(
     evidence: Evidence, bag: Bag, topics: Mapping[Input, str], smooth: bool, trace: Trace | None
 ) -> Iterator[Estimates]:
     engine, core = evidence.engine, evidence.core
-    total = sum(bag.topics[topic].messages for topic in topics.values())
     runs = functools.partial(
         recording.samples_for, use_receive_time=core.parameters["use_receive_time"]
     )
-    with common.progress_bar(total * (1 + smooth), core.name) as bar:
+    with common.progress_bar(_work(bag, topics, smooth), core.name) as bar:
         items = evidence.keep(recording.read(bag, topics))
         if not smooth:
             yield from map((trace or engine).feed, runs(engine, items, progress=bar.update))
@@ -120,18 +125,15 @@ def run(arguments: argparse.Namespace) -> int:
         choices, by_arrival = dict(arguments.topic), settings[filters[0]]["use_receive_time"]
         truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
         recorded = standings.read_topics(bag, arguments.compare, by_arrival)
-        compared = tuple(f"{each.name} " for each in recorded)
         for name, parameters in settings.items():
             topics = standings.find_inputs(bag, choices, parameters, name, truth, recorded)
             discovery.require_clock(bag, topics, name)
-            engine = Engine(name, parameters, announce=common.announce)
+            with compiler.if_it_pays(_work(bag, topics, arguments.smooth)):
+                engine = Engine(name, parameters, announce=common.announce)
+                traced = Engine(name, parameters) if reports and arguments.smooth else engine
             sinks = {p: _open_sink(stack, p, parameters) for p in outputs if p not in reports}
             evidence = Evidence(engine, topics, _HINDSIGHT)
-            trace, scorer = None, None
-            if reports:
-                trace = Trace(
-                    Engine(name, parameters) if arguments.smooth else engine, evidence.topics
-                )
+            trace, scorer = Trace(traced, evidence.topics) if reports else None, None
             if reports or recorded:
                 scorer = Scorer(truth, recorded, standings.read_sources(bag, topics, parameters))
             elif truth:
@@ -147,9 +149,9 @@ def run(arguments: argparse.Namespace) -> int:
             scores = scorer.finish(evidence.core, topics) if scorer else None
             errors = scores.ours.errors if scores else None
             findings, suspects = check.untried(evidence)
-            judged = verdict.judge(evidence.core, findings, suspects, errors, bag.notes)
             unused = discovery.unused(bag, topics, choices, parameters, name)
-            unused = [line for line in unused if not line.startswith(compared)]
+            unused = standings.not_about(unused, truth, *recorded)
+            judged = verdict.judge(evidence.core, findings, suspects, errors, bag.notes)
             summary = [
                 *_counts(evidence),
                 *(f"unused: {line}" for line in unused),
