@@ -6,6 +6,7 @@ import shlex
 import numpy as np
 import pytest
 from helpers import SECOND, clean, command, copied, drive, posed, vehicle, write_bag
+from test_calibrate_robot import rover
 
 from kf_fusion import Samples, load_parameters, rotations
 from kf_fusion.fusion.inputs import usual_topic
@@ -149,7 +150,7 @@ def test_a_cure_that_does_not_help_is_neither_printed_nor_written(tmp_path, caps
     assert "imu.gravity_removed" not in load_parameters(tmp_path / "cures.yaml")
 
 
-def recorded(path, samples, ahead=(), slow=(), topics=None):
+def recorded(path, samples, ahead=(), slow=(), topics=None, stamp=int):
     """Write a bag in which some roles' clocks are seconds ahead, or their samples slow to come."""
     pytest.importorskip("rosbags")
     from kf_fusion.io import bag_writer, wire
@@ -158,8 +159,8 @@ def recorded(path, samples, ahead=(), slow=(), topics=None):
     with bag_writer.open_bag(path / "bag") as write:
         for i in np.argsort(arrivals, kind="stable"):
             role = Role(samples.roles[i])
-            stamp = int(samples.stamps[i]) + round(dict(ahead).get(role, 0) * SECOND)
-            data = wire.encode(role.source, stamp, "base_link", samples.values[i])
+            said = stamp(int(samples.stamps[i])) + round(dict(ahead).get(role, 0) * SECOND)
+            data = wire.encode(role.source, said, "base_link", samples.values[i])
             for name in (topics or {}).get(role, [usual_topic(role).name]):
                 write(Topic(name, role.source.types[0]), int(arrivals[i]), data)
 
@@ -290,3 +291,100 @@ def test_a_log_that_is_no_bag_points_to_python(tmp_path, capsys):
     (tmp_path / "log.csv").write_text("t,gx,gy,gz\n0,0,0,0\n")
     assert command("check", tmp_path / "log.csv") == 1
     assert "Python API" in capsys.readouterr().err
+
+
+def test_an_antenna_off_centre_is_not_taken_for_a_late_one(tmp_path, capsys):
+    found, written = cures(tmp_path, capsys, rover(lever_arm=(-0.8, 0.0, 0.0)).samples)
+    assert found == ["gnss: lever_arm"]
+    assert written == {"gnss.lever_arm": pytest.approx((-0.8, 0, 0), abs=0.04)}
+
+
+def test_two_receivers_on_one_topic_are_named_and_get_no_offset(tmp_path, capsys):
+    samples, other = (copied(rover(lever_arm=(x, 0.0, 0.0)).samples) for x in (0.0, -0.8))
+    second = np.flatnonzero(samples.roles == Role.GNSS)[::2]
+    samples.values[second] = other.values[second]
+    _, text = check(tmp_path, capsys, samples)
+    assert "gnss: two_tracks" in faults(text)
+    assert "set gnss." not in text
+
+
+def test_a_car_is_told_of_platform_wheeled(tmp_path, capsys):
+    assert "set platform: wheeled" in check(tmp_path, capsys, drive().samples)[1]
+    assert "platform" not in check(tmp_path, capsys, None, "-p", "platform:=wheeled")[1]
+
+
+def tracked(role, mounting=(0, 0, 0), world=(0, 0, 0), scale=1.0, early=0.0):
+    """Return the indoor robot's samples with its poses, and the option that names their topic."""
+    s, world = indoors(), rotations.from_euler(world)
+    q = rotations.multiply(rotations.multiply(world, s.orientation), rotations.from_euler(mounting))
+    parts = s.stamps - round(early * SECOND), rotations.rotate(world, s.position) * scale, q
+    poses = getattr(Samples, role)(*(part[::5] for part in parts))
+    return Samples.merge(s.samples, poses), "--topic", f"{role}=/{role}"
+
+
+@pytest.mark.parametrize(
+    ("role", "fault", "name", "parameter", "value"),
+    [
+        ("pose", {"mounting": (0, 0, 2.0)}, "turned", "mounting_rpy", (0, 0, 2.0)),
+        ("odometry", {"early": 0.1}, "time_offset", "time_offset", 0.1),
+    ],
+)
+def test_any_role_may_be_turned_or_late(role, fault, name, parameter, value, tmp_path, capsys):
+    found, written = cures(tmp_path, capsys, *tracked(role, **fault))
+    assert found == [f"{role}: {name}"]
+    assert written[f"{role}.{parameter}"] == pytest.approx(value, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("role", "fault", "finding"),
+    [
+        ("pose", {"world": (0, 0.4, 0)}, "pose: tilted_world: .*tilted by 23°"),
+        ("pose", {"scale": 1.25}, "wheel: wrong_distance: .*set wheel.scale: 1.2[456]"),
+        ("odometry", {"scale": 0.8}, "wheel: wrong_distance: .*to see which is right"),
+    ],
+)
+def test_inputs_that_disagree_are_named(role, fault, finding, tmp_path, capsys):
+    _, text = check(tmp_path, capsys, *tracked(role, **fault))
+    assert re.search(finding, text)
+    assert "can be fused" not in text
+
+
+def test_a_source_of_position_left_unused_is_worth_looking_into(tmp_path, capsys):
+    _, text = check(tmp_path, capsys, tracked("pose")[0])
+    assert re.search("something to look into.*\n +/pose could give a position", text)
+
+
+def test_a_heading_from_north_is_named_and_gets_no_mounting(tmp_path, capsys):
+    s = indoors()
+    bearings = Samples.heading(
+        s.stamps[::10], np.pi / 2 - rotations.to_euler(s.orientation)[::10, 2]
+    )
+    _, text = check(
+        tmp_path, capsys, Samples.merge(s.samples, bearings), "--topic", "heading=/heading"
+    )
+    assert faults(text) == ["heading: clockwise"]
+
+
+def test_a_twist_that_does_not_add_up_to_its_pose(tmp_path, capsys):
+    samples = copied(indoors().samples)
+    samples.values[samples.roles == Role.WHEEL, 2] *= 0.8
+    _, text = check(tmp_path, capsys, samples[samples.roles == Role.WHEEL])
+    assert re.search(r"wheel: (twist_disagrees: .* (79|80|81)% of the turn|bad_twist)", text)
+
+
+@pytest.mark.parametrize(
+    ("level", "swing", "expected"),
+    [(966.0, 0.1, {"pressure.scale": 100.0}), (1.15e5, 1e4, {"pressure.medium": "water"})],
+)
+def test_a_pressure_in_another_unit_or_medium(level, swing, expected, tmp_path, capsys):
+    s = vehicle(posed((0, 0, 0), lambda t: np.outer(np.sin(t / 2) / 2, (0, 0, 1))), 25)
+    pressure = Samples.pressure(s.stamps[::5], level - swing * s.position[::5, 2])
+    words = ("--topic", "pressure=/pressure")
+    _, written = cures(tmp_path, capsys, Samples.merge(s.samples, pressure), *words)
+    assert written == {"pressure.topic": "/pressure", **expected}
+
+
+def test_milliseconds_in_the_place_of_nanoseconds(tmp_path, capsys):
+    samples = indoors().samples
+    recorded(tmp_path, samples, stamp=lambda ns: ns - ns % SECOND + ns % SECOND // 10**6)
+    assert cures(tmp_path, capsys, None) == (["imu: bunched_stamps"], {"use_receive_time": True})

@@ -7,14 +7,13 @@ its cause are gone from the later runs and are not reported as faults of their o
 from __future__ import annotations
 
 import itertools
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from kf_fusion.analysis import clock_faults, findings, imu_faults
+from kf_fusion.analysis import clock_faults, findings, imu_faults, mounting_faults, scale_faults
 from kf_fusion.analysis.comparison import Comparison
 from kf_fusion.analysis.evidence import Evidence
-from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect
+from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect, in_words
 from kf_fusion.errors import ParameterError
 from kf_fusion.fusion.engine import Engine
 from kf_fusion.fusion.inputs import Input
@@ -29,14 +28,9 @@ _SWITCHES = {
         "accept_unknown_status",
         True,
         "the driver leaves the fix's status at unknown (-2), so fixes are dropped",
-    ),
-    "not_pascal": (
-        "medium",
-        "water",
-        "the pressure is not that of air in pascals, so the samples are dropped",
-    ),
+    )
 }
-_MOST_SUSPECTS, _MOST_REFINEMENTS = 12, 4
+_MOST_SUSPECTS = 16
 # The measure of trouble counts an input that is all rejected as 5, and its mean test ratio as 1.
 _WEIGHTS = {Severity.NOTE: 0.0, Severity.WARNING: 0.5, Severity.ERROR: 10.0}
 _REJECTED = 5.0
@@ -64,9 +58,18 @@ _DETECTORS: tuple[Detector, ...] = (
     imu_faults.accelerometer,
     clock_faults.other_clocks,
     imu_faults.gyroscope,
-    imu_faults.mounting,
+    imu_faults.signs,
+    scale_faults.two_publishers,
+    mounting_faults.imu,
+    mounting_faults.conventions,
+    mounting_faults.turned,
+    scale_faults.pressure,
+    scale_faults.wheel_twist,
+    scale_faults.distances,
+    mounting_faults.lever_arms,
     clock_faults.late_stamps,
-    imu_faults.other_mountings,
+    mounting_faults.quarter_turns,
+    scale_faults.pressure_guesses,
 )
 
 
@@ -109,11 +112,6 @@ def untried(run: Evidence) -> tuple[list[Problem], list[Suspect]]:
     return findings.of_run(run, [(suspect, remedy)]), [suspect]
 
 
-def in_words(cure: Cure) -> str:
-    settings = (f"set {name}: {json.dumps(value)}" for name, value in cure.items())
-    return " and ".join(settings).replace('"', "")
-
-
 class Check:
     """`first` is the run with the parameters as given, and `last` the one with every cure."""
 
@@ -142,6 +140,7 @@ class Check:
                 uncured.append((suspect, suspect.advice))
                 if suspect.severity == Severity.ERROR:
                     break  # all else that is wrong may follow from it
+        self.uncured = [suspect for suspect, _ in uncured]
         self.suspects = [suspect for suspect, _ in (*cured.values(), *uncured)]
         found = [suspect.finding(in_words(cure)) for suspect, cure in cured.values()]
         told = {
@@ -172,21 +171,12 @@ class Check:
                 comparison.add(estimates)
         return run
 
-    def _trial(self, suspect: Suspect, cure: Cure) -> tuple[Cure, Evidence]:
-        run = self._run({**self.last.parameters, **cure})
-        for _ in range(_MOST_REFINEMENTS):
-            if not (better := suspect.refine and suspect.refine(run)):
-                break
-            cure = {**cure, **better}
-            run = self._run({**self.last.parameters, **cure})
-        return cure, run
-
     def _cure(self, detector: Detector, suspect: Suspect) -> Cure | None:
         """Run with each of a suspect's cures, and keep the one that helps most."""
         best: tuple[Cure, Evidence] | None = None
-        for candidate in suspect.cures:
+        for cure in suspect.cures:
             try:
-                cure, run = self._trial(suspect, candidate)
+                run = self._run({**self.last.parameters, **cure})
             except ParameterError:  # a figure from wild data may be out of range
                 continue
             is_best = best is None or _trouble(run) < (

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from kf_fusion import geodesy
-from kf_fusion.analysis import time_offset
 from kf_fusion.analysis.evidence import Evidence
 from kf_fusion.analysis.findings import Cure, Suspect
-from kf_fusion.analysis.time_offset import Offset
+from kf_fusion.calibration.estimate import Estimate
 from kf_fusion.fusion import status
-from kf_fusion.fusion.inputs import Input
+from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.messages import Severity
-from kf_fusion.inertial.settings import sensor_of
 from kf_fusion.parameters import DEFINITIONS
 from kf_fusion.sources.registry import Role
 
@@ -26,14 +20,31 @@ _MANY = 0.3  # of an input's samples
 _LATENCY = 0.2  # s; a stream that is recorded within this of its stamps has the recorder's clock
 _HEADROOM = 0.5  # s that max_delay leaves above the typical delay
 # s; smaller offsets cost little. The Kalman filters estimate a velocity's lag by themselves.
-_HARMFUL = {Role.GNSS: 0.08, Role.GNSS_VELOCITY: 0.25, Role.POSE: 0.15}
-_SIGNIFICANT = 4.0  # σ
-_SETTLED, _SLIGHT = 0.02, 0.04  # s
+_HARMFUL = {Role.GNSS: 0.08, Role.ODOMETRY: 0.05, Role.GNSS_VELOCITY: 0.25, Role.MAG: 0.25}
+_HARMFUL_OTHERWISE = 0.15  # s
+_VAGUE = 0.03  # s; the σ beyond which a receiver's two topics are better taken to be equally late
+_FEWEST_BUNCHES = 3
+_BUNCHED = 20.0  # times closer together than they arrived; no driver's jitter does that to stamps
 
 
 def unusable_stamps(run: Evidence) -> Iterator[Suspect]:
     counts = status.inputs(run.core)
     for each in run.streams if not run.parameters["use_receive_time"] else ():
+        if run.streams[each].bunching > _BUNCHED and run.streams[each].gaps >= _FEWEST_BUNCHES:
+            cause = (
+                "the stamps come in bunches though the samples arrive steadily, as when "
+                "milliseconds or microseconds are written in the place of nanoseconds"
+            )
+            cures, advice = [{"use_receive_time": True}], "mend the driver's stamps"
+            yield Suspect(
+                each.label,
+                "bunched_stamps",
+                Severity.ERROR,
+                cause,
+                cures,
+                advice,
+                ["gap", "bad_twist"],
+            )
         lost = {name: counts[each].rejected.get(name, 0) for name in _UNUSABLE}
         if sum(lost.values()) > _MANY * counts[each].received > 1:
             name, share = (
@@ -110,92 +121,49 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
     yield Suspect(moved[0].label, "time_offset", severity, cause, cures, advice, _APART)
 
 
-def _offset(run: Evidence, each: Input) -> Offset | None:
-    quantity = "vector" if each.role == Role.GNSS_VELOCITY else "position"
-    times, measured = run.readings(each, f"{quantity}.x", f"{quantity}.y")
-    motion = run.motion
-    if not len(times) or len(motion) < 2 or (np.diff(motion[:, 0]) <= 0).any():
-        return None
-    if each.role == Role.GNSS:
-        places = np.column_stack([measured, 0 * times])
-        measured = geodesy.geodetic_to_enu(places, places[0])[:, :2]
-    found = time_offset.estimate(
-        motion[:, 0], motion[:, 1:], times, measured, quantity == "position"
-    )
-    return found and Offset(
-        found.seconds + run.parameters[f"{each.label}.time_offset"], found.stddev
-    )
-
-
-@functools.lru_cache(maxsize=2)
-def offsets(run: Evidence) -> dict[Input, Offset | None]:
-    """Return the `time_offset` that the motion shows, for each input that it can show it for."""
-    if run.imu not in run.streams:
-        return {}
-    return {each: _offset(run, each) for each in run.streams if each.role in _HARMFUL}
-
-
 def _name(each: Input) -> str:
     return f"{each.label}.time_offset"
 
 
-def _lacking(run: Evidence, each: Input) -> Offset | None:
-    """Return what an input's `time_offset` lacks, by hindsight or else as the filter learnt it."""
-    if found := offsets(run)[each]:
-        return Offset(found.seconds - run.parameters[_name(each)], found.stddev)
-    if any((p.role, p.name) == (each.label, "late_stamps") for p in run.engine.problems()):
-        return Offset(-float(sensor_of(run.core.settings.inputs, int(each)).delay), 0.0)
-    return None
+def offsets(run: Evidence) -> dict[Input, Estimate]:
+    """Return each input's `time_offset`, as the motion shows it."""
+    if run.imu not in run.streams:
+        return {}
+    timed = (e for e in run.streams if e != run.imu and e.role != Role.PRESSURE)
+    return {each: run.survey.offset(each) for each in timed if each.label != IMU_HEADING}
 
 
-def _shifted(run: Evidence, shifts: Mapping[Input, float], given: Cure) -> Cure:
-    """Return the offsets after some shifts. One that is then about as it was given stays so."""
-    cure = {}
-    for each, shift in shifts.items():
-        offset = round(float(run.parameters[_name(each)] + shift), 2)
-        is_same = abs(offset - given[_name(each)]) < _SLIGHT
-        cure[_name(each)] = given[_name(each)] if is_same else offset
-    return _with_room(run, cure, list(shifts))
+def _shift(offset: Estimate) -> float:
+    return float(offset.value[0] - offset.assumed[0])
 
 
-def _own_shifts(run: Evidence, group: Sequence[Input]) -> dict[Input, float]:
-    """Return each input's shift. One that shows none goes with the group's first."""
-    first = _lacking(run, group[0]) or Offset(0.0, 0.0)
-    return {each: (_lacking(run, each) or first).seconds for each in group}
-
-
-def _refined(group: Sequence[Input], given: Cure, run: Evidence) -> Cure | None:
-    """Estimate again from a run with the cure, since a wrong offset bends the attitude."""
-    cure = _shifted(run, _own_shifts(run, group), given)
-    return cure if any(abs(v - run.parameters[n]) > _SETTLED for n, v in cure.items()) else None
+def _is_harmful(offset: Estimate) -> bool:
+    return bool(offset.differs[0]) and abs(_shift(offset)) > _HARMFUL.get(
+        offset.each.role, _HARMFUL_OTHERWISE
+    )
 
 
 def late_stamps(run: Evidence) -> Iterator[Suspect]:
     """Suspect stamps that the motion contradicts. A receiver's fixes and velocities go together."""
-    receiver = [each for each in offsets(run) if each.label in ("gnss", "gnss_velocity")]
-    for group in (receiver, *([each] for each in offsets(run) if each not in receiver)):
-        harmful = {
-            each: found.seconds
-            for each in group
-            if (found := _lacking(run, each))
-            and abs(found.seconds) > max(_HARMFUL[each.role], _SIGNIFICANT * found.stddev)
-        }
-        if not harmful:
+    found = offsets(run).values()
+    receiver = [offset for offset in found if offset.each.label in ("gnss", "gnss_velocity")]
+    others = ([offset] for offset in found if offset.each.label not in ("gnss", "gnss_velocity"))
+    for group in (receiver, *others):
+        if not (harmful := [offset for offset in group if _is_harmful(offset)]):
             continue
-        shifts = [_own_shifts(run, group)]
-        if not offsets(run)[group[0]] and group[-1] in harmful:
-            # Noisy fixes hide their offset. It is likely to be that of the velocities.
-            shifts.insert(0, dict.fromkeys(group, harmful[group[-1]]))
-        cures = [_shifted(run, each, run.parameters) for each in shifts]
-        cause = (
-            f"the motion shows the stamps to be {'late' if sum(harmful.values()) < 0 else 'early'}"
-        )
+        surest, cure = _shift(min(harmful, key=lambda offset: offset.stddev[0])), {}
+        for offset in group:
+            stddev = offset.stddev[0]
+            apart, alone = abs(_shift(offset) - surest), abs(_shift(offset))
+            alike = stddev > _VAGUE and apart < 3 * stddev and apart < alone + 2 * stddev
+            if alike or offset.differs[0]:
+                shift = surest if alike else _shift(offset)
+                cure[offset.name] = round(float(offset.assumed[0]) + shift, 2)
         yield Suspect(
-            group[0].label,
+            group[0].each.label,
             "time_offset",
             Severity.WARNING,
-            cause,
-            [cure for i, cure in enumerate(cures) if cure not in cures[:i]],
+            f"the motion shows the stamps to be {'late' if surest < 0 else 'early'}",
+            [_with_room(run, cure, [offset.each for offset in group])],
             explains=["late_stamps", "clock_offset"],
-            refine=functools.partial(_refined, group, run.parameters),
         )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import rotations
+from kf_fusion.calibration.survey import Survey
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, parts
@@ -24,6 +25,8 @@ from kf_fusion.sources.screening import OK
 from kf_fusion.sources.source import components
 
 GAP_PERIODS = 5.0
+_SURVEYED = 90.0  # s of each input's liveliest motion, in which its mounting and stamps are judged
+_THINNING = 10  # estimates, of which one is kept
 _LARGEST = 1e12  # a reading beyond it is no reading
 
 
@@ -33,6 +36,7 @@ class Stream:
     gaps: int
     longest_gap: float  # s
     delay: float  # s from stamp to recording, the median
+    bunching: float  # how many times closer the stamps usually are than steady arrivals
 
 
 def _stream(stamps: Integers, arrivals: Integers) -> Stream:
@@ -41,7 +45,8 @@ def _stream(stamps: Integers, arrivals: Integers) -> Stream:
     long = intervals > GAP_PERIODS * period
     rate = 1 / intervals[~long].mean() if len(intervals) else 0.0
     delay = float(np.median(arrivals - stamps)) * 1e-9
-    return Stream(rate, int(long.sum()), intervals.max(initial=0.0), delay)
+    steady = min(np.median(np.diff(arrivals)) * 1e-9, intervals.mean()) if len(intervals) else 0.0
+    return Stream(rate, int(long.sum()), intervals.max(initial=0.0), delay, float(steady / period))
 
 
 def belong_to(samples: Samples, each: Input) -> Array:
@@ -71,7 +76,7 @@ class Evidence:
         if self.imu in topics:
             self.topics |= {i: topics[self.imu] for i in self.core.inputs if i.label == IMU_HEADING}
         self._runs: list[Run] = []
-        self._motion, self._estimated = [np.zeros((0, 3))], 0
+        self._motion, self._estimated = [np.zeros((0, 5))], 0
         self._series: dict[Input, tuple[Array, Array]] = {}
         self._ratios, self._steps = np.zeros(output.TEST_RATIO.stop - output.TEST_RATIO.start), 0
 
@@ -87,15 +92,19 @@ class Evidence:
     def add(self, estimates: Estimates) -> None:
         if self._estimated < self._most and len(estimates):
             keys, rows, descriptions = parts(estimates)
-            force = rotations.rotate(rows[:, output.ORIENTATION], rows[:, output.FORCE])
-            self._motion.append(np.column_stack([keys[:, 0] * 1e-9, force[:, :2]]))
+            rows = rows[::_THINNING]
+            up, velocity = (
+                rotations.rotate(rotations.inverse(rows[:, output.ORIENTATION]), vector)
+                for vector in ((0, 0, 1), rows[:, output.VELOCITY])
+            )
+            self._motion.append(np.column_stack([velocity, rows[:, output.RATE][:, 2], up[:, 2]]))
             self._ratios += np.nan_to_num(descriptions[:, output.TEST_RATIO]).clip(0, 1).sum(axis=0)
             self._steps += len(descriptions)
             self._estimated += len(keys)
 
     @property
     def motion(self) -> Array:
-        """Rows of time, and of acceleration along map's x and y."""
+        """Rows of the velocity and the yaw rate in base axes, and the cosine of the tilt."""
         return np.vstack(self._motion)
 
     @property
@@ -104,17 +113,21 @@ class Evidence:
         return float(self._ratios.sum() / max(self._steps, 1))
 
     @functools.cached_property
-    def _samples(self) -> Samples:
+    def samples(self) -> Samples:
         return concatenate(
             *(run.stamped(self.parameters["use_receive_time"]) for run in self._runs)
         )
 
     @functools.cached_property
+    def survey(self) -> Survey:
+        return Survey(self, _SURVEYED)
+
+    @functools.cached_property
     def streams(self) -> dict[Input, Stream]:
         arrivals = np.concatenate([np.zeros(0, np.int64), *(run.arrivals for run in self._runs)])
-        masks = {each: belong_to(self._samples, each) for each in self.topics}
+        masks = {each: belong_to(self.samples, each) for each in self.topics}
         return {
-            each: _stream(self._samples.stamps[mask], arrivals[mask])
+            each: _stream(self.samples.stamps[mask], arrivals[mask])
             for each, mask in masks.items()
             if mask.any()
         }
@@ -128,7 +141,7 @@ class Evidence:
         if not set(wanted) <= set(names) or each not in self.streams:
             return np.zeros(0), np.zeros((0, len(wanted)))
         if each not in self._series:
-            samples = usable(self._samples, each, self.parameters)
+            samples = usable(self.samples, each, self.parameters)
             stamps, first = np.unique(samples.stamps, return_index=True)
             times = stamps * 1e-9 + self.parameters[f"{each.label}.time_offset"]
             self._series[each] = times, samples.values[first]

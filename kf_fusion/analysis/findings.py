@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+import json
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from kf_fusion.analysis.evidence import Evidence
 from kf_fusion.fusion import status
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.interface import KALMAN_FILTERS
+from kf_fusion.jit.kernels import Array
 from kf_fusion.sources.registry import Role
 
 Cure = Mapping[str, Any]  # parameters, by dotted name
@@ -27,6 +30,10 @@ _ESSENTIAL = (Role.IMU, Role.GNSS, Role.ATTITUDE)
 _FEWEST = 20  # samples, before a share is believed
 _DROPOUT = 5.0  # s
 _RAGGED_END = 1.0  # s by which other inputs may outlast the IMU when a recorder stops
+_DRIVING, _TURNING = 0.5, 0.05  # m/s and rad/s
+_OFTEN = 0.1  # of the time
+_SLIP = 0.15  # rad between the course and the heading, with the errors of both
+_LEVEL = 0.97  # the cosine of 14°, a steep road; aircraft bank by more
 _TESLA = (1e-5, 1.5e-4)
 
 
@@ -42,10 +49,14 @@ class Suspect:
     advice: str = ""  # for when no cure helps; with none, the suspect is then dropped
     explains: Collection[str] = ()  # the filter's own findings that are this one
     is_guess: bool = False  # nothing but a trial speaks for it
-    refine: Callable[[Evidence], Cure | None] | None = None  # from a run with a cure, a better one
 
     def finding(self, remedy: str) -> Problem:
         return Problem(self.role, self.name, 1, self.severity, f"{self.cause}; {remedy}")
+
+
+def in_words(cure: Cure) -> str:
+    settings = (f"set {name}: {json.dumps(value)}" for name, value in cure.items())
+    return " and ".join(settings).replace('"', "")
 
 
 def rejected_shares(core: Core) -> dict[str, float]:
@@ -74,7 +85,25 @@ def _graded(core: Core, problem: Problem) -> Problem:
     return problem
 
 
+def _rolls(motion: Array) -> bool:
+    """Tell whether the base has stayed level, and gone where it pointed through real turns."""
+    speed = np.linalg.norm(motion[:, :3], axis=1)
+    moving = motion[speed > _DRIVING]
+    if len(moving) < _FEWEST or np.mean(np.abs(moving[:, 3]) > _TURNING) < _OFTEN:
+        return False
+    slip = np.linalg.norm(moving[:, 1:3], axis=1) / speed[speed > _DRIVING]
+    return bool(np.percentile(slip, 75) < _SLIP and np.percentile(moving[:, 4], 5) > _LEVEL)
+
+
 def _notes(run: Evidence) -> Iterator[Problem]:
+    roles = {each.role for each in run.streams}
+    may_help = run.parameters["platform"] != "wheeled" and run.core.name in KALMAN_FILTERS
+    if may_help and Role.GNSS in roles and Role.WHEEL not in roles and _rolls(run.motion):
+        text = (
+            "the robot stays level and goes where it points; if it is on wheels that do not "
+            "slide, set platform: wheeled, and it will drift less between fixes"
+        )
+        yield Problem("imu", "platform", 1, Severity.NOTE, text)
     for each, stream in run.streams.items():
         if each != run.imu and stream.gaps and stream.longest_gap > _DROPOUT:
             text = f"absent for up to {stream.longest_gap:.0f} s at a time; the filter coasts"

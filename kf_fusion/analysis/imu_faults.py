@@ -1,8 +1,7 @@
-"""Wrong units and mountings, as gravity and the other inputs show them."""
+"""An IMU's wrong units and signs, as gravity and the other inputs show them."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from kf_fusion import geodesy, rotations
 from kf_fusion.analysis.evidence import Evidence
-from kf_fusion.analysis.findings import SYMPTOMS, Cure, Suspect
+from kf_fusion.analysis.findings import Suspect
+from kf_fusion.calibration.survey import LEANING, lean
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
@@ -27,12 +27,9 @@ _BRISK = 1.5  # rad/s; a gyroscope that reads less may as well be in either unit
 # understates it.
 _AS_IN_DEGREES, _AS_IN_RADIANS = (20.0, 200.0), 5.0
 _LEAST_CHORD = 1.0  # m between fixes that give a course
-_LEANING = 0.8  # rad
-_SQUARE = 0.2  # rad; a mounting this near to a right angle is taken to be one
+_INVERTED = math.pi - 0.4  # rad
 _COHERENT = 0.8  # the correlation at which two sensors have seen the same motion
-_LEAST_ACCELERATION = 0.03  # m/s² RMS
 _LEAST_TURN = 0.05  # rad/s RMS
-_UP = (0.0, 0.0, 1.0)
 
 
 def _means(times: Array, values: Array, edges: Array) -> Array:
@@ -169,148 +166,48 @@ def gyroscope(run: Evidence) -> Iterator[Suspect]:
         advice = "have the driver publish rad/s" if noticed else ""
         yield Suspect("imu", "in_degrees", Severity.ERROR, cause, cures, advice, ["in_degrees"])
         return
-    _, turning, ratio = _beside_wheels(run, np.array(run.core.mountings.of(run.imu).rotation))
+    turning, ratio = _beside_wheels(run)
     if turning > _COHERENT and _AS_IN_DEGREES[0] < 1 / ratio < _AS_IN_DEGREES[1]:
         cause = "the wheels show far more turn, as if the rate were converted from deg/s twice"
         cures = [{"imu.gyroscope_scale": round(scale / _DEGREE, 3)}]
         yield Suspect("imu", "too_slow", Severity.ERROR, cause, cures)
 
 
-def _mounted(each: Input, rotation: Array) -> Cure:
-    angles = rotations.to_euler(rotation)
-    if abs(angles[1]) > math.pi / 2 - 1e-3:  # roll and yaw are then one angle
-        angles = np.array(
-            [
-                0.0,
-                angles[1],
-                rotations.to_euler(
-                    rotations.multiply(rotation, rotations.from_euler((0, -angles[1], 0)))
-                )[2],
-            ]
-        )
-    angles[angles < 1e-4 - math.pi] *= -1
-    return {f"{each.label}.mounting_rpy": (np.round(angles, 4) + 0.0).tolist()}
+def _beside_wheels(run: Evidence) -> tuple[float, float]:
+    """Return the correlation of the gyroscope's yaw rate with the wheels', and their ratio.
 
-
-def _squared(angles: Array) -> Array:
-    nearest = np.round(np.asarray(angles) / (math.pi / 2)) * math.pi / 2
-    return np.where(np.abs(angles - nearest) < _SQUARE, nearest, angles)
-
-
-def _turned(rotation: Array, yaw: float, roll: float = 0.0) -> Array:
-    return rotations.multiply(rotations.from_euler((roll, 0.0, yaw)), rotation)
-
-
-def _beside_wheels(run: Evidence, mounting: Array) -> tuple[complex, float, float]:
-    """Return the correlations of the IMU's acceleration and yaw rate with the wheels'.
-
-    The first is complex, and its angle is the yaw that the mounting lacks. Each is zero if the
-    motion does not show it. Last comes the size of the gyroscope's turns over the wheels'.
+    The correlation is zero if the motion does not show it.
     """
     wheels = next((each for each in run.streams if each.role == Role.WHEEL), run.imu)
-    at, twist = run.readings(wheels, "vector.x", "vector.y", "angular_velocity.z")
-    times, imu = run.readings(run.imu, "angular_velocity", "acceleration")
-    if min(len(at), len(times)) < 2 or run.core.mountings.of(wheels).rotation[3] < 0.99:
-        return 0j, 0.0, 1.0
-    edges = _edges(times)
-    rate, force = (
-        rotations.rotate(mounting, _means(times, part * run.parameters[f"imu.{name}_scale"], edges))
-        for name, part in zip(("gyroscope", "accelerometer"), np.hsplit(imu, 2), strict=True)
-    )
-    speed, mean = _sampled(at, twist[:, :2], edges) @ (1, 1j), _means(at, twist, edges)
-    felt = np.diff(speed) / _WINDOW + 1j * mean[:, 2] * (mean[:, :2] @ (1, 1j))
-
-    def correlation(a: Array, b: Array, least: float) -> complex:
-        both = np.isfinite(a) & np.isfinite(b)
-        if both.sum() < 3 * _FEWEST or b[both].std() < least or not a[both].std():
-            return 0j
-        a, b = a[both] - a[both].mean(), b[both] - b[both].mean()
-        return complex(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b)))
-
-    turning = correlation(rate[:, 2], mean[:, 2], _LEAST_TURN).real
-    ratio = float(np.nanstd(rate[:, 2]) / np.nanstd(mean[:, 2])) if turning else 1.0
-    return correlation(force[:, :2] @ (1, 1j), felt, _LEAST_ACCELERATION), turning, ratio
+    at, turn = run.readings(wheels, "angular_velocity.z")
+    times, rate = run.readings(run.imu, "angular_velocity")
+    mountings = run.core.mountings
+    if wheels == run.imu or min(len(at), len(times)) < 2 or mountings.of(wheels).rotation[3] < 0.99:
+        return 0.0, 1.0
+    edges, rate = _edges(times), rate * run.parameters["imu.gyroscope_scale"]
+    ours = rotations.rotate(mountings.of(run.imu).rotation, _means(times, rate, edges))[:, 2]
+    theirs = _means(at, turn, edges)[:, 0]
+    ours, theirs = (values[np.isfinite(ours + theirs)] for values in (ours, theirs))
+    if len(ours) < 3 * _FEWEST or theirs.std() < _LEAST_TURN or not ours.std():
+        return 0.0, 1.0
+    return float(np.corrcoef(ours, theirs)[0, 1]), float(ours.std() / theirs.std())
 
 
-def mounting(run: Evidence) -> Iterator[Suspect]:
-    force = run.readings(run.imu, "acceleration")[1] * run.parameters["imu.accelerometer_scale"]
-    if not len(force) or run.core.name == "mekf":
+def signs(run: Evidence) -> Iterator[Suspect]:
+    """Suspect a sign that no mounting explains: gravity and the wheels disagree on what is up."""
+    scale = run.parameters["imu.accelerometer_scale"]
+    if not len(force := run.readings(run.imu, "acceleration")[1]) or run.core.name == "mekf":
         return
-    rotation, typical = np.array(run.core.mountings.of(run.imu).rotation), np.median(force, axis=0)
-    up = rotations.rotate(rotation, typical[None])
-    lean = _angles(up, np.array([_UP]))[0] if np.linalg.norm(up) > STANDARD_GRAVITY / 2 else 0.0
-    on_wheels = run.parameters["platform"] == "wheeled" or any(
-        e.role == Role.WHEEL for e in run.streams
-    )
-    inverted = lean > math.pi - 2 * _SQUARE
-    if inverted and _beside_wheels(run, rotation)[1] > _COHERENT:
+    tilt = lean(np.array(run.core.mountings.of(run.imu).rotation), np.median(force, axis=0) * scale)
+    turning, _ = _beside_wheels(run)
+    if tilt > _INVERTED and turning > _COHERENT:
         cause = "gravity reads downward, though the wheels show the gyroscope to be upright"
-        flipped = {"imu.accelerometer_scale": -run.parameters["imu.accelerometer_scale"]}
+        cures = [{"imu.accelerometer_scale": -scale}]
         advice = "have the driver publish +9.8 m/s² upward at rest"
         yield Suspect(
-            "imu", "gravity_sign", Severity.WARNING, cause, [flipped], advice, ["not_upright"]
+            "imu", "gravity_sign", Severity.WARNING, cause, cures, advice, ["not_upright"]
         )
-        return
-    if lean > _LEANING:
-        roll, pitch = _squared(rotations.tilt(typical))
-        rotation = rotations.from_euler((roll if abs(pitch) < math.pi / 2 else 0.0, pitch, 0.0))
-    fit, turning, _ = _beside_wheels(run, rotation)
-    yaw = float(_squared(np.angle([fit]))[0]) if abs(fit) > _COHERENT else None
-    explains = ["not_upright"]
-    if lean > _LEANING:
-        cause = f"the base frame is mostly {'upside down' if inverted else 'on its side'}"
-        cause += "" if on_wheels else ", which is wrong if the robot was level"
-        if yaw is None:
-            cause += " (the IMU's yaw on the robot is for you to confirm)"
-        yaws = (
-            [yaw]
-            if yaw is not None
-            else [0.0, math.pi, math.pi / 2, -math.pi / 2][: 4 if on_wheels else 1]
-        )
-        cures = [_mounted(run.imu, _turned(rotation, each)) for each in yaws]
-        severity = Severity.WARNING if on_wheels or inverted else Severity.NOTE
-        advice = "publish the IMU's mounting on /tf_static, or give it in imu.mounting_rpy"
-        is_square = not np.sin(2 * np.array([roll, pitch])).round(6).any()
-        if severity == Severity.NOTE and not is_square:  # as a device in a hand or a pocket is
-            cause, cures, advice = (
-                "the base frame is mostly on its side",
-                [],
-                f"if the robot was level, {advice}",
-            )
-        yield Suspect("imu", "not_level", severity, cause, cures, advice, explains)
-    elif turning < -_COHERENT:
+    elif tilt < LEANING and turning < -_COHERENT:
         cause = "the gyroscope and the wheels turn in opposite senses"
         advice = "a left turn must be positive in both, so mend the driver that has it negative"
         yield Suspect("imu", "opposite_turns", Severity.WARNING, cause, [], advice)
-    elif yaw is not None and abs(yaw) > _LEANING / 2:
-        cause = (
-            f"the wheels show the IMU to be turned by {math.degrees(yaw):.0f}° about the vertical"
-        )
-        yield Suspect(
-            "imu", "turned", Severity.WARNING, cause, [_mounted(run.imu, _turned(rotation, yaw))]
-        )
-
-
-def other_mountings(run: Evidence) -> Iterator[Suspect]:
-    """Suspect each sensor that disagrees with the rest of being mounted at a right angle."""
-    troubled = {
-        p.role
-        for p in run.engine.problems()
-        if p.severity > Severity.NOTE and p.name in SYMPTOMS | {"disturbed"}
-    }
-    if troubled and run.parameters["platform"] == "wheeled":
-        troubled.add("imu")
-    for each in run.streams:
-        if each.label in troubled and each.role in (
-            Role.IMU,
-            Role.MAG,
-            Role.TWIST,
-            Role.HEADING,
-            Role.ODOMETRY,
-        ):
-            rotation = np.array(run.core.mountings.of(each).rotation)
-            rolls = [0.0] if each == run.imu else [0.0, math.pi]
-            turns = list(itertools.product(rolls, np.arange(4) * math.pi / 2))[1:]
-            cures = [_mounted(each, _turned(rotation, yaw, roll)) for roll, yaw in turns]
-            cause = "it agrees with the other inputs only when it is mounted another way round"
-            yield Suspect(each.label, "turned", Severity.WARNING, cause, cures, is_guess=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,12 @@ from kf_fusion.analysis.findings import Suspect, rejected_shares
 from kf_fusion.fusion import status
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.sources.registry import Role
 
+_POSITION_ROLES = (Role.GNSS, Role.POSE, Role.ODOMETRY)
+_POSITION_TOPIC = re.compile(
+    rf"(\S+) (?:could have the role |\()(?:{'|'.join(role.label for role in _POSITION_ROLES)})\b"
+)
 _TOO_MANY = 0.2  # the share of an input's samples that cannot be rejected by bad luck
 _RECURRING = 2  # resets to a source; one may follow an outage
 _OVERCONFIDENT = 3.0  # the RMS error over the RMS σ
@@ -86,17 +92,33 @@ def _reasons(
             yield Grade.POOR, f"{share:.0%} of the {label} samples were rejected"
 
 
+def _left_out(core: Core, unused: Sequence[str]) -> Iterator[str]:
+    """Name each source of position that had no say in the result."""
+    for line in unused:
+        if found := _POSITION_TOPIC.match(line):
+            yield f"{found[1]} could give a position, and is not used"
+    for number, counts in status.inputs(core).items():
+        each = core.inputs[number]
+        if each.role in _POSITION_ROLES and counts.received and not counts.fused:
+            yield f"none of the {each.label} samples was used"
+
+
 def judge(
     core: Core,
     findings: Sequence[Problem],
     suspects: Sequence[Suspect],
     errors: Errors | None,
     bag_notes: Sequence[str],
+    unused: Sequence[str] = (),
 ) -> Verdict:
-    """Weigh the findings, the share of rejected samples and the errors against a reference."""
+    """Weigh the findings, the share of rejected samples and the errors against a reference.
+
+    `unused` has a line for each of the bag's sensor topics that the run left out.
+    """
     graded = [
         *_reasons(core, findings, suspects),
         *(_against_reference(errors, core) if errors else ()),
+        *((Grade.FAIR, words) for words in _left_out(core, unused)),
         *((Grade.FAIR, note) for note in bag_notes),
     ]
     worst = max((grade for grade, _ in graded), default=Grade.GOOD)

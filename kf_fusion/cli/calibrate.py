@@ -81,6 +81,10 @@ def _mag(samples: Samples, given: Mapping[str, Any]) -> Result:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.sensor == "robot":
+        from kf_fusion.cli import calibrate_robot
+
+        return calibrate_robot.run(arguments)
     role, target = Role[arguments.sensor.upper()], arguments.output
     picture = target.with_name(
         f"{target.stem}.png" if target.suffix != ".png" else f"{target.name}.png"

@@ -52,24 +52,22 @@ def _inputs(check: Check) -> Iterator[str]:
             )
     cured = ", once that is cured" if "imu.time_offset" in check.cures else ""
     for each, offset in clock_faults.offsets(check.last).items():
-        found = (
-            f"{offset.seconds:+.3f} ± {offset.stddev:.3f} s"
-            if offset
-            else "too little motion to tell"
-        )
+        found = f"{offset.value[0]:+.3f} ± {offset.stddev[0]:.3f} s"
+        if not offset.stddev[0] < offset.kind.rough:
+            found = "too little motion to tell"
         yield f"time offset of {each.label} from the IMU{cured}: {found}"
 
 
-def _in_space(items: Sequence[Any]) -> bool:
-    """Tell whether there is a star tracker, and no gravity."""
+def filter_for(items: Sequence[Any]) -> str:
+    """Choose the MEKF where there is a star tracker and no gravity, and else the ESKF."""
     runs = [item.samples for item in items if isinstance(item, Run)]
     if not any((run.roles == Role.ATTITUDE).any() for run in runs):
-        return False
+        return "eskf"
     force = np.vstack([run.values[run.roles == Role.IMU, sample.ACCELEROMETER] for run in runs])
-    return bool(2 * np.sum(np.abs(force).max(axis=1) > _NO_GRAVITY) < len(force))
+    return "mekf" if 2 * np.sum(np.abs(force).max(axis=1) > _NO_GRAVITY) < len(force) else "eskf"
 
 
-def _section(title: str, lines: Sequence[str]) -> list[str]:
+def section(title: str, lines: Sequence[str]) -> list[str]:
     return [f"{title}:", *(f"  {line}" for line in lines)] if lines else []
 
 
@@ -108,22 +106,24 @@ def run(arguments: argparse.Namespace) -> int:
     comparison = Comparison(Truth(arguments.truth)) if arguments.truth else None
     with Bag(arguments.bag) as bag:
         listed = [f"{t}: {info.messages} × {info.type}" for t, info in sorted(bag.topics.items())]
-        print(common.printable("\n".join(_section("topics", listed))), flush=True)
+        print(common.printable("\n".join(section("topics", listed))), flush=True)
         topics = discovery.find_topics(bag, choices, parameters, roles_of(name))
         discovery.require_clock(bag, topics, name)
         unused = discovery.unused(bag, topics, choices, parameters, name)
         items = list(recording.read(bag, topics))
-    name = arguments.filter or ("mekf" if _in_space(items) else name)
+    name = arguments.filter or filter_for(items)
     engine = functools.partial(Engine, name, announce=common.announce)
     check = Check(items, topics, engine, parameters, comparison)
     errors = comparison.errors(check.first.core) if comparison else None
-    judged = verdict.judge(check.first.core, check.findings, check.suspects, errors, bag.notes)
+    judged = verdict.judge(
+        check.first.core, check.findings, check.suspects, errors, bag.notes, unused
+    )
     found = [*map(common.finding_line, check.findings), *(f"warning: {n}" for n in bag.notes)]
     lines = [
-        *_section("inputs", list(_inputs(check))),
-        *_section("unused", unused),
-        *_section("reference", common.error_lines(errors)),
-        *_section("findings", found or ["none"]),
+        *section("inputs", list(_inputs(check))),
+        *section("unused", unused),
+        *section("reference", common.error_lines(errors)),
+        *section("findings", found or ["none"]),
         *judged.lines(),
     ]
     if arguments.output:
