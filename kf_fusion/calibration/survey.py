@@ -169,7 +169,9 @@ class Survey:
             return np.array([True, True, False])
         upright = self._imu.turned(self.imu.rotation(self.imu.settled))
         count = max(round(_SWING_TIME / np.median(np.diff(upright.times))), 1)
-        rates = upright.rate[: len(upright.rate) // count * count].reshape(-1, count, 3).mean(axis=1)
+        rates = (
+            upright.rate[: len(upright.rate) // count * count].reshape(-1, count, 3).mean(axis=1)
+        )
         noise = np.mean(np.diff(upright.rate, 2, axis=0) ** 2, axis=0) / 6 / count
         real = rates.var(axis=0) > np.maximum(_ABOVE_NOISE * noise, _LEAST_SWING**2)
         return real.sum() - real > 0

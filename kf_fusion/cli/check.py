@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.analysis import clock_faults, verdict
+from kf_fusion.analysis import clock_faults, standings, verdict
 from kf_fusion.analysis.check import Check
 from kf_fusion.analysis.comparison import Comparison
-from kf_fusion.analysis.truth import Truth
 from kf_fusion.cli import common
 from kf_fusion.fusion.engine import Engine
-from kf_fusion.fusion.inputs import roles_of
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.inertial import sample
 from kf_fusion.io import atomic, discovery, recording
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.parameter_file import format_parameters, gather
 from kf_fusion.io.recording import Run
+from kf_fusion.jit import compiler
 from kf_fusion.parameters import resolve
 from kf_fusion.sources.registry import Role
 
@@ -103,17 +102,22 @@ def run(arguments: argparse.Namespace) -> int:
         atomic.require_replaceable(arguments.output)
     given = gather(arguments.params, arguments.assignments, name)
     parameters = resolve(given)
-    comparison = Comparison(Truth(arguments.truth)) if arguments.truth else None
     with Bag(arguments.bag) as bag:
         listed = [f"{t}: {info.messages} × {info.type}" for t, info in sorted(bag.topics.items())]
         print(common.printable("\n".join(section("topics", listed))), flush=True)
-        topics = discovery.find_topics(bag, choices, parameters, roles_of(name))
+        by_arrival = parameters["use_receive_time"]
+        truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
+        topics = standings.find_inputs(bag, choices, parameters, name, truth)
         discovery.require_clock(bag, topics, name)
-        unused = discovery.unused(bag, topics, choices, parameters, name)
+        unused = standings.not_about(
+            discovery.unused(bag, topics, choices, parameters, name), truth
+        )
         items = list(recording.read(bag, topics))
     name = arguments.filter or filter_for(items)
     engine = functools.partial(Engine, name, announce=common.announce)
-    check = Check(items, topics, engine, parameters, comparison)
+    comparison = Comparison(truth) if truth else None
+    with compiler.if_it_pays(sum(len(item.samples) for item in items if isinstance(item, Run))):
+        check = Check(items, topics, engine, parameters, comparison)
     errors = comparison.errors(check.first.core) if comparison else None
     judged = verdict.judge(
         check.first.core, check.findings, check.suspects, errors, bag.notes, unused
