@@ -326,6 +326,8 @@ def tracked(role, mounting=(0, 0, 0), world=(0, 0, 0), scale=1.0, early=0.0):
     ("role", "fault", "name", "parameter", "value"),
     [
         ("pose", {"mounting": (0, 0, 2.0)}, "turned", "mounting_rpy", (0, 0, 2.0)),
+        ("odometry", {"mounting": (0, 0, 0.3)}, "turned", "mounting_rpy", (0, 0, 0.3)),
+        ("odometry", {"mounting": (np.pi, 0, 0.8)}, "turned", "mounting_rpy", (np.pi, 0, 0.8)),
         ("odometry", {"early": 0.1}, "time_offset", "time_offset", 0.1),
     ],
 )

@@ -31,6 +31,7 @@ _SWITCHES = {
     )
 }
 _MOST_SUSPECTS = 16
+_MOST_GUESSES = 24  # runs of the filter
 # The measure of trouble counts an input that is all rejected as 5, and its mean test ratio as 1.
 _WEIGHTS = {Severity.NOTE: 0.0, Severity.WARNING: 0.5, Severity.ERROR: 10.0}
 _REJECTED = 5.0
@@ -68,8 +69,8 @@ _DETECTORS: tuple[Detector, ...] = (
     scale_faults.distances,
     mounting_faults.lever_arms,
     clock_faults.late_stamps,
-    mounting_faults.quarter_turns,
     scale_faults.pressure_guesses,
+    mounting_faults.quarter_turns,
 )
 
 
@@ -126,6 +127,7 @@ class Check:
         self._items, self._topics, self._engine = items, topics, engine
         self.first = self.last = self._run(parameters, comparison)
         self.cures: dict[str, Any] = {}
+        self._guesses = 0
         self._tried: set[tuple[Detector, str, str]] = set()
         self._set_by: dict[str, int] = {}  # for each cured parameter, the rank of its detector
         cured: dict[tuple[str, str], tuple[Suspect, Cure]] = {}
@@ -175,6 +177,9 @@ class Check:
         """Run with each of a suspect's cures, and keep the one that helps most."""
         best: tuple[Cure, Evidence] | None = None
         for cure in suspect.cures:
+            self._guesses += suspect.is_guess
+            if suspect.is_guess and self._guesses > _MOST_GUESSES:
+                break
             try:
                 run = self._run({**self.last.parameters, **cure})
             except ParameterError:  # a figure from wild data may be out of range

@@ -158,7 +158,7 @@ def late_stamps(run: Evidence) -> Iterator[Suspect]:
             alike = stddev > _VAGUE and apart < 3 * stddev and apart < alone + 2 * stddev
             if alike or offset.differs[0]:
                 shift = surest if alike else _shift(offset)
-                cure[offset.name] = round(float(offset.assumed[0]) + shift, 2)
+                cure[offset.name] = round(float(offset.assumed[0]) + shift, 2) + 0.0
         yield Suspect(
             group[0].each.label,
             "time_offset",

@@ -142,8 +142,8 @@ class Evidence:
             return np.zeros(0), np.zeros((0, len(wanted)))
         if each not in self._series:
             samples = usable(self.samples, each, self.parameters)
-            stamps, first = np.unique(samples.stamps, return_index=True)
-            times = stamps * 1e-9 + self.parameters[f"{each.label}.time_offset"]
+            times = samples.stamps * 1e-9 + self.parameters[f"{each.label}.time_offset"]
+            times, first = np.unique(times, return_index=True)
             self._series[each] = times, samples.values[first]
         times, values = self._series[each]
         values = values[:, [names.index(name) for name in wanted]]

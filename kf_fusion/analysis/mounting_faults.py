@@ -20,7 +20,6 @@ from kf_fusion.sources.registry import Role
 _SQUARE = 0.2  # rad; a tilt this near to a right angle is taken to be one
 _SLIGHT = 0.05  # rad; so is a mounting this near
 _HARMFUL_TURN = 0.2  # rad; the filter learns or bears less
-_COMPASS_TURN = 0.4  # rad; iron near a compass mimics less
 _HARMFUL_ARM, _SLIGHT_ARM = 0.3, 0.1  # m
 _TILTED_WORLD = 0.1  # rad; ten times what an accelerometer's bias would mimic
 
@@ -81,6 +80,8 @@ def imu(run: Evidence) -> Iterator[Suspect]:
     elif (angle := _change(run, run.imu, _found(survey.imu))) > _HARMFUL_TURN:
         guide = f"the {survey.reference.label} input" if survey.reference else "the robot's course"
         cause = f"{guide} shows the IMU to be turned by {math.degrees(angle):.0f}°"
+        if survey.reference and angle > math.pi - _SQUARE:
+            cause += ", unless it is that input whose speed has the wrong sign"
         advice = "check the transforms of both" if survey.reference else ""
         yield Suspect("imu", "turned", Severity.WARNING, cause, _choices(run, survey.imu), advice)
 
@@ -132,16 +133,16 @@ def turned(run: Evidence) -> Iterator[Suspect]:
         if not track.has_axes or each.role == Role.WHEEL or each.label in _upside_down(run):
             continue
         angle = _change(run, each, _found(turn := survey.rotation(each)))
-        if angle > (_COMPASS_TURN if each.role == Role.MAG else _HARMFUL_TURN):
-            cause = f"the IMU's motion shows it to be turned by {math.degrees(angle):.0f}°"
-            if len(cures := _choices(run, turn)) > 1:
-                cause = (
-                    "the IMU's motion shows it to be turned over (its yaw is for you to confirm)"
-                )
+        if angle > _HARMFUL_TURN:
+            cause = f"the motion shows it to be turned by {math.degrees(angle):.0f}°"
+            if len(cures := _choices(run, turn)) > 1 and not turn.shown[2]:
+                cause += " (its yaw is for you to confirm)"
             cures = [_with_imu(run, cure) for cure in cures]
             advice = "check its transform, and the order and signs of its axes"
-            if _change(run, each, turn.rotation(turn.assumed)) < _SLIGHT:
-                advice = ""  # with no right angle in it, and no gain, it is the sensor's own error
+            if np.linalg.norm(turn.settled) > _SQUARE:
+                advice = (
+                    ""  # if it is no right angle, and brings no gain, it is the sensor's own error
+                )
             yield Suspect(
                 each.label, "turned", Severity.WARNING, cause, cures, advice, ["no_transform"]
             )

@@ -28,6 +28,7 @@ _ADVICE = {
     (OFFSET, False): _MANOEUVRE,
     (SCALE, False): "drive further, with GNSS, a localiser or odometry to compare with",
 }
+_IRON = "iron mimics all but a large turn; `kf_fusion calibrate mag` measures the iron"
 _AXES = {ARM: ("x", "y", "z"), ROTATION: ("the turn about x", "the turn about y", "the yaw")}
 
 
@@ -83,6 +84,9 @@ def advice(run: Recording, estimates: Sequence[Estimate]) -> Iterator[str]:
     """Yield what to do about each value that the motion did not show, grouped by the cure."""
     lacking: dict[str, list[str]] = {}
     for e in estimates:
+        if e.kind == ROTATION and e.each.role == Role.MAG:
+            lacking.setdefault(_IRON, []).append(e.name)
+            continue
         for vertical in (False, True)[: 1 + (e.kind in _AXES)]:
             axes = [i for i in np.flatnonzero(~e.shown) if (i == 2) == vertical]
             if axes:

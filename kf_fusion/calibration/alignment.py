@@ -24,7 +24,7 @@ from kf_fusion.calibration.comparison import (
     UNKNOWNS,
     Comparison,
 )
-from kf_fusion.calibration.estimate import SIGNIFICANT
+from kf_fusion.calibration.estimate import ROTATION, SIGNIFICANT
 from kf_fusion.calibration.tracks import Inertial, Track
 from kf_fusion.jit.kernels import Array, Integers
 
@@ -41,6 +41,9 @@ _ITERATIONS = 8
 _LEARNING = (0, 1, 3)  # the iterations at which the noise is fitted again
 _SETTLED = 0.3  # nats that an iteration gains
 _NONLINEAR_DRIFT = 0.05  # rad that a bias may turn in a window before the IMU is integrated again
+_NONLINEAR_TURN = 0.3  # rad
+_HALFWAY = 0.9  # rad; a little over half of a right angle
+_BEYOND_DOUBT = 10.0  # σ, where the σ is too large to be exact itself
 _CLEAR = 20.0  # nats by which one start has to beat another
 _AIMLESS = 0.3  # rad; with such a σ about two axes, a mounting has been fitted to noise
 _FEWEST_WINDOWS = 2
@@ -55,6 +58,8 @@ _LEVEL = [(roll, 0, yaw) for roll in (0, math.pi) for yaw in _QUARTERS]
 _ON_EDGE = [(_QUARTERS[1], 0), (_QUARTERS[3], 0), (0, _QUARTERS[1]), (0, _QUARTERS[3])]
 SQUARES = rotations.from_euler([*_LEVEL, *((*e, yaw) for e in _ON_EDGE for yaw in _QUARTERS)])
 LEVEL = SQUARES[: len(_LEVEL)]
+# Doppler logs and corner lidars are mounted between those, which is as far from all as can be.
+_STARTS = np.vstack([SQUARES, rotations.from_euler(np.add(_LEVEL, (0, 0, math.pi / 4)))])
 
 
 class Alignment(NamedTuple):
@@ -92,7 +97,7 @@ def _varied(unknowns: Array, where: slice | int, values: Array) -> Array:
 
 def _search(c: Comparison, given: Array, has_axes: bool) -> bool:
     """Move a comparison to the best square mounting and offset; tell whether it has moved."""
-    turns, unknowns = rotations.to_rotation_vector(SQUARES), given.copy()
+    turns, unknowns = rotations.to_rotation_vector(_STARTS), given.copy()
     offsets = np.arange(-_REACH, _REACH + _GRID / 2, _GRID)
     for _ in range(2):
         if has_axes:
@@ -104,7 +109,7 @@ def _search(c: Comparison, given: Array, has_axes: bool) -> bool:
         unknowns[OFFSET] = offsets[_plainest(misfits, np.abs(offsets))]
         if not has_axes or abs(unknowns[OFFSET] - before) < 2 * _GRID:
             break
-    c.mounting = rotations.multiply(rotations.from_rotation_vector(unknowns[TURN]), c.mounting)
+    c.turn(unknowns[TURN])
     if unknowns[OFFSET]:
         c.integrate(_MARGIN, unknowns[OFFSET])
     return bool(unknowns[TURN].any() or abs(unknowns[OFFSET]) > _MARGIN / 2)
@@ -161,6 +166,10 @@ def _minimise(c: Comparison, start: Array, prior: Array, curved: list[int]) -> t
         costs = np.sum(_weighted(c, candidates, weights) ** 2, axis=(1, 2))
         costs += np.sum(((candidates - start) / prior) ** 2, axis=1)
         unknowns = candidates[costs.argmin()]
+        if np.linalg.norm(unknowns[TURN]) > _NONLINEAR_TURN:
+            c.turn(unknowns[TURN])
+            unknowns[TURN] = 0.0
+            continue
         bias, offset = unknowns[GYROSCOPE_BIAS].copy(), unknowns[OFFSET]
         if np.abs(bias).max() * c.duration > _NONLINEAR_DRIFT or abs(offset) > _MARGIN / 2:
             c.integrate(_MARGIN, offset, bias)
@@ -181,6 +190,31 @@ def _aliases(c: Comparison, unknowns: Array) -> float:
     return float(np.abs(shifts[misfits < misfits[0] + SIGNIFICANT**2 / 2]).max())
 
 
+def _mounting(c: Comparison, unknowns: Array) -> Array:
+    return rotations.multiply(rotations.from_rotation_vector(unknowns[TURN]), c.mounting)
+
+
+def _between(start: Array, end: Array) -> Array:
+    return rotations.to_rotation_vector(rotations.multiply(end, rotations.inverse(start)))
+
+
+def _from_square(
+    c: Comparison, unknowns: Array, stddev: Array, given: Array
+) -> tuple[Array, Array]:
+    """Split the mounting that was found into a square turn of the given one, and what is left.
+
+    It is the least square turn that will do, about the axes on which the motion shows anything.
+    """
+    squares = rotations.multiply(SQUARES, given)
+    turns = _between(squares, _mounting(c, unknowns))
+    seen = (stddev[TURN] < ROTATION.rough) | (np.abs(turns) > _BEYOND_DOUBT * stddev[TURN])
+    left = np.linalg.norm(turns * seen, axis=1)
+    sizes = np.linalg.norm(rotations.to_rotation_vector(SQUARES), axis=1)
+    sizes += 1e-3 * np.linalg.norm(turns, axis=1)
+    best = int(np.where(left <= max(left.min(), _HALFWAY), sizes, np.inf).argmin())
+    return (squares[best] if best else given), turns[best]
+
+
 def _fit(
     imu: Inertial, track: Track, index: Integers, mounting: Array, arm: Array, bias: Array
 ) -> Alignment:
@@ -197,22 +231,22 @@ def _fit(
         plain.integrate(_MARGIN, bias=bias)
         found = _minimise(plain, given, prior, curved)
         wins = _is_clearly_worse(plain.misfits(found[0][None]), c.misfits(unknowns[None]))[0]
-        fled = np.any(
-            np.abs(found[0][TURN]) > np.maximum(math.pi / 4, SIGNIFICANT * found[1][TURN])
-        )
+        fled = np.linalg.norm(_between(mounting, _mounting(plain, found[0]))) > _HALFWAY
         if not (wins or fled) or (track.has_axes and np.median(stddev[TURN]) > _AIMLESS):
             c, (unknowns, stddev) = plain, found
     stddev[OFFSET] = max(stddev[OFFSET], _aliases(c, unknowns) / SIGNIFICANT)
     stddev[TURN] = stddev[TURN] if track.has_axes else np.inf
     stddev[ARM] = stddev[ARM] if c.has_place else np.inf
+    start, turn = _from_square(c, unknowns, stddev, mounting)
     rivals = np.zeros((0, 4))
     if track.has_axes:
+        c.turn(unknowns[TURN])
         misfits = c.misfits(_varied(unknowns, TURN, rotations.to_rotation_vector(LEVEL)))
         alike = ~_is_clearly_worse(misfits, misfits[0])
-        rivals = rotations.multiply(LEVEL[1:][alike[1:]], c.mounting)
+        rivals = rotations.multiply(LEVEL[1:][alike[1:]], start)
     return Alignment(
-        c.mounting,
-        unknowns[TURN],
+        start,
+        turn,
         stddev[TURN],
         unknowns[ARM],
         stddev[ARM],

@@ -107,6 +107,10 @@ class Comparison:
             level = strapdown.levelling(np.add(force, (0, 0, STANDARD_GRAVITY)))
             self._position = self._position @ _transposed(level)
 
+    def turn(self, vector: Array) -> None:
+        """Take a turn of the mounting for known."""
+        self.mounting = rotations.multiply(rotations.from_rotation_vector(vector), self.mounting)
+
     def integrate(self, margin: float, offset: float = 0.0, bias: Array | float = 0.0) -> None:
         """Take an offset and a gyroscope's bias for known, and allow offsets within a margin."""
         self.offset, self.bias = self.offset + offset, self.bias + bias

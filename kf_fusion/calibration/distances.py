@@ -1,7 +1,9 @@
-"""The ratio of the distances that two inputs report, which needs neither's heading."""
+"""Two inputs' steps compared with each other, in length and in direction, with no accelerometer."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +18,12 @@ _SHORTEST = 0.2  # m
 _GAP = 2.5  # s
 _ARM = 1.0  # m; σ of the distance between the two sensors
 _ITERATIONS = 8
+_AIMLESS = 0.5  # rad; courses that scatter more are noise
 _OUTLIER = 2.5  # σ; wheels slip and localisers jump
 _MEDIAN_TO_STDDEV = 1.48
 
 
-class Ratio(NamedTuple):
+class Fitted(NamedTuple):
     value: float
     stddev: float
 
@@ -50,6 +53,22 @@ def path(track: Track, mounting: Array, times: Array, yaw: Array) -> Path:
     return Path(track.times, places, np.hstack([base[..., 0], base[..., 1]]))
 
 
+def with_heading(fixes: Path, heading: Track, mounting: Array) -> Path | None:
+    """Return the fixes that came while there was a heading, with the axes that it gives."""
+    places = np.zeros((len(heading.times), 3))
+    axes = path(
+        dataclasses.replace(heading, position=places), mounting, fixes.times, fixes.times
+    ).axes
+    after = np.searchsorted(heading.times, fixes.times).clip(1, len(axes) - 1)
+    keep = np.abs(heading.times[[after - 1, after]] - fixes.times).max(axis=0) < _GAP / 2
+    times = fixes.times[keep]
+    return (
+        Path(times, fixes.places[keep], sampled(heading.times, axes, times))
+        if keep.sum() > _FEWEST
+        else None
+    )
+
+
 def _steps(each: Path, edges: Array) -> Array:
     """Return the changes of the place and of the two axes between edges, or NaN across a gap."""
     steps = np.diff(sampled(each.times, np.hstack([each.places, each.axes]), edges), axis=0)
@@ -58,15 +77,29 @@ def _steps(each: Path, edges: Array) -> Array:
     return steps.reshape(-1, 3, 3)
 
 
-def _fit(steps: Array, theirs: Array) -> Ratio | None:
-    """Fit a scale, and where their sensor is from ours, to the lengths of their steps."""
-    ours = np.linalg.norm(steps[:, 0], axis=1)
+def _travelled(ours: Array, theirs: Array) -> Array:
+    """Tell in which spans two inputs' lengths show real travel; in none, if they are too few."""
     both = np.isfinite(ours + theirs)
-    if both.sum() < _FEWEST:
-        return None
-    far = [c > max(np.percentile(c[both], 80) / 3, 1e-9) for c in (ours, theirs)]
-    both &= far[0] & far[1] & (theirs > _SHORTEST)
-    if both.sum() < _FEWEST:
+    if both.sum() >= _FEWEST:
+        far = [c > max(np.percentile(c[both], 80) / 3, 1e-9) for c in (ours, theirs)]
+        both &= far[0] & far[1] & (theirs > _SHORTEST)
+    return both & (both.sum() >= _FEWEST)
+
+
+def _step(A: Array, values: Array, x: Array, prior: Array) -> tuple[Array, Array, float]:
+    """Take a step of a robust regression. Return the unknowns, their covariance, and the noise."""
+    r = values - A @ x
+    noise = _MEDIAN_TO_STDDEV * np.median(np.abs(r)) * len(r) / (len(r) - len(x)) + 1e-4
+    weighted = A.T / (1 + (r / noise / _OUTLIER) ** 2) / noise**2
+    P = np.linalg.inv(weighted @ A + prior)
+    return P @ weighted @ values, P, noise
+
+
+def _ratio(our: Path, their: Path, edges: Array) -> Fitted | None:
+    """Fit a scale, and where their sensor is from ours, to the lengths of their steps."""
+    steps = _steps(our, edges)
+    ours, theirs = (np.linalg.norm(s[:, 0], axis=1) for s in (steps, _steps(their, edges)))
+    if not (both := _travelled(ours, theirs)).any():
         return None
     steps, theirs, rough = steps[both], theirs[both], np.median(theirs[both] / ours[both])
     steps[:, 0] *= rough
@@ -74,20 +107,45 @@ def _fit(steps: Array, theirs: Array) -> Ratio | None:
     for _ in range(_ITERATIONS):
         chords = x @ steps
         A = np.einsum("nki,ni->nk", steps, chords) / np.linalg.norm(chords, axis=1)[:, None]
-        r = theirs - A @ x
-        noise = _MEDIAN_TO_STDDEV * np.median(np.abs(r)) * len(r) / (len(r) - 3) + 1e-4
-        weighted = A.T / (1 + (r / noise / _OUTLIER) ** 2) / noise**2
-        P = np.linalg.inv(weighted @ A + prior)
-        x = P @ weighted @ theirs
+        x, P, noise = _step(A, theirs, x, prior)
     lengthening = (noise / np.median(theirs)) ** 2  # noise across a chord only ever lengthens it
-    return Ratio(float(rough * x[0]), float(rough * np.hypot(np.sqrt(P[0, 0]), lengthening)))
+    return Fitted(float(rough * x[0]), float(rough * np.hypot(np.sqrt(P[0, 0]), lengthening)))
 
 
-def ratio(ours: Path, theirs: Path) -> Ratio | None:
+def _in_base(each: Path, edges: Array) -> Array:
+    """Return each span's step, and the change of the x axis, as complex numbers in base axes."""
+    axes = sampled(each.times, each.axes, edges).reshape(-1, 2, 3)
+    return np.einsum("nki,nai->nka", _steps(each, edges)[:, :2], axes[1:] + axes[:-1]) @ (0.5, 0.5j)
+
+
+def _veer(our: Path, their: Path, edges: Array) -> Fitted | None:
+    (ours, swing), theirs = _in_base(our, edges).T, _in_base(their, edges)[:, 0]
+    if not (both := _travelled(np.abs(ours), np.abs(theirs))).any():
+        return None
+    turns = ours[both] / theirs[both]
+    rough = np.angle(np.sum(turns / np.abs(turns)))
+    # A sensor ahead of the axle swings outward in a turn.
+    A = np.column_stack([np.ones(len(turns)), (swing[both] / ours[both]).imag])
+    x, angles = np.zeros(2), np.angle(turns * np.exp(-1j * rough))
+    for _ in range(_ITERATIONS):
+        x, P, noise = _step(A, angles, x, np.diag([0, _ARM**-2]))
+    return Fitted(float(rough + x[0]), float(np.sqrt(P[0, 0]))) if noise < _AIMLESS else None
+
+
+def _surest(
+    fit: Callable[[Path, Path, Array], Fitted | None], ours: Path, theirs: Path
+) -> Fitted | None:
+    times = min(ours.times, theirs.times, key=len)
+    edges = (times[np.unique((times - times[0]) // span, return_index=True)[1]] for span in _SPANS)
+    found = filter(None, (fit(ours, theirs, each) for each in edges))
+    return min(found, key=lambda each: each.stddev, default=None)
+
+
+def ratio(ours: Path, theirs: Path) -> Fitted | None:
     """Return the factor from our distances to theirs; None if the robot went nowhere."""
-    sparser = min(ours.times, theirs.times, key=len)
-    found = []
-    for span in _SPANS:
-        edges = sparser[np.unique((sparser - sparser[0]) // span, return_index=True)[1]]
-        found.append(_fit(_steps(ours, edges), np.linalg.norm(_steps(theirs, edges)[:, 0], axis=1)))
-    return min(filter(None, found), key=lambda r: r.stddev / abs(r.value), default=None)
+    return _surest(_ratio, ours, theirs)
+
+
+def veer(ours: Path, theirs: Path) -> Fitted | None:
+    """Return the yaw that their mounting lacks, for them to travel the way that we do."""
+    return _surest(_veer, ours, theirs)

@@ -30,7 +30,8 @@ ROTATION = Kind("mounting_rpy", "rad", 0.002, 0.02, 0.15, 0.02, 4)
 ARM = Kind("lever_arm", "m", 0.005, 0.05, 0.25, 0.05, 3)
 OFFSET = Kind("time_offset", "s", 0.003, 0.02, 0.15, 0.02, 3)
 SCALE = Kind("scale", "", 0.001, 0.01, 0.05, 0.01, 4)
-_IMU_TILT = 0.006  # rad; an accelerometer's bias, or the suspension, mimics as much
+# rad. An accelerometer's bias or the suspension mimics a slight tilt, and iron a larger turn.
+_LEAST_TURNS = {Role.IMU: 0.006, Role.MAG: 0.14}
 KINDS = (ROTATION, ARM, OFFSET, SCALE)
 CONFIRMED, SIGNIFICANT = 2.0, 4.0  # σ between a value and what was assumed
 
@@ -67,8 +68,8 @@ class Estimate:
     @property
     def least(self) -> float:
         """The σ that no amount of motion reduces."""
-        is_imu = self.each.role == Role.IMU and self.kind == ROTATION
-        return _IMU_TILT if is_imu else self.kind.least
+        least = _LEAST_TURNS.get(self.each.role) if self.kind == ROTATION else None
+        return least or self.kind.least
 
     @property
     def differs(self) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.calibration import distances, strapdown, tracks
 from kf_fusion.calibration.alignment import LEVEL, SQUARES, Alignment, align
-from kf_fusion.calibration.distances import Ratio
+from kf_fusion.calibration.distances import Fitted
 from kf_fusion.calibration.estimate import ARM, OFFSET, ROTATION, SCALE, Estimate, estimate
 from kf_fusion.calibration.tracks import Recording, Track
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
@@ -34,6 +34,7 @@ _ODOMETRY_SCALE = 0.005  # σ; relative sensors have a scale of their own
 _SWING_TIME = 0.3  # s over which a rate is averaged
 _LEAST_SWING = 0.005  # rad/s RMS; it moves a metre's arm by less than any sensor resolves
 _ABOVE_NOISE = 4.0  # times the variance that a gyroscope's white noise gives
+_SIDESLIP = 0.01  # rad; σ of the angle between where wheels point and where they go
 _BRIEF = 1.5  # s between orientations, over which a push has one direction
 _PLACELESS = (Role.MAG, Role.HEADING, Role.ATTITUDE)  # the same wherever they are on the robot
 _IN_A_MAP = (Role.GNSS, Role.POSE)
@@ -70,6 +71,7 @@ class Survey:
         self.reference = self._choose_reference()
         self.imu = self._mount_imu()
         self._mountings = mountings_with(run, {self.imu.name: self.imu.parameter(self.imu.settled)})
+        self._upright = self._imu.turned(self.imu.rotation(self.imu.settled)) if self._imu else None
         self._alignments: dict[Input, Alignment | None] = {}
 
     def _choose_reference(self) -> Input | None:
@@ -141,19 +143,49 @@ class Survey:
             self._alignments[each] = found
         return self._alignments.get(each)
 
-    def rotation(self, each: Input) -> Estimate:
-        if each == self._run.imu:
-            return self.imu
+    def _rotation_by_imu(self, each: Input) -> Estimate:
         zero, given = np.zeros(3), np.array(self._mountings.of(each).rotation)
         if each == self.reference or not (found := self._alignment(each)):
             return estimate(each, ROTATION, zero, zero, _UNKNOWN, given)
-        return estimate(each, ROTATION, zero, found.turn, found.turn_stddev, found.start)
+        turn = estimate(each, ROTATION, zero, found.turn, found.turn_stddev, found.start)
+        return dataclasses.replace(turn, visible=turn.least < ROTATION.sure)
+
+    def _veer(self, each: Input) -> Fitted | None:
+        """Return the yaw that the wheels show a mounting to lack. A heading goes with the fixes."""
+        track, paths = self.tracks.get(each), self._paths
+        wheels = next((paths[e] for e in paths if e.role == Role.WHEEL), None)
+        if wheels is None or track is None or each.role == Role.WHEEL:
+            return None
+        own = paths.get(each)
+        fixes = next((paths[e] for e in paths if e.role == Role.GNSS), None)
+        if each.role == Role.HEADING and fixes and (up := self.up(each)) is not None and up[2] > 0:
+            turn = self._rotation_by_imu(each)
+            own = distances.with_heading(fixes, track, turn.rotation(turn.settled))
+        return distances.veer(wheels, own) if own and own.axes.any() else None
+
+    def rotation(self, each: Input) -> Estimate:
+        """Return a mounting. A slow robot's wheels show its yaw better than its IMU does."""
+        if each == self._run.imu:
+            return self.imu
+        turn, veer = self._rotation_by_imu(each), self._veer(each)
+        if veer is None or (stddev := math.hypot(veer.stddev, _SIDESLIP)) > turn.stddev[2]:
+            return turn
+        quarters, rest = divmod(turn.settled[2] + veer.value + math.pi / 4, math.pi / 2)
+        square = LEVEL[int(quarters) % 4]
+        value, doubt = (
+            rotations.rotate(square, v) for v in (turn.value, np.minimum(turn.stddev, math.pi))
+        )
+        value[2], doubt[2] = rest - math.pi / 4, stddev
+        start = rotations.multiply(square, turn.rotation(np.zeros(3)))
+        return dataclasses.replace(turn, value=value, stddev=np.abs(doubt), start=start)
 
     def rivals(self, each: Input) -> Array:
         """Return the quarter turns of a mounting, (k, 4), that the motion cannot tell from it."""
         if each == self._run.imu:
             return self._imu_rivals
         if each.source.mounting != ROTATION.name or each.role == Role.WHEEL:
+            return np.zeros((0, 4))
+        if self.rotation(each).shown.all():
             return np.zeros((0, 4))
         found = self._alignment(each)
         return (
@@ -165,10 +197,10 @@ class Survey:
     @functools.cached_property
     def _swung(self) -> Array:
         """Which of the base's axes the motion has really swung. Noise would mimic a swing."""
-        if self._imu is None:
+        if not (upright := self._upright):
             return np.array([True, True, False])
-        upright = self._imu.turned(self.imu.rotation(self.imu.settled))
-        count = max(round(_SWING_TIME / np.median(np.diff(upright.times))), 1)
+        count = round(_SWING_TIME / np.median(np.diff(upright.times)))
+        count = min(max(count, 1), len(upright.times))
         rates = (
             upright.rate[: len(upright.rate) // count * count].reshape(-1, count, 3).mean(axis=1)
         )
@@ -193,26 +225,30 @@ class Survey:
 
     def _yaw(self) -> tuple[Array, Array] | None:
         """Return times, and the base's yaw from any start."""
-        if self._imu is not None:
-            upright = self._imu.turned(self.imu.rotation(self.imu.settled))
+        if upright := self._upright:
             return upright.times, strapdown.totals(upright)[:, 2]
         turning = (t for t in self.tracks.values() if t.orientation is not None)
         return next(((t.times, tracks.yaw_of(np.asarray(t.orientation))) for t in turning), None)
 
     @functools.cached_property
-    def ratios(self) -> dict[tuple[Input, Input], Ratio]:
-        """For a relative sensor and another, the factor from the first's distances to theirs."""
+    def _paths(self) -> dict[Input, distances.Path]:
         if (yaw := self._yaw()) is None:
             return {}
         paths = {}
         for each, track in self.tracks.items():
             if track.has_place and each.role != Role.GNSS_VELOCITY:
-                turn, offset = self.rotation(each), self.offset(each)
+                turn, offset = self._rotation_by_imu(each), self.offset(each)
                 times, places, axes = distances.path(track, turn.rotation(turn.settled), *yaw)
                 keep = self._usable(times)
                 if keep.sum() >= tracks.FEWEST:
                     times = times + (offset.settled - offset.assumed)
                     paths[each] = distances.Path(times[keep], places[keep], axes[keep])
+        return paths
+
+    @functools.cached_property
+    def ratios(self) -> dict[tuple[Input, Input], Fitted]:
+        """For a relative sensor and another, the factor from the first's distances to theirs."""
+        paths = self._paths
         order = sorted(paths, key=lambda each: (each.role in _IN_A_MAP, each.role != Role.WHEEL))
         found = {}
         for ours, theirs in itertools.combinations(order, 2):
@@ -221,7 +257,7 @@ class Survey:
                 a = a._replace(places=a.places * (1, 1, 0))
             if ours.role not in _IN_A_MAP and (ratio := distances.ratio(a, b)):
                 doubt = 0.0 if theirs.role in _IN_A_MAP else _ODOMETRY_SCALE
-                found[ours, theirs] = Ratio(ratio.value, math.hypot(ratio.stddev, doubt))
+                found[ours, theirs] = Fitted(ratio.value, math.hypot(ratio.stddev, doubt))
         return found
 
     def scale(self, each: Input) -> Estimate:
@@ -235,9 +271,9 @@ class Survey:
     def up(self, each: Input) -> Array | None:
         """Return the vertical in the world of a sensor that reports its orientation."""
         track = self.tracks.get(each)
-        if self._imu is None or track is None or track.orientation is None:
+        if self._upright is None or track is None or track.orientation is None:
             return None
-        upright, turn = self._imu.turned(self.imu.rotation(self.imu.settled)), self.rotation(each)
+        upright, turn = self._upright, self._rotation_by_imu(each)
         pushes = np.diff(
             tracks.sampled(upright.times, strapdown.totals(upright), track.times), axis=0
         )

@@ -19,6 +19,7 @@ from kf_fusion.sources.source import AXES
 
 FEWEST = 10  # samples in a track
 _INVALID = 999.0  # a variance this large is how drivers disown a sample
+_CORRUPT = 2000.0  # rad/s or m/s²; beyond any IMU's range, even in deg/s
 _WHEEL_GAIN = 0.3  # σ of the wheels' turn over the true one, for skid-steer bases overstate it
 _GYROSCOPE_GAIN = 0.02  # σ of a gyroscope's scale
 
@@ -91,7 +92,9 @@ def inertial(run: Recording) -> Inertial | None:
     force = values[:, 3:6] * run.parameters["imu.accelerometer_scale"]
     if removed:
         force += rotations.rotate(rotations.inverse(values[:, 6:]), (0, 0, STANDARD_GRAVITY))
-    return Inertial(times, values[:, :3] * run.parameters["imu.gyroscope_scale"], force)
+    rate = values[:, :3] * run.parameters["imu.gyroscope_scale"]
+    sound = (np.abs(np.hstack([rate, force])) < _CORRUPT).all(axis=1)
+    return Inertial(times[sound], rate[sound], force[sound]) if sound.sum() >= FEWEST else None
 
 
 def _varies(values: Array) -> bool:
