@@ -114,10 +114,10 @@ class LiveNode(contextlib.ExitStack):
         """Read the process's CPU clock, which also counts the threads that have ended."""
         return time.clock_gettime((~self._pid << 3) | 2)  # as Linux's clock_getcpuclockid does
 
-    def megabytes(self) -> float:
-        """Return the peak of its resident memory."""
+    def megabytes(self) -> tuple[float, ...]:
+        """Return its resident memory, and the peak of that."""
         status = Path(f"/proc/{self._pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) / 1024
+        return tuple(int(status.split(key)[1].split()[0]) / 1024 for key in ("VmRSS:", "VmHWM:"))
 
     def wait(self) -> None:
         deadline = time.monotonic() + 120

@@ -48,6 +48,7 @@ def _compare(comparison: Comparison, setups: dict[str, Setup]) -> None:
             print(f"  {name}: CPU over the release's {ratio}")
             for version in trees:
                 key = name, version
+                resident, peak = nodes[key].megabytes()
                 alone = (
                     f"; over alone {spread(cpu[key] / cpu[_ALONE, version])}"
                     if name == _AMONG_BONDS
@@ -56,7 +57,7 @@ def _compare(comparison: Comparison, setups: dict[str, Setup]) -> None:
                 print(
                     f"    {version:8}{np.median(cpu[key]):6.1%} of a core, "
                     f"{np.mean([stretch.rate for stretch in results[key]]):.1f} outputs/s, "
-                    f"{_latency(results[key])}, {nodes[key].megabytes():.0f} MB{alone}",
+                    f"{_latency(results[key])}, {resident:.0f} MB, peak {peak:.0f}{alone}",
                     flush=True,
                 )
 

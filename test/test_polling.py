@@ -99,7 +99,7 @@ def probe():
         yield probe
 
 
-@pytest.fixture(params=["default", "fastest"])
+@pytest.fixture(params=["default", "fastest", "executable"])
 def node(request, probe):
     """A node under simulated time, on each executor in turn, in a thread of its own."""
     from rclpy.executors import SingleThreadedExecutor
@@ -113,7 +113,10 @@ def node(request, probe):
 
     def spin():
         while not done.is_set():
-            executor.spin_once(timeout_sec=0.05)
+            if request.param == "executable" and not isinstance(executor, SingleThreadedExecutor):
+                node.alarm.spin(executor, 0.05)
+            else:
+                executor.spin_once(timeout_sec=0.05)
 
     (thread := threading.Thread(target=spin)).start()
     yield node

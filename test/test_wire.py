@@ -15,7 +15,7 @@ from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.interface import Topic
 from kf_fusion.io import wire
 from kf_fusion.io.output_messages import OutputMessages
-from kf_fusion.sources.registry import SENSORS
+from kf_fusion.sources.registry import SENSORS, Role
 from kf_fusion.sources.source import components
 
 serialization = pytest.importorskip("rclpy.serialization")
@@ -136,6 +136,15 @@ def test_transforms_both_ways(stamp, links, values):
         assert (*get(t.transform.translation), *get(t.transform.rotation, "xyzw")) == pose
     again = wire.decode_transforms(serialization.serialize_message(message))
     assert list(again) == [(stamp, *link, pose) for link in links]
+
+
+@pytest.mark.parametrize("kind", Role.POSE.source.types)
+def test_a_decoder_follows_a_change_of_either_frame(kind):
+    decode = wire.decoder(kind, Role.POSE.source.fields, world=True)
+    for sensor, world in [("a", "map"), ("a", "mop"), ("b", "mop"), ("b", "far/room"), ("", "m")]:
+        stamp, frame, values = decode(wire.encode(Role.POSE.source, 7, sensor, [3.0], kind, world))
+        assert (stamp, values[0]) == (7, 3.0)
+        assert wire.frame_names(frame) == (sensor * kind.endswith("Odometry"), world)
 
 
 @given(st.sampled_from(CASES), st.binary(max_size=30))

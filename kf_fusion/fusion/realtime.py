@@ -17,8 +17,8 @@ from kf_fusion.inertial.sample import WIDTH
 
 BATCH = 64  # the most samples in one call
 
-_VALUES = struct.Struct(f"{WIDTH}d")
-_ROW = struct.Struct(f"{output.ROW}d")
+_put_values, _VALUES_SIZE = struct.Struct(f"{WIDTH}d").pack_into, 8 * WIDTH
+_take_row, _ROW_SIZE = struct.Struct(f"{output.ROW}d").unpack_from, 8 * output.ROW
 _DESCRIPTION = struct.Struct(f"{output.DESCRIPTION}d")
 
 
@@ -31,32 +31,35 @@ class RealTimeFeed:
         outputs = output_buffers(BATCH + timeline.CAPACITY + FIRST_TICKS)
         self._arrays = [(*(a[:count] for a in inputs), *outputs) for count in range(BATCH + 1)]
         self._stamps, self._inputs, self._values = (array.data for array in inputs)
-        self._keys, self._rows, self._descriptions = (a.reshape(-1).data for a in outputs)
-        self._described: dict[int, Sequence[float]] = {}
+        keys, self._rows, self._descriptions = (a.reshape(-1).data for a in outputs)
+        self._row_stamps, self._numbers = keys[::2], keys[1::2]  # of their descriptions
+        self._state = core.sequencer
+        self._former: Sequence[float] | None = None  # the description that a run began with
+        self._latest = -1  # the number of the one that it ended with
 
     def add(self, stamp: int, index: int, values: Sequence[float]) -> None:
         count = self._count
-        self._stamps[count], self._inputs[count] = stamp, index
-        _VALUES.pack_into(self._values, count * _VALUES.size, *values)
-        self._count += 1
+        self._stamps[count], self._inputs[count], self._count = stamp, index, count + 1
+        _put_values(self._values, count * _VALUES_SIZE, *values)
 
     def run(self) -> list[int]:
         """Give the engine the samples that have been added, and return its estimates' stamps."""
-        core, state = self._core, self._core.sequencer
+        core, state = self._core, self._state
         arrays, self._count = self._arrays[self._count], 0
-        self._described = {0: core.description} if state.described else {}
+        self._former = core.description if state.described else None
         core.fill(arrays)
-        if state.descriptions:
-            core.description = self._description(state.descriptions - 1)
-        return self._keys[: 2 * state.rows : 2].tolist()
-
-    def _description(self, index: int) -> Sequence[float]:
-        if index not in self._described:
-            offset = index * _DESCRIPTION.size
-            self._described[index] = _DESCRIPTION.unpack_from(self._descriptions, offset)
-        return self._described[index]
+        self._latest = latest = state.descriptions - 1
+        if latest > 0 or (latest == 0 and self._former is None):
+            core.description = _DESCRIPTION.unpack_from(
+                self._descriptions, latest * _DESCRIPTION.size
+            )
+        return self._row_stamps[: state.rows].tolist()
 
     def estimate(self, index: int) -> tuple[Sequence[float], Sequence[float]]:
-        """Return a row and its description. Rows that share one get the very same object."""
-        row = _ROW.unpack_from(self._rows, index * _ROW.size)
-        return row, self._description(self._keys[2 * index + 1])
+        """Return a row and its description, which is the very same object until it changes."""
+        row, number = _take_row(self._rows, index * _ROW_SIZE), self._numbers[index]
+        if number == self._latest:
+            return row, self._core.description
+        if number == 0 and self._former is not None:
+            return row, self._former
+        return row, _DESCRIPTION.unpack_from(self._descriptions, number * _DESCRIPTION.size)

@@ -10,19 +10,18 @@ import functools
 import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.io import message_types
-from kf_fusion.io.message_types import Part
 from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources.source import Source, components
 
 Decoded = tuple[int, bytes, tuple[float, ...]]  # stamp, frame id, and a sample's values
-_LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
-_ENCAPSULATION = len(_LITTLE_ENDIAN_CDR)  # alignment counts from its end
+CDR = b"\x00\x01\x00\x00"  # little-endian
+_ENCAPSULATION = len(CDR)  # alignment counts from its end
 _BILLION = 10**9
 _COVARIANCE_UNKNOWN, _DIAGONAL_KNOWN = 0, 2
 # Bodies for `writer`, whose covariances are bytes from `doubles`, or empty for zeros.
@@ -36,7 +35,6 @@ class _Layout:
         self.order, self.ros1 = order, ros1
         self.header = struct.Struct(order + ("4xIII" if ros1 else "iII"))
         self.length = struct.Struct(order + "I")
-        self.status = struct.Struct(order + "b")
         self.transform = struct.Struct(order + "7d")
 
     def align(self, offset: int, size: int) -> int:
@@ -66,8 +64,34 @@ def _open(data: Any, ros1: bool) -> tuple[_Layout, int]:
     return (_LITTLE if data[1] else _BIG), _ENCAPSULATION
 
 
-def _body(order: str, names: Part, wanted: Sequence[str]) -> struct.Struct:
-    return struct.Struct(order + "".join("d" if name in wanted else "8x" for name in names))
+class _Form(NamedTuple):
+    """All messages of one type, encoding and frame ids, which one struct can read."""
+
+    unpack: Callable[[Any], tuple[Any, ...]]  # gives the stamp, the `key`, and then the numbers
+    key: tuple[bytes, ...]  # the bytes that make a message one of these
+    frame: bytes
+
+
+_SECONDS, _NANOSECONDS, _KEY, _NUMBERS = 1, 2, operator.itemgetter(0, 3, 4), 5
+
+
+def _form(kind: str, body: str, ros1: bool, world: bool, data: Any) -> _Form:
+    """Return a message's form, given the struct format of what follows its names and status."""
+    layout, offset = _open(data, ros1)
+    _, header_frame, end = layout.stamped(data, offset)
+    start = "0s4xII" if ros1 else "2s2xiI"
+    fields = f"{layout.order}{start}{end - _ENCAPSULATION - _STAMP.size}s"
+    frame, offset = header_frame if message_types.names_the_sensor(kind) else b"", end
+    if kind == message_types.ODOMETRY:
+        frame, offset = layout.text(data, end)
+        fields += f"{layout.align(end, 4) - end}x{offset - layout.align(end, 4)}s"
+    elif kind == message_types.FIX:
+        offset = layout.align(end + 1, 2) + 2  # after the status, and the service
+        fields += f"0sb{offset - end - 1}x"
+    else:
+        fields += "0s"
+    unpack = struct.Struct(f"{fields}{layout.align(offset, 8) - offset}x{body}").unpack_from
+    return _Form(unpack, _KEY(unpack(data)), frame + b"\0" + header_frame if world else frame)
 
 
 @functools.cache
@@ -79,26 +103,23 @@ def decoder(
     With `world`, the frame id also holds the frame that a pose is in, for `frame_names`.
     """
     wanted, names = components(fields), message_types.BODIES[kind]
-    bodies = {order: _body(order, names, wanted).unpack_from for order in "<>"}
-    found = [*(name for name in names if name in wanted), "status"]  # and then a zero
-    columns = [found.index(name) if name in found else len(found) for name in wanted]
-    arrange = operator.itemgetter(*columns, *[len(found)] * (WIDTH - len(columns)))
-    has_child, has_status = kind == message_types.ODOMETRY, kind == message_types.FIX
-    is_sensors = message_types.names_the_sensor(kind)
+    body = "".join("d" if name in wanted else "8x" for name in names)
+    found = ["status"] * (kind == message_types.FIX) + [name for name in names if name in wanted]
+    columns = [_NUMBERS + found.index(name) if name in found else -1 for name in wanted]
+    arrange = operator.itemgetter(*columns, *[-1] * (WIDTH - len(columns)))
+    zero, last = (0.0,), _Form(lambda _: (b"",) * _NUMBERS, (), b"")
 
     def decode(data: Any) -> Decoded:
-        layout, offset = _open(data, ros1)
-        stamp, header_frame, offset = layout.stamped(data, offset)
-        frame, status = header_frame if is_sensors else b"", 0
-        if has_status:
-            (status,) = layout.status.unpack_from(data, offset)
-            offset = layout.align(offset + 1, 2) + 2
-        elif has_child:
-            frame, offset = layout.text(data, offset)
-        values = bodies[layout.order](data, layout.align(offset, 8))
-        if world:
-            frame += b"\0" + header_frame
-        return stamp, frame, arrange((*values, status, 0.0))
+        nonlocal last
+        unpack, key, frame = last  # a topic's messages are nearly always of one form
+        try:
+            is_same = _KEY(parts := unpack(data)) == key
+        except struct.error:
+            is_same = False
+        if not is_same:
+            unpack, _, frame = last = _form(kind, body, ros1, world, data)
+            parts = unpack(data)
+        return parts[_SECONDS] * _BILLION + parts[_NANOSECONDS], frame, arrange(parts + zero)
 
     return decode
 
@@ -163,11 +184,12 @@ def frame_names(frame: bytes) -> tuple[str, str]:
     return name(sensor), name(world)
 
 
-_STAMP = struct.Struct("<iI")
+_STAMP = struct.Struct("<II")  # the seconds are signed, and wrap around
+_pack_stamp = _STAMP.pack
 
 
-def _split(stamp: int) -> tuple[int, int]:
-    return (stamp // _BILLION + 2**31) % 2**32 - 2**31, stamp % _BILLION
+def stamp_bytes(stamp: int) -> bytes:
+    return _pack_stamp(stamp // _BILLION & 0xFFFFFFFF, stamp % _BILLION)
 
 
 def _names(offset: int, *frames: str, then: bytes = b"") -> bytes:
@@ -186,14 +208,19 @@ def doubles(values: Sequence[float]) -> bytes:
 
 
 @functools.lru_cache
-def writer(body: str, *frames: str, then: bytes = b"") -> Callable[..., bytes]:
-    """Return a function from a stamp and the fields of `body`, a struct format, to a message.
+def packer(body: str, *frames: str, then: bytes = b"") -> Callable[..., bytes]:
+    """Return a function from the fields of `body`, a struct format, to what follows a stamp.
 
-    The message is a header, perhaps a child frame id, and the body, which starts with a double.
+    A message is `CDR`, a header, perhaps a child frame id, and a body that starts with a double.
     """
     names = _names(_STAMP.size, *frames, then=then)
-    pack = struct.Struct(f"<4siI{len(names)}s{body}").pack
-    return lambda stamp, *fields: pack(_LITTLE_ENDIAN_CDR, *_split(stamp), names, *fields)
+    return functools.partial(struct.Struct(f"<{len(names)}s{body}").pack, names)
+
+
+def writer(body: str, *frames: str, then: bytes = b"") -> Callable[..., bytes]:
+    """Return a function from a stamp and the fields of `body` to a whole message."""
+    pack = packer(body, *frames, then=then)
+    return lambda stamp, *fields: CDR + stamp_bytes(stamp) + pack(*fields)
 
 
 def encode_fix(
@@ -220,16 +247,14 @@ class Transforms:
     """Writes a TFMessage for fixed pairs of parent and child."""
 
     def __init__(self, *links: tuple[str, str]) -> None:
-        self._start = _LITTLE_ENDIAN_CDR + struct.pack("<I", len(links))
+        self.start = CDR + struct.pack("<I", len(links))
         names = [_names(_STAMP.size + (0 if i else 4), *link) for i, link in enumerate(links)]
-        self._links = [(struct.Struct(f"<iI{len(text)}s7d").pack, text) for text in names]
+        # Each gives what follows its link's stamp.
+        self.packers = [functools.partial(struct.Struct(f"<{len(n)}s7d").pack, n) for n in names]
 
     def __call__(self, stamp: int, *poses: Sequence[float]) -> bytes:
-        seconds, nanoseconds = _split(stamp)
-        data = self._start
-        for (pack, names), pose in zip(self._links, poses, strict=True):
-            data += pack(seconds, nanoseconds, names, *pose)
-        return data
+        links = (pack(*pose) for pack, pose in zip(self.packers, poses, strict=True))
+        return stamp_bytes(stamp).join([self.start, *links])
 
 
 def encode(

@@ -1,4 +1,4 @@
-"""How samples reach the engine: one by one from the executor, or in batches on a timer."""
+"""How samples reach the engine: one by one from the executor, or in batches by polling."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from kf_fusion.ros.subscriptions import InputTopic, Sample, take_merged
 _CHECK_EVERY = 32  # messages from the executor, between two looks for a backlog
 _LEAP = 30_000_000  # ns beyond the newest stamp; a sample so far ahead may have overtaken others
 _DISCOVERY, _SOON = 1.0, 0.1  # s in which a new node learns the graph, and between looks meanwhile
-_SHORTEST_SLEEP = 0.0002  # s
 _BREATH = 0.002  # s between the batches of a backlog, in which the executor does its other work
 
 
@@ -33,10 +32,9 @@ class Intake:
         consume: Callable[[list[Sample], float], float | None],
     ) -> None:
         self._node, self.topics, self._consume = node, topics, consume
-        self.polling, self._unchecked, self._newest = False, 0, 0.0
+        self.polling, self._unchecked, self._newest = False, 0, 0
         steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self._timer = node.create_timer(1.0, self._poll, clock=steady)
-        self._timer.cancel()
+        node.alarm.callback = self._poll
         self._graph_timer = node.create_timer(_SOON, self.follow_graph, clock=steady)
         self._discovered = time.monotonic() + _DISCOVERY
         self.follow_graph()
@@ -57,44 +55,44 @@ class Intake:
         self.polling = polling
         self._node.hide_subscriptions([t.subscription for t in self.topics] if polling else [])
         if not polling:
-            self._timer.cancel()
+            self._node.alarm.cancel()
 
     def _receive(self, topic: InputTopic, data: bytes) -> None:
-        topic.put(data)
-        if self.polling or not topic.waiting:  # the executor had this one in hand already
+        if not (samples := topic.read(data)):
             return
-        stamp = topic.next_stamp()
+        stamp = samples[0][1] + topic.offset
         self._unchecked += 1
-        if self._unchecked >= _CHECK_EVERY or stamp > self._newest + _LEAP:
+        if self.polling:  # the executor had this one in hand already
+            topic.waiting += samples
+        elif self._unchecked >= _CHECK_EVERY or stamp > self._newest + _LEAP:
+            topic.waiting += samples
             self._newest = stamp
             self._poll()
-            return
-        self._newest = max(self._newest, stamp)
-        samples = list(topic.waiting)
-        topic.waiting.clear()
-        if (wake := self._consume(samples, time.monotonic())) is not None:
-            self._sleep_until(wake)
+        else:
+            if stamp > self._newest:
+                self._newest = stamp
+            if (wake := self._consume(samples, time.monotonic())) is not None:
+                self._sleep_until(wake)
 
     def _poll(self) -> None:
         self._unchecked, now = 0, time.monotonic()
-        samples = take_merged(self.topics, BATCH)
+        samples = take_merged(self.topics)
         wake = self._consume(samples, now)
         if len(samples) == BATCH:
-            wake = time.monotonic() + _BREATH
-        if wake is not None:
+            self._sleep_until(time.monotonic() + _BREATH, queued=True)
+        elif wake is not None:
             self._sleep_until(wake)
         elif self.polling:
             self._set_polling(False)
 
-    def _sleep_until(self, wake: float) -> None:
-        self._timer.timer_period_ns = max(wake - time.monotonic(), _SHORTEST_SLEEP) * 1e9
-        self._timer.reset()
+    def _sleep_until(self, wake: float, queued: bool = False) -> None:
+        self._node.alarm.set(wake, queued)
         if not self.polling:
             self._set_polling(True)
 
     def destroy(self) -> None:
         self._set_polling(False)
-        self._node.destroy_timer(self._timer)
+        self._node.alarm.callback = self._node.alarm.cancel
         self._node.destroy_timer(self._graph_timer)
         for topic in self.topics:
             topic.destroy()

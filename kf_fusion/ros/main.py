@@ -39,6 +39,7 @@ def _run(class_name: str) -> int:
         print(f"kf_fusion: {error}", file=sys.stderr)
         return 1
     import rclpy
+    from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
     try:
@@ -48,10 +49,14 @@ def _run(class_name: str) -> int:
         return 1
     node, executor = getattr(ros, class_name)(), make_executor()
     executor.add_node(node)
+    has_events = not isinstance(executor, SingleThreadedExecutor)
     gc.freeze()  # spares every later collection a walk through all the libraries
     while not stop.is_set() and rclpy.ok():
         try:
-            executor.spin_once(timeout_sec=_WAKE)
+            if has_events:
+                node.alarm.spin(executor, _WAKE)
+            else:
+                executor.spin_once(timeout_sec=_WAKE)
         except Exception:  # rclpy's own, such as a reply to a client that has gone
             node.log_failure("the executor")
             stop.wait(_PAUSE)

@@ -13,6 +13,7 @@ from kf_fusion.fusion import messages, status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.messages import Problem, Severity
+from kf_fusion.inertial.health import Event
 from kf_fusion.inertial.settings import Pace, sensor_of
 from kf_fusion.ros.pipeline import Pipeline
 from kf_fusion.ros.state_keeper import StateKeeper
@@ -216,11 +217,11 @@ class Monitor:
         now, core = time.monotonic(), self._core
         if not self._pipeline.active or now - self._started < _PERIOD / 2:
             return
-        inputs, rates = status.inputs(core), {}
+        received, rates = core.sequencer.admission.health.counts[:, Event.RECEIVED].tolist(), {}
         stalled = max(now - self._ticked - 2 * _PERIOD, 0.0)  # the node was deaf, and nobody quiet
         for role, before in self._received.items():
-            rates[role] = (inputs[role].received - before) / max(now - self._ticked, 1e-3)
-            self._received[role] = inputs[role].received
+            rates[role] = (received[role] - before) / max(now - self._ticked, 1e-3)
+            self._received[role] = received[role]
             self._heard[role] += stalled
             if rates[role]:
                 self._heard[role], self._heard_at[role] = now, status.odom_pose(core)
@@ -235,6 +236,7 @@ class Monitor:
         if not self.publisher.get_subscription_count():
             return
 
+        inputs = status.inputs(core)
         values: dict[str, object] = {
             f"{name}_observable": str(known).lower()
             for name, known in status.observable(core).items()

@@ -13,6 +13,7 @@ from kf_fusion.errors import InputError
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.jit import compiler
 from kf_fusion.ros import node_parameters, optional
+from kf_fusion.ros.alarm import Alarm
 from kf_fusion.ros.bond import ManagerBond
 from kf_fusion.ros.guard import GuardedNode, transition
 from kf_fusion.ros.monitor import Monitor
@@ -50,7 +51,7 @@ class _FusionNode(GuardedNode):
     def __init__(self, node_name: str | None = None, **options: Any) -> None:
         super().__init__(node_name or f"{self._FILTER}_node", **options)
         self._configured: _Configured | None = None
-        self._bond = ManagerBond(self)
+        self._bond, self.alarm = ManagerBond(self), Alarm(self)
         self._declarations = node_parameters.Declarations(self)
         self.add_on_set_parameters_callback(self._change_parameters)
         self._files = node_parameters.parameter_files(options.get("cli_args") or ())

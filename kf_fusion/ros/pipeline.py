@@ -9,7 +9,6 @@ from kf_fusion import interface
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.inputs import Input
-from kf_fusion.fusion.mounting import Transform
 from kf_fusion.fusion.realtime import RealTimeFeed
 from kf_fusion.inertial.health import Event
 from kf_fusion.io import wire
@@ -32,7 +31,7 @@ class Pipeline:
         parameters = self._core.parameters
         self.topics = input_topics(node, self._core)
         self.active = False
-        self._frames: dict[Input, bytes] = {}
+        self._frames: list[bytes | None] = [None] * len(self._core.inputs)
         self._feed, self._clock = RealTimeFeed(self._core), node.get_clock()
         self._use_receive_time = parameters["use_receive_time"]
         self._messages = OutputMessages(parameters)
@@ -44,6 +43,8 @@ class Pipeline:
             PollSchedule(self._interval) if rate and not self._use_receive_time else None
         )
         self._due = self._newest = 0
+        self._description, self._datum = self._core.description, self._core.datum
+        self._stamps = self._core.sequencer.admission.clock
 
         groups = group_by_topic(node, self._core, self.topics)
         self.inputs = {each: topic for topic in groups for each in topic.inputs}
@@ -63,6 +64,10 @@ class Pipeline:
             if topic not in self.withheld
             if topic is not interface.TF or (tf_type and parameters["tf"] != "none")
         }
+        self._outputs = [
+            (topic, publisher.handle.get_subscription_count, publisher.handle.publish_raw)
+            for topic, publisher in self.publishers.items()
+        ]
         self._wanted: list[tuple[Callable[[], bytes | None], Callable[[bytes], None]]] = []
         self._census_due = 0.0
         self.listener = MountingListener(node, engine, self.inputs)
@@ -86,7 +91,7 @@ class Pipeline:
     @property
     def position(self) -> Sequence[float]:
         """Where the last output puts the base frame in map; the origin until there is one."""
-        return self._messages.position if self._newest else (0.0, 0.0, 0.0)
+        return self._messages.pose.translation if self._newest else (0.0, 0.0, 0.0)
 
     @property
     def awaits_position(self) -> bool:
@@ -112,37 +117,49 @@ class Pipeline:
         """Fuse samples and publish what is due. Returns when to poll for more, if at all."""
         if not self.active:
             return None
+        frames, add = self._frames, self._feed.add
         for each, stamp, frame, values in samples:
-            if frame != self._frames.get(each) and frame is not None:
+            if frame != frames[each] and frame is not None:
                 self._run(now)  # the samples before it belong to the former frame
-                self._frames[each] = frame
-                sensor, world = wire.frame_names(frame)
-                self._engine.name_frame(each.label, sensor)
-                self._core.name_world(each, world)
-                self.listener.review()
-            if self._use_receive_time:
-                stamp = self._clock.now().nanoseconds
-            self._feed.add(stamp, each, values)
+                self._name_frame(each, frame)
+            add(self._clock.now().nanoseconds if self._use_receive_time else stamp, each, values)
         if samples:
             self._run(now)
         if self._schedule is None:
             return None
-        period = self._core.sequencer.admission.clock.period * 1e9
-        return self._schedule.next_wake(now, self._newest, self._due, period)
+        return self._schedule.next_wake(now, self._newest, self._due, self._stamps.period * 1e9)
+
+    def _name_frame(self, each: Input, frame: bytes) -> None:
+        self._frames[each] = frame
+        sensor, world = wire.frame_names(frame)
+        self._engine.name_frame(each.label, sensor)
+        self._core.name_world(each, world)
+        self.listener.review()
 
     def _run(self, now: float) -> None:
-        messages = self._messages
         for index, stamp in enumerate(self._feed.run()):
-            self._newest, is_due = stamp, not self._interval or self._is_due(stamp)
+            self._newest = stamp
+            is_due = not self._interval or self._is_due(stamp)
             if is_due or self.external:
-                messages.load(stamp, *self._feed.estimate(index), self._core.datum)
-            if self.external and not messages.locates:
-                self.external.forget()
-            elif self.external:
-                pose = Transform(messages.position, messages.orientation)
-                messages.map_from_odom = self.external.update(stamp, pose) or messages.map_from_odom
+                row, description = self._feed.estimate(index)
+                if description is not self._description:
+                    self._description, self._datum = description, self._core.datum
+                self._messages.load(stamp, row, description, self._datum)
+            if self.external:
+                self._pair(self.external, stamp)
             if is_due:
-                self._publish(now)
+                if now >= self._census_due:
+                    self._take_census(now)
+                for make, publish in self._wanted:
+                    if data := make():
+                        publish(data)
+
+    def _pair(self, external: ExternalOdometry, stamp: int) -> None:
+        messages = self._messages
+        if not messages.locates:
+            external.forget()
+        elif found := external.update(stamp, messages.pose):
+            messages.map_from_odom = found
 
     def _is_due(self, stamp: int) -> bool:
         early = self._due - stamp
@@ -151,21 +168,14 @@ class Pipeline:
         self._due = (self._due if -self._interval < early <= 0 else stamp) + self._interval
         return True
 
-    def _publish(self, now: float) -> None:
-        if now >= self._census_due:
-            self._census_due = now + _CENSUS_PERIOD
-            self._take_census()
-        for make, publish in self._wanted:
-            if data := make():
-                publish(data)
-
-    def _take_census(self) -> None:
+    def _take_census(self, now: float) -> None:
         """Find the outputs that have a subscriber, which costs too much to ask at every sample.
 
         `active` gates them already, so they skip the lifecycle publisher's wrappers.
         """
+        self._census_due = now + _CENSUS_PERIOD
         self._wanted = [
-            (self._messages.makers[topic], publisher.handle.publish_raw)
-            for topic, publisher in self.publishers.items()
-            if publisher.handle.get_subscription_count()
+            (self._messages.makers[topic], publish)
+            for topic, count_subscribers, publish in self._outputs
+            if count_subscribers()
         ]

@@ -16,7 +16,7 @@ _FEWEST = 2.5  # samples for each wake, below which polling saves nothing
 _LONGEST_SLEEP = 0.125  # s, so that a change of pace is soon noticed
 _MOST_SAMPLES = 40  # in one sleep, so that a small error in the pace stays below one period
 # In periods: each wake comes a little earlier, until one is too early and has to be repeated.
-_CREEP, _RETRY = 1 / 32, 1 / 2
+_CREEP, _RETRY = 1 / 64, 1 / 2
 _MOST_RETRIES = 4  # in a row; then the samples have stopped
 _EVEN_GAPS = 8  # in a row, and all alike, before the arrival of the next sample can be foretold
 _SAME_PACE = 0.1  # the share by which two measurements of one pace may differ

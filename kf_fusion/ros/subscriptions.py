@@ -15,6 +15,7 @@ from rclpy.subscription import SubscriptionEventCallbacks  # its home differs by
 from kf_fusion.errors import ParameterError
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.inputs import Input, roles_of
+from kf_fusion.fusion.realtime import BATCH
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.inertial.settings import Pace
 from kf_fusion.io import wire
@@ -23,7 +24,8 @@ from kf_fusion.sources.registry import Role
 
 # Best effort matches every driver. The queue rides out a second's stall at 1 kHz.
 SENSOR_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
-_UNREADABLE = (0, None, (math.nan,) * WIDTH)
+_CHECK_EVERY = 4  # calls, between two counts of the publishers of a topic that keeps delivering
+_UNREADABLE: Any = (0, None, (math.nan,) * WIDTH)
 
 Sample = tuple[Input, int, bytes | None, tuple[float, ...]]  # with its stamp and frame id
 
@@ -59,9 +61,9 @@ class InputTopic:
         self._node, self.inputs = node, inputs
         self._given: str = core.parameters[f"{inputs[0].label}.topic"]
         self.name: str = node.resolve_topic_name(self._given)
-        self._offset = core.parameters[f"{inputs[0].label}.time_offset"] * 1e9
+        self.offset = round(core.parameters[f"{inputs[0].label}.time_offset"] * 1e9)
         self.subscription: Any = None
-        self.type, self._heard = "", False
+        self.type, self._heard, self._unchecked = "", False, 0
         self.published: list[str] = []  # the type of each publisher, when last looked at
         self.waiting: collections.deque[Sample] = collections.deque()
         self.wants_latched = self._has_spoken = False
@@ -75,8 +77,15 @@ class InputTopic:
 
         A change of type takes two calls, between which the executor lets go of the former one.
         """
+        was_heard, self._heard = self._heard, False
+        self._unchecked = (self._unchecked + 1) % _CHECK_EVERY if was_heard else 0
+        is_settled = (
+            self.published and self.subscription and not (self._latched or self.wants_latched)
+        )
+        if self._unchecked and is_settled:
+            return
         # A list of publishers is costly. While as many as before keep delivering, it still holds.
-        count, was_heard, self._heard = self._node.count_publishers(self.name), self._heard, False
+        count = self._node.count_publishers(self.name)
         if count != len(self.published) or (count and not was_heard):
             infos = self._node.get_publishers_info_by_topic(self.name)
             self.published = [info.topic_type for info in infos]
@@ -102,6 +111,7 @@ class InputTopic:
                 message_class(kind), self._given, functools.partial(callback, self), SENSOR_QOS,
                 raw=True, event_callbacks=no_events,
             )  # fmt: skip
+            self._take, self._class = self.subscription.handle.take_message, message_class(kind)
         except RuntimeError:  # this process still uses the topic with another type
             self._node.get_logger().warning(
                 f"cannot subscribe to {self.name} as {kind} yet", throttle_duration_sec=60.0
@@ -125,28 +135,27 @@ class InputTopic:
                 self.subscription.msg_type, self._given, receive, self._latched_qos, raw=True
             )
 
-    def put(self, data: bytes) -> None:
-        """Decode a message, which then waits as a sample for each input."""
-        if data == self._fetched:
-            return
-        self._heard = self._has_spoken = True
-        for each, decode in self._readers:
-            try:
-                self.waiting.append((each, *decode(data)))
-            except struct.error:
-                self.waiting.append((each, *_UNREADABLE))
+    def read(self, data: bytes) -> list[Sample]:
+        """Decode a message, as a sample for each input."""
+        samples: list[Sample] = []
+        if data != self._fetched:
+            self._heard = self._has_spoken = True
+            for each, decode in self._readers:
+                try:
+                    stamp, frame, values = decode(data)
+                except struct.error:
+                    stamp, frame, values = _UNREADABLE
+                samples.append((each, stamp, frame, values))
+        return samples
 
     def has_sample(self) -> bool:
-        """Tell whether a sample waits, after taking a message from the middleware if none did."""
-        subscription = self.subscription
-        if subscription is not None and not self.waiting:
-            taken = subscription.handle.take_message(subscription.msg_type, True)
-            if taken is not None:
-                self.put(taken[0])
-        return bool(self.waiting)
-
-    def next_stamp(self) -> float:
-        return self.waiting[0][1] + self._offset
+        """Tell whether a sample waits, after taking up to a batch of them from the middleware."""
+        waiting = self.waiting
+        if self.subscription is not None:
+            take, kind = self._take, self._class
+            while len(waiting) < BATCH and (taken := take(kind, True)) is not None:
+                waiting += self.read(taken[0])
+        return bool(waiting)
 
     def destroy(self) -> None:
         for subscription in filter(None, (self.subscription, self._latched)):
@@ -163,16 +172,21 @@ def group_by_topic(node: Any, core: Core, topics: dict[Input, str]) -> list[Inpu
     return [InputTopic(node, core, inputs) for inputs in groups.values()]
 
 
-def take_merged(topics: Iterable[InputTopic], most: int) -> list[Sample]:
-    """Take waiting samples in the order of their stamps, but each topic's in its own order.
+def take_merged(topics: list[InputTopic]) -> list[Sample]:
+    """Take a batch of waiting samples in the order of their stamps, but each topic's in its own.
 
     Taken topic by topic, a backlog would look to the engine like a dropout of the IMU.
     """
-    ready = [topic for topic in topics if topic.has_sample()]
+    # The IMU's are taken last, so that a stall just now leaves no other topic ahead of it.
+    heads = [(t.waiting[0][1] + t.offset, t.inputs[0], t) for t in topics[::-1] if t.has_sample()]
     samples: list[Sample] = []
-    while ready and len(samples) < most:
-        topic = min(ready, key=InputTopic.next_stamp) if len(ready) > 1 else ready[0]
-        samples.append(topic.waiting.popleft())
-        if not topic.has_sample():
-            ready.remove(topic)
+    while heads and len(samples) < BATCH:
+        heads.sort()
+        _, rank, topic = heads.pop(0)
+        waiting, until = topic.waiting, heads[0][0] - topic.offset if heads else math.inf
+        samples.append(waiting.popleft())
+        while waiting and waiting[0][1] < until and len(samples) < BATCH:
+            samples.append(waiting.popleft())
+        if waiting:
+            heads.append((waiting[0][1] + topic.offset, rank, topic))
     return samples
