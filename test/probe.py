@@ -213,7 +213,7 @@ def process(code, words, log, status=0):
         child.wait()
 
 
-def node_process(name, namespace, log, *assignments, words=(), status=0):
+def node_process(name, namespace, log, *assignments, words=()):
     arguments = [
         "--ros-args",
         "-r",
@@ -222,8 +222,5 @@ def node_process(name, namespace, log, *assignments, words=(), status=0):
         *(w for a in assignments for w in ("-p", a)),
     ]
     return process(
-        f"import sys; from kf_fusion.ros.main import {name}; sys.exit({name}())",
-        arguments,
-        log,
-        status,
+        f"import sys; from kf_fusion.ros.main import {name}; sys.exit({name}())", arguments, log
     )

@@ -16,7 +16,7 @@ from kf_fusion.sources.registry import Role
 pytest.importorskip("rclpy")
 pytest.importorskip("tf2_msgs")
 
-from probe import Probe, node_process, xyz, xyzw
+from probe import Probe, process, xyz, xyzw
 from std_srvs.srv import Empty
 
 from kf_fusion.ros import monitor, state_keeper
@@ -49,9 +49,11 @@ def run(probe, samples=PLACED):
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM], ids=lambda each: each.name)
 def test_a_restarted_node_has_its_map_and_heading_at_once(ending, probe, path, tmp_path):
-    status = -ending if ending == signal.SIGKILL else 0
-    given = f"state_file:={path}"
-    with node_process("eskf", probe.namespace, tmp_path / "log", given, status=status) as child:
+    # The one is killed between frequent saves, and the other saves only as it ends.
+    status, period = (-ending, 0.005) if ending == signal.SIGKILL else (0, 1000.0)
+    code = f"from kf_fusion.ros import main, state_keeper as k; k._PERIOD = {period}; main.eskf()"
+    words = ["--ros-args", "-r", f"__ns:=/{probe.namespace}", "-p", f"state_file:={path}"]
+    with process(code, words, tmp_path / "log", status) as child:
         run(probe)
         if ending == signal.SIGKILL:
             probe.until(lambda: (state := saved(path)) and state.heading.variances[0] < 0.01)

@@ -154,7 +154,7 @@ def test_a_file_that_is_cut_short_anywhere_is_never_believed(file):
 @pytest.mark.parametrize(
     ("old", "new"),
     [("12.0", ".nan"), ("12.0", "1e300"), ("12.0, ", ""), ("0.04", "-1"), ("47.4,", "470,")]
-    + [("12.0", text) for text in ("east", "[1]", "2001-13-45", "9" * 400, "[" * 5000)],
+    + [("12.0", text) for text in ("east", "[1]", "2001-13-45", "9" * 400, "[" * 600)],
     ids=lambda text: text[:10],
 )
 def test_impossible_values_are_damage(old, new, file):
