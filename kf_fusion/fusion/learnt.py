@@ -60,6 +60,8 @@ def take(core: Core, unseen: float) -> Learnt | None:
     position, q, velocity, rate, _ = protocol.motion(core.filter, core.settings)
     facts = core.description
     variances = facts[protocol.POSE_COVARIANCE][::7]
+    if facts[protocol.AT_REST]:  # then its velocity and its rate are only noise
+        unseen = 0.0
 
     def bias(values: slice, variance: slice) -> Belief | None:
         return _belief(facts[values], facts[variance]) if min(facts[variance]) > 0 else None
