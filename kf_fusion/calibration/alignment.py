@@ -235,6 +235,8 @@ def _fit(
         if not (wins or fled) or (track.has_axes and np.median(stddev[TURN]) > _AIMLESS):
             c, (unknowns, stddev) = plain, found
     stddev[OFFSET] = max(stddev[OFFSET], _aliases(c, unknowns) / SIGNIFICANT)
+    if track.has_axes and np.median(stddev[TURN]) > _AIMLESS:
+        stddev[ARM] = stddev[OFFSET] = np.inf
     stddev[TURN] = stddev[TURN] if track.has_axes else np.inf
     stddev[ARM] = stddev[ARM] if c.has_place else np.inf
     start, turn = _from_square(c, unknowns, stddev, mounting)

@@ -32,7 +32,6 @@ OFFSET = Kind("time_offset", "s", 0.003, 0.02, 0.15, 0.02, 3)
 SCALE = Kind("scale", "", 0.001, 0.01, 0.05, 0.01, 4)
 # rad. An accelerometer's bias or the suspension mimics a slight tilt, and iron a larger turn.
 _LEAST_TURNS = {Role.IMU: 0.006, Role.MAG: 0.14}
-KINDS = (ROTATION, ARM, OFFSET, SCALE)
 CONFIRMED, SIGNIFICANT = 2.0, 4.0  # σ between a value and what was assumed
 
 

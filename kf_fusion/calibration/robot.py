@@ -21,6 +21,7 @@ from kf_fusion.jit.kernels import Array
 
 HELD_OUT = 0.2  # the share at the end of each period that is not fitted
 WORSE = 1.15  # times the innovations as they were; less may be chance
+_BETTER = 0.9
 _PERIOD = 90.0  # s, at most
 _SURVEYED = 600.0  # s of each input's liveliest motion
 # Samples that the filter may be given over the whole fit: half a minute's work, or a few minutes'.
@@ -36,6 +37,7 @@ class Calibration(NamedTuple):
     # It is zero for one that could not be fused before.
     gains: dict[str, float]
     refuted: dict[str, float]  # the same, for inputs whose estimates were therefore dropped
+    dropped: list[str]  # their parameters, and the IMU's if those were found from them
 
 
 def parameters_of(estimates: Collection[Estimate]) -> dict[str, Any]:
@@ -104,6 +106,11 @@ def _against(run: Recording, given: Mapping[str, Any], e: Estimate) -> Estimate:
     return dataclasses.replace(e, assumed=np.array(was, float, ndmin=1) / e.unit)
 
 
+def _only_if_sure(e: Estimate) -> Estimate:
+    """Forget a rough value. It stands only on being far off, and then it should have helped."""
+    return dataclasses.replace(e, stddev=np.where(e.stddev < e.kind.sure, e.stddev, np.inf))
+
+
 def calibrate(
     run: Recording,
     samples: Samples,
@@ -126,8 +133,15 @@ def calibrate(
     before = {e.name: given[e.name] for e in found}
     sizes = _sizes(predict(before), fitted)
     gains = _gains(run, sizes, _sizes(predict(parameters_of(found)), fitted))
-    if refuted := {label: gain for label, gain in gains.items() if gain > WORSE}:
-        found = [e for e in found if e.each.label not in refuted]
-        undone = {name: v for name, v in before.items() if name.partition(".")[0] in refuted}
-        gains = _gains(run, sizes, _sizes(predict(undone | parameters_of(found)), fitted))
-    return Calibration(found, gains, refuted)
+    refuted = {label: gain for label, gain in gains.items() if gain > WORSE}
+    dropped = {
+        *refuted,
+        *["imu"] * (survey.reference is not None and survey.reference.label in refuted),
+    }
+    kept = [e for e in found if e.each.label not in dropped]
+    if min(gains.values(), default=0.0) > _BETTER:
+        kept = [e if run.parameters[e.name] != given[e.name] else _only_if_sure(e) for e in kept]
+    if parameters_of(kept) != parameters_of(found):
+        undone = {e.name: before[e.name] for e in found if e.each.label in dropped}
+        gains = _gains(run, sizes, _sizes(predict(undone | parameters_of(kept)), fitted))
+    return Calibration(kept, gains, refuted, [e.name for e in found if e.each.label in dropped])

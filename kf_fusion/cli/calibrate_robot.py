@@ -7,7 +7,6 @@ import functools
 
 from kf_fusion.analysis.check import Check
 from kf_fusion.calibration import account, robot
-from kf_fusion.calibration.estimate import KINDS
 from kf_fusion.cli import common
 from kf_fusion.cli.check import filter_for, section
 from kf_fusion.errors import InputError
@@ -51,8 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     faulty = {s.role: s.finding(s.advice) for s in check.uncured if s.severity > Severity.NOTE}
     found = robot.calibrate(check.last, check.last.samples, engine, given, faulty)
     advice = [*account.advice(check.last, found.estimates), *map(str, faulty.values())]
-    fitted = {f"{label}.{kind.name}" for label in found.refuted for kind in KINDS}
-    cures = {name: value for name, value in check.cures.items() if name not in fitted}
+    cures = {name: value for name, value in check.cures.items() if name not in found.dropped}
     measured = robot.parameters_of(found.estimates)
     gains = section(
         f"innovations on the {robot.HELD_OUT:.0%} of the recording that was not fitted",
