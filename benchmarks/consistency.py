@@ -11,6 +11,7 @@ from scipy.stats import chi2
 from kf_fusion import Engine, Samples, Simulation, geodesy, rotations, simulate_spacecraft
 from kf_fusion.estimators.update import GATE
 from kf_fusion.filters import mekf
+from kf_fusion.filters.bank.copies import leader
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import parts
@@ -124,7 +125,7 @@ def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
         return np.r_[
             rotations.to_rotation_vector(turn), s.gyroscope_bias[-1] - x[mekf.STATE_BIAS]
         ], core.filter.P
-    truth, error = core.filter.aiding.nav.x.copy(), np.zeros(state.CORE)
+    truth, error = leader(core.filter).aiding.nav.x.copy(), np.zeros(state.CORE)
     truth[state.POSITION] = core.datum.to_map(*geodesy.enu_to_geodetic(s.position[-1], s.origin))
     truth[state.VELOCITY] = s.velocity[-1]
     truth[state.ACCELEROMETER_BIAS], truth[state.GYROSCOPE_BIAS] = (
@@ -132,9 +133,9 @@ def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
         s.gyroscope_bias[-1],
     )
     state.set_attitude(truth, tuple(s.orientation[-1]))
-    state.minus(truth, core.filter.aiding.nav.x, error)
+    state.minus(truth, leader(core.filter).aiding.nav.x, error)
     n = state.GYROSCOPE_BIAS.stop
-    return error[:n], navigation.covariance(core.filter.aiding.nav)[:n, :n]
+    return error[:n], navigation.covariance(leader(core.filter).aiding.nav)[:n, :n]
 
 
 def measure(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import Engine, Samples, geodesy, rotations
+from kf_fusion.filters.bank.copies import leader
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.inertial.navigation import covariance
@@ -49,7 +50,7 @@ def main() -> None:
         )
         squares.append(np.mean(np.sum(error[:, :2] ** 2, axis=1)))
         if (hours := (lap + 1) * _LAP / 3600) in (1, 6, 12, 24):
-            P = covariance(core_of(engine).filter.aiding.nav)
+            P = covariance(leader(core_of(engine).filter).aiding.nav)
             least = np.linalg.eigvalsh(P / np.sqrt(np.outer(P.diagonal(), P.diagonal())))[0]
             print(
                 f"  {hours:2.0f} h: {_megabytes():.0f} MB, "

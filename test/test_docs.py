@@ -12,7 +12,17 @@ from tools import reference
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["geometry", "kalman", "inertial", "estimators", "aiding", "sources", "filters", "fusion"]
+LAYERS = [
+    "geometry",
+    "kalman",
+    "inertial",
+    "estimators",
+    "hypotheses",
+    "aiding",
+    "sources",
+    "filters",
+    "fusion",
+]
 EDGES = ["io", "simulation", "analysis", "ros", "cli"]
 
 

@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.estimators.update import GATE, Innovation, accepted
-from kf_fusion.geometry.vector import Vec3, blend, clip, dot
+from kf_fusion.estimators.update import Innovation, accepted
+from kf_fusion.geometry.vector import ZERO, Vec3, blend, clip, dot, sub
 from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
 _FIRST_GAIN = 0.4  # while there is nothing to remember
@@ -25,22 +25,23 @@ LEAST_WHITE = 0.02
 _GREATEST_FACTOR = 1e6
 _LEAST_NOISE_FACTOR = 0.1  # below 1 it lessens only what is guessed from vibration
 _GREATEST_NOISE_FACTOR = 1000.0
+_GREATEST_CORRELATION = 0.9
 _TREND_GAIN = 0.2
 _TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
-_GRADUAL = 8.0  # after an rᵀ S⁻¹ r above this, the gate widens in proportion
 # Pulls back to 1, so that chance alone does not walk the process noise up or down.
 _RELUCTANCE = 0.3
 _CAUTION = 0.1
-_HARMLESS = 0.08  # m and m/s; multipath is larger, and what a model leaves out often is too
+_WARNED = 0.1  # of the variance that a sensor reports, which it may show in any one sample
+_HARMLESS = 0.04  # m and m/s; multipath is larger, and what a model leaves out often is too
 
 
 @record
 class Adaptation(Record):
     log_factor: float
     previous: Vec3  # the last innovation, in sigmas
-    last_nis: float  # of the last that was accepted
     mean: Vec3  # of the accepted innovations of late, in sigmas
     tests: int
+    correlation: float  # of successive innovations
 
 
 @kernel
@@ -50,24 +51,9 @@ def factor(channel: Adaptation) -> float:
 
 
 @kernel
-def variance_along(P: Array, east: int, r: Vec3, used: float) -> float:
-    """Return the one variance that stands for a horizontal pair of states, in judging r."""
-    a, b, d = P[east, east] + used, P[east, east + 1], P[east + 1, east + 1] + used
-    form = d * r[0] ** 2 - 2 * b * r[0] * r[1] + a * r[1] ** 2
-    if not form > 0:
-        return float(P[east, east])
-    return max(float((r[0] ** 2 + r[1] ** 2) * (a * d - b * b) / form) - used, 0.0)
-
-
-@kernel
-def gate(channel: Adaptation, own: float, reported: float, used: float) -> float:
-    """Return a gate that lets pass all that the sensor has warned of, whatever has been learnt.
-
-    The arguments are the variances of the estimate, and of the sample as reported and as used.
-    An outlier is a jump. Innovations that have grown step by step are the filter's own error.
-    """
-    warned = own + max(reported, _HARMLESS**2)
-    return GATE * max(1.0, channel.last_nis / _GRADUAL) * max(1.0, warned / (own + used))
+def slack(nav: Navigation, reported: float) -> float:
+    """Return the variance of errors that are no fault in a position or a velocity in map."""
+    return _WARNED * reported + _HARMLESS**2
 
 
 @kernel
@@ -78,7 +64,7 @@ def _axis_in_sigmas(innovation: Innovation, axis: int) -> float:
 
 
 @kernel
-def _in_sigmas(innovation: Innovation) -> Vec3:
+def in_sigmas(innovation: Innovation) -> Vec3:
     return (
         _axis_in_sigmas(innovation, 0),
         _axis_in_sigmas(innovation, 1),
@@ -105,14 +91,16 @@ def learn(
     least: float = LEAST_WHITE,
 ) -> None:
     """Adapt the sensor's noise and, with this weight, the process noise."""
-    now = _in_sigmas(innovation)
+    if nav.faults.jumped:  # the jump has explained this innovation
+        channel.previous = channel.mean = ZERO
+        return
+    now = in_sigmas(innovation)
     excess = dot(now, now) / innovation.components - 1
     persistent = dot(now, channel.previous) / innovation.components
     # Where nothing is left that is white, the factor only has the size of the innovations to set.
     fresh = excess - persistent if factor(channel) > LEAST_WHITE else excess
     _adapt(channel, clip(fresh, -2.0, _CLIP**2), least)
     if accepted(innovation):
-        channel.last_nis = innovation.nis
         pull = -_RELUCTANCE if nav.noise_factor > 1 else _CAUTION
         weight = weight if nav.observed.heading_known else 0.0
         change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent + pull, _CLIP**2))
@@ -125,7 +113,7 @@ def learn(
 @kernel
 def learn_size(channel: Adaptation, innovation: Innovation, least: float) -> None:
     """Adapt a source's noise, of whatever kind, until its innovations are of unit size."""
-    now = _in_sigmas(innovation)
+    now = in_sigmas(innovation)
     _adapt(channel, dot(now, now) / innovation.components - 1, least)
 
 
@@ -137,3 +125,24 @@ def trend(channel: Adaptation, innovation: Innovation) -> float:
     channel.mean = blend(channel.mean, channel.previous, _TREND_GAIN)
     chance = (_TREND_SIGMAS**2 + innovation.components - 1) * _TREND_GAIN / (2 - _TREND_GAIN)
     return _TREND_GAIN * max(dot(channel.mean, channel.mean) - chance, 0.0) * innovation.variance[0]
+
+
+@kernel
+def lasting_factor(channel: Adaptation) -> float:
+    """Return how many samples it takes to say as much as one with a white error would."""
+    correlation = clip(channel.correlation, 0.0, _GREATEST_CORRELATION)
+    return (1 + correlation) / (1 - correlation)
+
+
+@kernel
+def learn_lasting(channel: Adaptation, innovation: Innovation, added: Vec3, least: float) -> None:
+    """Adapt to errors that are not white, given what `lasting_factor` added to the variance."""
+    value, variance, nis, components, distance, log_determinant, gate = innovation
+    own = Innovation(value, sub(variance, added), nis, components, distance, log_determinant, gate)
+    learn_size(channel, own, least)
+    now, before = in_sigmas(own), channel.previous
+    alike = 2 * dot(now, before) / max(dot(now, now) + dot(before, before), 1e-12)
+    channel.correlation, channel.previous = (
+        channel.correlation + _GAIN * (alike - channel.correlation),
+        now,
+    )

@@ -2,41 +2,41 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import (
-    alignment,
-    course,
-    heading,
-    levelling,
-    motion_prior,
-    nonholonomic,
-    rest,
-    speed_prior,
-    standstill,
-    stillness,
-)
-from kf_fusion.aiding.alignment import Aligner
-from kf_fusion.aiding.course import Course
-from kf_fusion.aiding.dispute import Witness
-from kf_fusion.aiding.motion_prior import MotionPrior
-from kf_fusion.aiding.nonholonomic import Chassis
-from kf_fusion.aiding.speed_prior import SpeedPrior
-from kf_fusion.aiding.standstill import Standstill
-from kf_fusion.aiding.stillness import Stillness
-from kf_fusion.geometry.quaternion import rotate
+from kf_fusion.aiding import levelling
+from kf_fusion.aiding.heading import alignment, course, search
+from kf_fusion.aiding.heading.alignment import Aligner
+from kf_fusion.aiding.heading.course import Course
+from kf_fusion.aiding.position import local_map
+from kf_fusion.aiding.position.local_map import LocalMap
+from kf_fusion.aiding.priors import ground, motion_prior, nonholonomic, speed_prior
+from kf_fusion.aiding.priors.ground import Ground
+from kf_fusion.aiding.priors.motion_prior import MotionPrior
+from kf_fusion.aiding.priors.nonholonomic import Chassis
+from kf_fusion.aiding.priors.speed_prior import SpeedPrior
+from kf_fusion.aiding.rest import standstill, stillness, zero_updates
+from kf_fusion.aiding.rest.standstill import Standstill
+from kf_fusion.aiding.rest.stillness import Stillness
+from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import Vec3, norm, take
 from kf_fusion.inertial.navigation import (
     GYROSCOPE_BIAS_STDDEV,
     Navigation,
-    doubt_gyroscope,
     forget,
     loosen,
+    measured_in_body,
+    speed_stddev,
 )
+from kf_fusion.inertial.noise import imu_grade
 from kf_fusion.inertial.position_hold import PositionHold, glide
+from kf_fusion.inertial.restarts import doubt_gyroscope
+from kf_fusion.inertial.scale_errors import add_scale_errors, review_scale_errors
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _RAW = 2.5  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
+_REVERSING_TIME = 5.0  # s
+_CONFIRMING = 10.0  # m of travel, which would have shown a wrong heading
 _BATCH = 0.11  # s; fast sources and priors are fused about this often, as their errors are slow
 
 
@@ -62,12 +62,11 @@ class Aiding(Record):
     course: Course
     habit: SpeedPrior
     chassis: Chassis
+    ground: Ground
+    frame: LocalMap
     held: PositionHold
     motion: MapMotion
     standstill: Standstill
-    position_witness: Witness
-    velocity_witness: Witness
-    unexplained_velocity: Vec3  # in map: what the fixes show, and a measured body velocity denies
     up: Vec3  # in base axes: where the vertical is taken to be while there is no accelerometer
     curvature: Vec3  # the rotation from the datum's level frame to the local one
     slow_variance: Vec3  # of the position: the part of its source's error that does not average out
@@ -85,15 +84,21 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
     """Account for a step, given its mean specific force in base axes and in map."""
     nav = a.nav
     stillness.watch(a.still, nav.rate_reading, force, T)
-    rest.follow(a.still, nav)
+    zero_updates.follow(a.still, nav)
     raw = norm(take(nav.x, GYROSCOPE_BIAS)) > _RAW * GYROSCOPE_BIAS_STDDEV
     if (
         raw and nav.rested_at == 0 and not nav.observed.unaided
     ):  # unaided, it swings with each stride
         doubt_gyroscope(nav)
+    if nav.observed.restored:
+        nav.upset_until, nav.observed.restored = (
+            nav.time + T,
+            norm(nav.travel) < _CONFIRMING or nav.observed.unaided,
+        )
     glide(a.held, T)
+    local_map.remember(a.frame, nav)
     motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
-    heading.follow(a.aligner, a.course, nav, T)
+    search.follow(a.aligner, a.course, nav, T)
     if c.adaptive and not nav.observed.unaided:
         speed_prior.follow(a.habit, nav, force, T)
     a.batch_due = a.urgent or nav.time - a.batch_at >= _BATCH
@@ -129,14 +134,13 @@ def constrain(a: Aiding, c: Settings, T: float) -> None:
     if T > 0:
         standstill.apply_updates(a.standstill, nav, c, T)
     if not a.standstill.standing:
-        rest.apply_updates(a.still, nav, c)
+        zero_updates.apply_updates(a.still, nav, c)
     if not a.batch_due:
         return
     if not nav.has_force:
         levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
     speed_prior.apply_update(a.habit, nav, c)
     nonholonomic.constrain(a.chassis, nav, c)
-    nonholonomic.keep_level(a.chassis, nav, c, nav.time - a.batch_at)
     if not (a.chassis.measured and nonholonomic.upright(nav)):
         motion_prior.apply_updates(a.prior, nav, c)
 
@@ -150,8 +154,12 @@ def _use_motion(a: Aiding, c: Settings) -> None:
     else:
         dt, motion.velocity_at = nav.time - motion.velocity_at, nav.time
         stillness.watch_velocity(a.still, motion.value, motion.variance[0], dt)
-    if was_at_rest and not stillness.at_rest(a.still):
+    if was_at_rest and not (stillness.at_rest(a.still) or a.standstill.standing):
         loosen(nav, VELOCITY, 1.0)
+    felt = nav.has_force or measured_in_body(nav)
+    if not felt and (nav.observed.heading_known or not c.wheeled):
+        forget_course(a)
+        return
     if nav.time == 0:  # the aligner has not yet been told how far to trust the gyroscope
         return
     arm = rotate(attitude(nav.x), motion.arm)
@@ -159,7 +167,7 @@ def _use_motion(a: Aiding, c: Settings) -> None:
     if c.wheeled and motion.is_position and not nav.observed.heading_known:
         course.measure(a.course, motion.value, motion.variance[0])
     known, turned = nav.observed.heading_known, nav.turned
-    heading.consider(a.aligner, a.course, nav, c, motion.index)
+    search.consider(a.aligner, a.course, nav, c, motion.index)
     if known and nav.turned != turned and a.chassis.first:  # it was fitted to a wrong heading
         forget(nav, a.chassis.first, 3)
 
@@ -168,8 +176,33 @@ def _use_motion(a: Aiding, c: Settings) -> None:
 def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
     """Close a round of updates, which have corrected the attitude by this much."""
     alignment.note_correction(a.aligner, correction)
+    if a.nav.scales == 0 and a.nav.observed.heading_known and not a.nav.observed.unaided:
+        add_scale_errors(a.nav, imu_grade(c))  # only now can anything show them
     if a.motion.offered:
         _use_motion(a, c)
+    if a.nav.epoch != a.frame.epoch:
+        local_map.place_again(a.frame, a.nav)
+    if a.batch_due and a.nav.scales:
+        review_scale_errors(a.nav)
     if a.batch_due:
+        ground.follow(a.ground, a.chassis.first, a.nav, c, a.nav.time - a.batch_at)
         a.batch_at, a.chassis.measured, a.urgent = a.nav.time, False, False
     a.motion.offered = a.batch_due = a.still.block_ready = False
+
+
+@kernel
+def forget_course(a: Aiding) -> None:
+    """Say that the estimate has jumped, so that its past shows no heading."""
+    a.aligner.running = a.course.running = False
+    a.still.fixes = 0
+
+
+@kernel
+def cost_of_reversing(a: Aiding, c: Settings) -> float:
+    """Return what driving backwards costs, in nats a second: it is seldom done for long."""
+    nav = a.nav
+    unsigned = c.wheeled and nav.observed.heading_known and not measured_in_body(nav)
+    backwards = unsigned and unrotate(attitude(nav.x), take(nav.x, VELOCITY))[
+        0
+    ] < -2 * speed_stddev(nav)
+    return 1 / _REVERSING_TIME if backwards else 0.0

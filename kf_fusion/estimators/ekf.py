@@ -9,13 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.estimators.eskf import fill_translation_rows
+from kf_fusion.estimators.eskf import fill_scale_columns, fill_translation_rows
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, conjugate, multiply
 from kf_fusion.geometry.vector import Vec3, scale, transpose
 from kf_fusion.inertial import motion, state
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, POSITION, QUATERNION_W, VELOCITY
+from kf_fusion.inertial.state import (
+    ATTITUDE,
+    GYROSCOPE_BIAS,
+    MOVING,
+    POSITION,
+    QUATERNION_W,
+    VELOCITY,
+)
 from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows, store_symmetric, times, times_vector
@@ -82,6 +89,8 @@ def transition(x: Array, step: Increment, n: int) -> Array:
         a, b, c = columns[axis]
         change = multiply(multiply(earth, q), multiply((a, b, c, 0.0), step.rotation))
         _put_column(F, GYROSCOPE_BIAS.start + axis, change, -0.5)
+    for i in range(QUATERNION_W, MOVING):
+        fill_scale_columns(F[i], step)
     return F
 
 

@@ -42,6 +42,15 @@ def fill_translation_rows(F: Array, x: Array, step: Increment) -> None:
 
 
 @kernel
+def fill_scale_columns(row: Array, step: Increment) -> None:
+    """Complete a row of F: a scale error acts as a bias of the mean reading times it."""
+    for axis in range(3 if step.scales else 0):
+        rate, force = step.rate_total[axis] / step.duration, step.force_total[axis] / step.duration
+        row[step.scales + axis] = row[GYROSCOPE_BIAS.start + axis] * rate
+        row[step.scales + 3 + axis] = row[ACCELEROMETER_BIAS.start + axis] * force
+
+
+@kernel
 def transition(x: Array, step: Increment, n: int) -> Array:
     """Return the rows of F, the Jacobian of `motion.advance`, that are not the identity's."""
     F = identity_rows(n, MOVING, 0)
@@ -52,6 +61,8 @@ def transition(x: Array, step: Increment, n: int) -> Array:
     add_block(F, ATTITUDE, ATTITUDE, skew(step.earth_rate), -step.duration)
     R = quaternion.matrix(quaternion.multiply(earth, q))
     add_block(F, ATTITUDE, GYROSCOPE_BIAS, product(R, motion.gyroscope_jacobian(step)), -1.0)
+    for i in range(MOVING):
+        fill_scale_columns(F[i], step)
     return F
 
 

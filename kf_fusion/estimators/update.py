@@ -15,17 +15,18 @@ from kf_fusion.geometry.vector import (
     XYZ,
     ZERO,
     Vec3,
+    cross,
     dot,
     put,
     put_column,
     scale,
     sub,
     take,
+    take_block,
     unit,
     variances,
 )
 from kf_fusion.inertial import innovation_log, trail
-from kf_fusion.inertial.health import note_test
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.navigation import (
     Kind,
@@ -51,6 +52,7 @@ from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import (
     add_product,
     copy_start,
+    identity_rows,
     inverse,
     subtract_symmetric,
     times,
@@ -87,28 +89,16 @@ class Innovation(NamedTuple):
     value: Vec3  # z − h(x)
     variance: Vec3  # the diagonal of S
     nis: float  # rᵀ S⁻¹ r
-    gate: float
     components: int
+    # The same with the slack added to S, which is how it is judged.
+    distance: float
+    log_determinant: float
+    gate: float
 
 
 @kernel
 def accepted(innovation: Innovation) -> bool:
-    return innovation.nis <= innovation.gate
-
-
-@kernel
-def rejected(value: Vec3, variance: Vec3) -> Innovation:
-    """Return the outcome for a measurement that is turned away without a test."""
-    nis = max(dot(value, value) / max(variance), 2 * GATE)
-    components = int(variance[0] > 0) + int(variance[1] > 0) + int(variance[2] > 0)
-    return Innovation(value, variance, nis, GATE, components)
-
-
-@kernel
-def record_outcome(nav: Navigation, index: int, innovation: Innovation, samples: int) -> None:
-    """Count some of an input's samples as fused or as outliers."""
-    level, ratio = innovation.nis / innovation.components, innovation.nis / innovation.gate
-    note_test(nav.health, index, nav.time, level, ratio, samples)
+    return innovation.distance <= innovation.gate
 
 
 @kernel
@@ -122,6 +112,11 @@ def predict(nav: Navigation, step: Increment, Q: Array) -> Array:
             for j in range(nav.size):
                 P[i, j] *= decay
                 P[j, i] *= decay
+        elif nav.integrals[i]:
+            G = identity_rows(nav.size, 1, int(nav.integrals[i]))
+            G[0, i] = step.duration
+            nav.x[nav.integrals[i]] += nav.x[i] * step.duration
+            steps.transform_rows(P, int(nav.integrals[i]), G)
     if nav.method == Method.ESKF:
         return eskf.predict(nav.x, P, step, Q)
     if nav.method == Method.EKF:
@@ -149,6 +144,8 @@ def _turn_velocity(K: Array, nav: Navigation, sign: float) -> None:
 def _within_reach(kind: int, reach: Reach) -> bool:
     if reach == Reach.CALIBRATION:
         return kind == Kind.CALIBRATION
+    if kind == Kind.FAULT:
+        return True
     if reach == Reach.HEADING:
         return kind == Kind.HEADING
     return kind == Kind.OTHER or (kind == Kind.CALIBRATION and reach == Reach.ALL_BUT_HEADING)
@@ -236,6 +233,12 @@ def _shrink(P: Array, H: Array, R: Array, K: Array, HP: Array, S: Array) -> None
 
 
 @kernel
+def _log_determinant(S: Array) -> float:
+    a, b, c = take_block(S, XYZ, XYZ)
+    return math.log(max(dot(a, cross(b, c)), 1e-300))
+
+
+@kernel
 def correct(
     nav: Navigation,
     c: Settings,
@@ -244,11 +247,13 @@ def correct(
     gate: float,
     reach: Reach,
     carry: float,
+    slack: float,
 ) -> Innovation:
     """Do what `update` does, with a model that has been linearised.
 
     For a velocity, a `carry` of zero or more moves the position by just the innovation times that
-    many seconds, as dead reckoning would.
+    many seconds, as dead reckoning would. `slack` is the variance of errors that the model leaves
+    out, and that are no fault.
     """
     value, H, R = linear[0], linear[1].copy(), linear[2].copy()
     r, P, components = np.zeros(3), covariance(nav), 0
@@ -268,7 +273,13 @@ def correct(
     HP = times(H, P)
     S = times(H, transposed(HP)) + R
     nis = steps.normalised_square(S, r)
-    innovation = Innovation(take(r, XYZ), variances(S, XYZ), nis, gate, components)
+    lenient = S.copy()
+    for i in range(3):
+        lenient[i, i] += slack * (variance[i] > 0)
+    distance = steps.normalised_square(lenient, r) if slack else nis
+    innovation = Innovation(
+        take(r, XYZ), variances(S, XYZ), nis, components, distance, _log_determinant(lenient), gate
+    )
     if c.innovations.enabled:
         spread = (
             S[0, 0] * (variance[0] > 0),
@@ -276,10 +287,10 @@ def correct(
             S[2, 2] * (variance[2] > 0),
         )
         innovation_log.append(c.innovations, nav.time, nav.speaker, innovation.value, spread)
-    if not nis <= gate:
+    if not accepted(innovation):
         return innovation
     excess = nis / (_SUSPICIOUS * components)
-    if c.adaptive and excess > 1 and gate < NO_GATE:
+    if (c.adaptive or c.innovations.enabled) and excess > 1 and gate < NO_GATE:
         R, S = R + S * (math.sqrt(excess) - 1), S * math.sqrt(excess)
 
     K = transposed(times(inverse(S), HP))
@@ -310,4 +321,4 @@ def update(
 
     A variance of zero leaves that component out.
     """
-    return correct(nav, c, linearise(model, nav), variance, gate, reach, -1.0)
+    return correct(nav, c, linearise(model, nav), variance, gate, reach, -1.0, 0.0)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import alignment, field, heading, heading_fix, stillness
-from kf_fusion.aiding.alignment import Aligner
-from kf_fusion.aiding.field import Field
-from kf_fusion.aiding.lock_out import LockOut, locked_out
-from kf_fusion.aiding.stillness import Stillness
-from kf_fusion.filters import leveller, protocol, track
+from kf_fusion.aiding.heading import alignment, heading_fix, search
+from kf_fusion.aiding.heading.alignment import Aligner
+from kf_fusion.aiding.rest import stillness
+from kf_fusion.aiding.rest.stillness import Stillness
+from kf_fusion.filters import leveller, protocol, track, tracker
 from kf_fusion.filters.leveller import Leveller
+from kf_fusion.filters.lock_out import LockOut, locked_out
 from kf_fusion.filters.protocol import ROTATION, TRANSLATION
 from kf_fusion.filters.track import Track
+from kf_fusion.filters.tracker import StarTracker
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
 from kf_fusion.geometry.quaternion import Quat, multiply, rotate, wrap
@@ -44,8 +45,9 @@ from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
 from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
-from kf_fusion.sources import attitude, gnss
-from kf_fusion.sources.attitude import StarTracker
+from kf_fusion.sources import gnss
+from kf_fusion.sources.mag import field
+from kf_fusion.sources.mag.field import Field
 from kf_fusion.sources.registry import Role
 
 # Nominal errors, for the published covariance and the gates.
@@ -187,13 +189,13 @@ def _steer_by_motion(f: Complementary, c: Settings) -> None:
     level, dt = f.level, min(f.time - f.course_at, FRESH)
     f.course_at = f.time
     error, variance = alignment.heading_error(f.aligner)
-    if level.heading_known and variance < heading.SURE**2 and abs(wrap(error)) > heading.WRONG:
+    if level.heading_known and variance < search.SURE**2 and abs(wrap(error)) > search.WRONG:
         report(f.health, f.arrived, Event.REALIGNED, abs(wrap(error)))
         f.compass_distrusted, f.compass_at = f.compass_at >= 0, NEVER
         level.heading_known = False
     if f.time - max(f.compass_at, f.tracker_at, f.heading_at) < FRESH:
         return
-    by_course = variance > heading.GOOD_ENOUGH**2 or (c.wheeled and level.heading_known)
+    by_course = variance > search.GOOD_ENOUGH**2 or (c.wheeled and level.heading_known)
     if by_course:
         error, variance = alignment.course_error(f.aligner, quaternion.yaw(level.attitude))
         if variance > 1 or (level.heading_known and not c.wheeled):
@@ -244,7 +246,7 @@ def _use_tracker(f: Complementary, c: Settings) -> None:
     gate = _TRACKER_GATE + 5 * max(f.tracker.stddev) + _BIAS_STDDEV * dt
     ratio = (norm(error) / gate) ** 2 if f.tracker.acquired else 0.0
     note_test(f.health, f.arrived, f.time, ratio, ratio, 1)
-    if attitude.lost(f.tracker, level.attitude, ratio > 1, f.time):
+    if tracker.lost(f.tracker, level.attitude, ratio > 1, f.time):
         report(f.health, f.arrived, Event.LOCK_OUT, norm(error))
         f.tracker.acquired = False
     elif ratio > 1:
@@ -306,7 +308,7 @@ def aid(f: Complementary, c: Settings, index: int, values: Array, lead: float) -
     elif sensor.role == Role.GNSS_VELOCITY:
         value = rotate(quaternion.exp(f.curvature), value)
     elif sensor.role == Role.ATTITUDE:
-        attitude.read(f.tracker, sensor, values)
+        tracker.read(f.tracker, sensor, values)
     elif sensor.role == Role.HEADING:
         _steer_by_heading(f, c, sensor, values)
         return
@@ -388,6 +390,4 @@ def health(f: Complementary) -> Health:
     return f.health
 
 
-@implements(protocol.unused_memory, Complementary)
-def unused_memory(f: Complementary) -> int:
-    return 0
+protocol.is_copied_whole(Complementary)

@@ -4,88 +4,63 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from kf_fusion.aiding import heading, levelling, shared, standstill, stillness
+from kf_fusion.aiding import levelling, shared
+from kf_fusion.aiding.rest import standstill
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.update import predict
-from kf_fusion.filters import journal, protocol
-from kf_fusion.filters.protocol import ROTATION, TRANSLATION
+from kf_fusion.estimators import update as estimators
+from kf_fusion.filters import journal
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, gravity_variation
-from kf_fusion.geometry.quaternion import Quat, rotate, unrotate, wrap
+from kf_fusion.geometry.quaternion import rotate, unrotate, wrap
 from kf_fusion.geometry.vector import (
-    IDENTITY,
     UP,
-    XYZ,
     ZERO,
     Vec3,
     add,
-    add_block,
     add_scaled,
     blend,
     cross,
-    diagonal,
     dot,
     norm,
-    product,
     put,
+    put_column,
     scale,
-    skew,
     smoothing,
     sub,
     take,
-    take_block,
-    transpose,
     unit,
-    variances,
 )
-from kf_fusion.inertial import imu, motion, navigation, noise, sample
-from kf_fusion.inertial.health import Event, Health, count
+from kf_fusion.inertial import faults, imu, motion, navigation, noise, sample
+from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import (
-    TILT_STDDEV,
-    Navigation,
-    covariance,
-    measured_in_body,
-    relevel,
-)
-from kf_fusion.inertial.observed import FRESH
-from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV, hold
+from kf_fusion.inertial.navigation import TILT_STDDEV, Navigation, covariance
+from kf_fusion.inertial.position_hold import hold
+from kf_fusion.inertial.restarts import relevel
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.inertial.state import (
-    ACCELEROMETER_BIAS,
-    ATTITUDE,
-    CAPACITY,
-    GRAVITY,
-    GYROSCOPE_BIAS,
-    HEIGHT,
-    POSITION,
-    VELOCITY,
-    attitude,
-)
-from kf_fusion.jit.dispatch import INPUTS, Bank, implements
-from kf_fusion.jit.kernels import Array, Record, array, assign, kernel, record
+from kf_fusion.inertial.state import GRAVITY, HEIGHT, POSITION, VELOCITY, YAW, attitude
+from kf_fusion.jit.dispatch import INPUTS, Slots
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
-from kf_fusion.kalman.matrix import copy_start, identity_rows, store_symmetric
+from kf_fusion.kalman.matrix import add_product, copy_start, identity_rows
 from kf_fusion.sources import registry
 from kf_fusion.sources.source import Moment
 
 _RECENT = 0.1  # s over which `recent_acceleration` is smoothed
 _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
+_READING_TIME = 0.6  # s of a gap that the readings at its ends can speak for
+_GENTLE = 0.05  # m/s²; vibration is smoothed until it is as small as a gentle manoeuvre...
+_LONGEST_SMOOTHING = 1.0  # ...or for this many seconds
+_BLOW = 10.0  # m/s² beyond the usual; no wheel grips so hard
+_UPSET_TIME = 1.5  # s in which an error from that shows
 _UP_TIME = 2.0  # s; a few strides
-# Steady errors that nothing shows without a measured velocity, and which the published σ includes.
-_TILT_FLOOR = 0.009  # rad; the accelerometer's axes are not quite those of its case
-_COMPASS_FLOOR = 0.05  # rad; what calibration leaves, and a building's own declination
-_TWIST = slice(6, 9)  # the rows that follow TRANSLATION and ROTATION
 
 
 @record
 class Ins(Record):
     imu: Imu
     step: Increment
-    states: Bank  # the sources'
+    states: Slots  # the sources'
     turning: Vec3  # the rate that was last integrated
     path: Vec3  # as `protocol.path` gives it
     path_rate: Vec3  # its rate of change in this step, but for `turning`
@@ -100,16 +75,20 @@ class Ins(Record):
 def _begin_step(f: Ins, c: Settings) -> None:
     nav = f.aiding.nav
     variation = gravity_variation(nav.site, take(nav.x, POSITION))
+    f.step.scales, f.step.usual_force = (
+        nav.scales if nav.has_rate and nav.has_force else 0,
+        nav.usual_force,
+    )
     motion.begin(f.step, nav.x, navigation.earth_rate(nav), variation)
     held = standstill.holds_heading(f.aiding.standstill)
     f.step.held = quaternion.matrix(attitude(nav.x))[2] if held else ZERO
-    q, rolls = attitude(nav.x), measured_in_body(nav) and not f.aiding.standstill.standing
+    q, rolls = attitude(nav.x), not (nav.observed.unaided or f.aiding.standstill.standing)
     velocity = add(unrotate(q, take(nav.x, VELOCITY)), cross(nav.rate, c.imu_to_base))
     forward, left, _ = velocity if rolls else ZERO
     f.path_rate = forward, left, -unrotate(q, f.step.earth_rate)[2]
 
 
-@implements(protocol.sense, Ins)
+@kernel
 def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
     a, nav = f.aiding, f.aiding.nav
     rate, force = take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER)
@@ -127,24 +106,33 @@ def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
     nav.has_rate, nav.has_force, f.has_felt = has_rate, has_force, f.has_felt or has_force
     if not (has_rate and has_force):
         if force == ZERO:
-            count(nav.health, sample.IMU, Event.IMU_SILENT)
+            count(nav.health, sample.IMU, Event.FROZEN if row[sample.FROZEN] else Event.IMU_SILENT)
             f.imu.period = dt  # a tick follows no gap
         elif not has_force:
             a.up = unit(force)
         rate = rate if has_rate else levelling.rate_stand_in(nav)
         force = force if has_force else levelling.force_stand_in(nav, rate)
     imu.read(f.imu, rate, force, dt)
+    if dt > _READING_TIME and f.imu.gap > 0:
+        share, steady = _READING_TIME / dt, levelling.rate_stand_in(nav)
+        f.imu.interval_rate = blend(steady, f.imu.interval_rate, share)
+        steady = levelling.force_stand_in(nav, steady)
+        f.imu.interval_force = blend(steady, f.imu.interval_force, share)
 
 
-@implements(protocol.advance, Ins)
-def advance(f: Ins, c: Settings, dt: float) -> None:
-    motion.integrate(f.step, f.imu.interval_rate, f.imu.interval_force, dt)
+@kernel
+def advance(f: Ins, dt: float) -> None:
+    nav, force = f.aiding.nav, f.imu.interval_force
+    if not nav.has_force:  # then an error of tilt turns no gravity into acceleration
+        force = add(force, unrotate(attitude(nav.x), take(nav.x, GRAVITY)))
+        f.step.unfelt += dt
+    motion.integrate(f.step, f.imu.interval_rate, force, dt)
     imu.accumulate(f.imu, dt)
     f.turning = motion.turning(f.step, f.imu.rate)
     f.path = add_scaled(f.path, add_scaled(f.path_rate, UP, f.turning[2]), dt)
 
 
-@implements(protocol.aid, Ins)
+@kernel
 def aid(f: Ins, c: Settings, index: int, values: Array, lead: float) -> None:
     if sensor_of(c.inputs, index).batched:
         nav, step = f.aiding.nav, f.step
@@ -163,9 +151,29 @@ def _with_decay(rows: Array, nav: Navigation, T: float) -> Array:
     F = identity_rows(nav.size, nav.size, 0)
     for i in range(nav.size):
         F[i, i] = math.exp(-nav.decay_rates[i] * T)
+        if nav.integrals[i]:
+            F[nav.integrals[i], i] = T
     for i in range(len(rows)):
         copy_start(F[i], rows[i], nav.size)
     return F
+
+
+@kernel
+def _ignore_vibration(f: Ins, T: float) -> Array:
+    """Return the column that takes the accelerometer's noise out of F's column for yaw.
+
+    Noise in a Jacobian passes for manoeuvres, and so for knowledge of the heading and the scales.
+    """
+    nav, step = f.aiding.nav, f.step
+    density = max(f.imu.force_variance) * f.imu.period
+    gain = smoothing(T, min(density / _GENTLE**2, _LONGEST_SMOOTHING))
+    nav.smooth_acceleration = blend(nav.smooth_acceleration, nav.acceleration, gain)
+    nav.smooth_rate = blend(nav.smooth_rate, scale(step.rate_total, 1 / T), gain)
+    nav.smooth_force = blend(nav.smooth_force, scale(step.force_total, 1 / T), gain)
+    step.rate_total, step.force_total = scale(nav.smooth_rate, T), scale(nav.smooth_force, T)
+    G = identity_rows(nav.size, 3, VELOCITY.start)
+    put_column(G, YAW, scale(cross(sub(nav.acceleration, nav.smooth_acceleration), UP), T))
+    return G
 
 
 @kernel
@@ -173,8 +181,12 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     nav, step, T = f.aiding.nav, f.step, f.step.duration
     rate, force = imu.take_means(f.imu)
     map_force = scale(rotate(attitude(nav.x), step.velocity), 1 / T)
+    map_force = add_scaled(map_force, take(nav.x, GRAVITY), -step.unfelt / T)
     nav.rate, nav.rate_reading = sub(rate, step.gyroscope_bias), rate
     nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
+    blow = norm(nav.acceleration) > _BLOW + 4 * math.sqrt(nav.manoeuvre)
+    if blow or f.imu.gap > _RECENT or (f.has_felt and not nav.has_force):
+        nav.upset_until = max(nav.upset_until, nav.time + T + _UPSET_TIME)
     nav.recent_acceleration = blend(
         nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT)
     )
@@ -190,13 +202,21 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
 
     journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
     start = take(nav.x, POSITION)
-    F = predict(nav, step, Q)
+    G = _ignore_vibration(f, T)
+    F = estimators.predict(nav, step, Q)
+    steps.transform_rows(covariance(nav), VELOCITY.start, G)
     if not nav.has_rate:
         levelling.couple_turn(nav, T)
     if f.aiding.standstill.standing:
         put(nav.x, POSITION, (start[0], start[1], float(nav.x[HEIGHT])))
     nav.travel = add(nav.travel, sub(take(nav.x, POSITION), start))
     if journal.is_kept(pages):
+        add_product(
+            F[VELOCITY.start : VELOCITY.stop],
+            G[:, YAW : YAW + 1].copy(),
+            F[YAW : YAW + 1].copy(),
+            1.0,
+        )
         journal.write_after(pages, nav.time, T, nav.x, _with_decay(F, nav, T), covariance(nav))
     nav.was_reset = False
     nav.gained = add(nav.gained, sub(unrotate(attitude(nav.x), take(nav.x, VELOCITY)), before))
@@ -213,20 +233,41 @@ def _carry(f: Ins, c: Settings, pages: Array) -> None:
     nav.was_reset = False
 
 
-@implements(protocol.settle, Ins)
-def settle(f: Ins, c: Settings, pages: Array) -> bool:
-    if f.step.duration < motion.STEP and f.arrived == sample.IMU:
-        return False
-    a, T = f.aiding, f.step.duration
-    if T > 0:
+@kernel
+def is_due(f: Ins) -> bool:
+    return f.step.duration >= motion.STEP or f.arrived != sample.IMU
+
+
+@kernel
+def has_samples(f: Ins) -> bool:
+    """Tell whether the updates that are due may include a sensor's."""
+    return (
+        f.arrived != sample.IMU
+        or (f.aiding.batch_due and f.collected != 0)
+        or f.aiding.standstill.standing
+    )
+
+
+@kernel
+def predict(f: Ins, c: Settings, pages: Array) -> None:
+    """Move the state across the step that is due, and the waiting sample's source its own."""
+    if f.step.duration > 0:
         _close_step(f, c, pages)
+    if sensor_of(c.inputs, f.arrived).carries:
+        _carry(f, c, pages)
+    faults.open_round(f.aiding.nav.faults)
+    f.aiding.nav.observed.reversal_chance = 0.0
+
+
+@kernel
+def update(f: Ins, c: Settings, pages: Array) -> None:
+    """Apply the updates that follow `predict`, and begin the next step."""
+    a = f.aiding
     before, turned = attitude(a.nav.x), a.nav.turned + a.nav.odom_turn
     if f.arrived != sample.IMU:
-        if sensor_of(c.inputs, f.arrived).carries:
-            _carry(f, c, pages)
         registry.fuse(f.states, f.arrived, a, c, f.row)
         f.arrived = sample.IMU
-    shared.constrain(a, c, T)
+    shared.constrain(a, c, f.step.duration)
     index = INPUTS
     while a.batch_due and f.collected:  # backwards, so that the compass comes last
         index -= 1
@@ -237,101 +278,6 @@ def settle(f: Ins, c: Settings, pages: Array) -> bool:
     if not (a.nav.has_rate or levelling.has_turn_rate(a.nav)):  # odom has no other way to turn
         a.nav.odom_turn += wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned))
     shared.finish(a, c, correction)
+    faults.close_round(a.nav.faults, a.nav.time)
     journal.amend(pages, a.nav.inflation, a.nav.size)
     _begin_step(f, c)
-    return True
-
-
-@implements(protocol.ready, Ins)
-def ready(f: Ins) -> bool:
-    return True
-
-
-@implements(protocol.motion, Ins)
-def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    x, step, held = f.aiding.nav.x, f.step, f.aiding.held
-    q = motion.attitude_after(x, step, step.rotation)
-    rate = sub(f.turning, unrotate(q, step.earth_rate))
-    force = sub(f.imu.force, step.accelerometer_bias)
-    if f.aiding.nav.observed.unaided:
-        position = add_scaled(held.position, held.velocity, step.duration)
-        return position, q, held.velocity, rate, force
-    position, velocity = motion.translation_after(x, step, step.position, step.velocity)
-    position = add(position, rotate(q, c.imu_to_base))
-    velocity = add(velocity, rotate(q, cross(rate, c.imu_to_base)))
-    if f.aiding.standstill.standing:
-        lifted = f.aiding.nav.time - f.aiding.nav.observed.height_at < FRESH
-        velocity = (0.0, 0.0, velocity[2] if lifted else 0.0)
-    return position, q, velocity, rate, force
-
-
-@kernel
-def _describe_motion(f: Ins, c: Settings, pose: Array, twist: Array) -> None:
-    """Carry P to the base frame's pose, with its position p + R arm, and to its velocity, Rᵀ v."""
-    q = attitude(f.aiding.nav.x)
-    Rt = transpose(quaternion.matrix(q))
-    J = np.zeros((9, f.aiding.nav.size))
-    add_block(J, TRANSLATION, POSITION, IDENTITY, 1.0)
-    add_block(J, TRANSLATION, ATTITUDE, skew(rotate(q, c.imu_to_base)), -1.0)
-    add_block(J, ROTATION, ATTITUDE, IDENTITY, 1.0)
-    add_block(J, _TWIST, VELOCITY, Rt, 1.0)
-    add_block(J, _TWIST, ATTITUDE, product(Rt, skew(take(f.aiding.nav.x, VELOCITY))), 1.0)
-    C = steps.transform(covariance(f.aiding.nav), J)
-    store_symmetric(C, C)
-    add_block(C, TRANSLATION, TRANSLATION, diagonal(f.aiding.slow_variance), 1.0)
-    assign(pose, C[:6, :6])
-    assign(twist, C[6:, 6:])
-
-
-@implements(protocol.describe, Ins)
-def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None:
-    nav = f.aiding.nav
-    if nav.observed.unaided:
-        add_block(pose, ROTATION, ROTATION, take_block(covariance(nav), ATTITUDE, ATTITUDE), 1.0)
-        add_block(pose, TRANSLATION, TRANSLATION, IDENTITY, f.aiding.held.stddev**2)
-        if f.aiding.prior.has_height:
-            pose[2, 2] = variances(covariance(nav), POSITION)[2]
-        add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
-    else:
-        _describe_motion(f, c, pose, twist)
-    if not nav.observed.heading_known:  # the base frame may be anywhere around the measured point
-        reach = norm(sub(nav.pivot, c.imu_to_base)) ** 2
-        add_block(pose, TRANSLATION, TRANSLATION, diagonal((reach, reach, 0.0)), 1.0)
-    if nav.observed.reversal_odds:
-        pose[5, 5] += math.pi**2 * heading.reversal_chance(f.aiding.aligner, nav)
-    if nav.observed.unaided and c.adaptive and not nav.observed.true_heading:
-        heading_floor = _COMPASS_FLOOR**2 if nav.observed.magnetic_heading else 0.0
-        add_block(
-            pose, ROTATION, ROTATION, diagonal((_TILT_FLOOR**2, _TILT_FLOOR**2, heading_floor)), 1.0
-        )
-    gyroscope, accelerometer = (
-        variances(covariance(nav), GYROSCOPE_BIAS),
-        variances(covariance(nav), ACCELEROMETER_BIAS),
-    )
-    put(row, protocol.GYROSCOPE_BIAS, take(nav.x, GYROSCOPE_BIAS))
-    put(row, protocol.ACCELEROMETER_BIAS, take(nav.x, ACCELEROMETER_BIAS))
-    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, gyroscope)
-    put(row, protocol.ACCELEROMETER_BIAS_VARIANCE, accelerometer)
-    row[protocol.POSITION_KNOWN] = nav.observed.position_known or nav.observed.placed
-    row[protocol.HEIGHT_KNOWN] = nav.observed.height_at >= 0
-    row[protocol.HEADING_KNOWN] = nav.observed.heading_known
-    row[protocol.TRANSLATING] = not nav.observed.unaided
-    row[protocol.CLIMBING] = f.aiding.prior.has_height or not nav.observed.unaided
-    row[protocol.AT_REST] = stillness.at_rest(f.aiding.still) or f.aiding.standstill.standing
-    put(row, protocol.ODOM_SHIFT, nav.odom_shift)
-    row[protocol.ODOM_TURN], row[protocol.RELATIVE] = nav.odom_turn, measured_in_body(nav)
-
-
-@implements(protocol.path, Ins)
-def path(f: Ins) -> Vec3:
-    return f.path
-
-
-@implements(protocol.health, Ins)
-def health(f: Ins) -> Health:
-    return f.aiding.nav.health
-
-
-@implements(protocol.unused_memory, Ins)
-def unused_memory(f: Ins) -> int:
-    return CAPACITY * CAPACITY - f.aiding.nav.size**2

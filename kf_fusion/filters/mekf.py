@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from kf_fusion.estimators.update import GATE
-from kf_fusion.filters import journal, protocol
+from kf_fusion.filters import journal, protocol, tracker
+from kf_fusion.filters.tracker import StarTracker
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, take_quaternion
 from kf_fusion.geometry.vector import (
@@ -46,7 +47,6 @@ from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.sources import attitude
-from kf_fusion.sources.attitude import StarTracker
 from kf_fusion.sources.registry import Role
 
 # The error is (δθ, δβ); the state is (q, β).
@@ -171,7 +171,7 @@ def _update(f: Mekf, c: Settings) -> None:
     add_block(R, XYZ, XYZ, diagonal(squares(f.tracker.stddev)), 1.0)
     nis = steps.normalised_square(steps.transform(f.P, H) + R, r)
     note_test(f.health, f.measured, f.time, nis / 3, nis / GATE, 1)
-    if attitude.lost(f.tracker, q, nis > GATE, f.time):
+    if tracker.lost(f.tracker, q, nis > GATE, f.time):
         report(f.health, f.measured, Event.LOCK_OUT, norm(take(r, XYZ)))
         _acquire(f, c, f.tracker.drift**2)
     elif nis <= GATE:
@@ -196,7 +196,7 @@ def advance(f: Mekf, c: Settings, dt: float) -> None:
 def aid(f: Mekf, c: Settings, index: int, values: Array, lead: float) -> None:
     sensor = sensor_of(c.inputs, index)
     if sensor.role == Role.ATTITUDE:
-        attitude.read(f.tracker, sensor, values)
+        tracker.read(f.tracker, sensor, values)
         f.measured = index
     else:
         count(f.health, index, Event.UNUSED)
@@ -248,6 +248,4 @@ def health(f: Mekf) -> Health:
     return f.health
 
 
-@implements(protocol.unused_memory, Mekf)
-def unused_memory(f: Mekf) -> int:
-    return 0
+protocol.is_copied_whole(Mekf)

@@ -6,8 +6,9 @@ from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.jit.dispatch import dispatch
+from kf_fusion.jit.dispatch import dispatch, implements
 from kf_fusion.jit.kernels import Array, Record
+from kf_fusion.kalman.matrix import copy_start
 
 # The columns of a description: what changes once a step rather than with every sample.
 POSE_COVARIANCE = slice(0, 36)  # 6×6: the base frame's position, and rotation about map's axes
@@ -23,7 +24,15 @@ AT_REST = 61
 ODOM_SHIFT, ODOM_TURN = slice(62, 65), 65
 RELATIVE = 66  # motion is measured in the body's frame
 CLIMBING = 67  # the vertical velocity is estimated, whether or not the horizontal is
-DESCRIPTION = 68
+HYPOTHESIS = 68  # changes when another hypothesis takes the lead
+COPIES = 69  # how many there are
+# Where map is a localiser's, whose place on the Earth is estimated.
+MAP_ORIGIN, MAP_TURN = slice(70, 73), 73  # m and rad in the frame that is tangent at the first fix
+MAP_STATES = 74  # the first of those four in the filter's error, or zero
+MAP_PLACED = 75  # it is known which way that map is turned
+EARTH_VARIANCE = 76  # m² by which the position is less sure on the Earth than in map
+CHASSIS_STATES = 77  # the first of the two angles by which the base frame is turned, or zero
+DESCRIPTION = 78
 
 # Of a pose covariance, seen as 6×6.
 TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
@@ -92,6 +101,17 @@ def health(f: Record) -> Health:
 
 
 @dispatch
-def unused_memory(f: Record) -> int:
-    """Return how many numbers at the end of the record a snapshot may leave out."""
+def save(f: Record, memory: Array, snapshot: Array) -> None:
+    """Copy what matters of the filter's memory to a snapshot, which is as large."""
     raise NotImplementedError
+
+
+@dispatch
+def restore(f: Record, memory: Array, snapshot: Array) -> None:
+    raise NotImplementedError
+
+
+def is_copied_whole(kind: type[Record]) -> None:
+    """Implement `save` and `restore` for a filter that is small."""
+    implements(save, kind)(lambda f, memory, snapshot: copy_start(snapshot, memory, len(memory)))
+    implements(restore, kind)(lambda f, memory, snapshot: copy_start(memory, snapshot, len(memory)))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding.lock_out import LockOut, locked_out
+from kf_fusion.filters.lock_out import LockOut, locked_out
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, dot, horizontal, norm, scale, sub
 from kf_fusion.inertial.health import Event, Health, note_test, report
 from kf_fusion.inertial.position_hold import PositionHold, glide, hold

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from kf_fusion.estimators.update import Method
-from kf_fusion.filters import mekf, protocol
+from kf_fusion.filters import bank, mekf, protocol
+from kf_fusion.filters.bank.copies import Bank
 from kf_fusion.filters.complementary import Complementary
-from kf_fusion.filters.ins import Ins
 from kf_fusion.filters.mekf import Mekf
 from kf_fusion.fusion import output, poses, sequencer, timeline
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.configuration import configure
+from kf_fusion.fusion.estimates import datum_of
 from kf_fusion.fusion.inputs import Input, all_inputs
 from kf_fusion.fusion.mounting import Mountings
 from kf_fusion.fusion.sequencer import Sequencer
@@ -44,9 +45,7 @@ def new_filter(name: str) -> Any:
         return Complementary()
     if name == "mekf":
         return Mekf()
-    ins = Ins()
-    ins.aiding.nav.method = Method[name.upper()]
-    return ins
+    return bank.create(Method[name.upper()])
 
 
 def output_buffers(samples: int) -> tuple[Integers, Array, Array]:
@@ -70,7 +69,7 @@ class Core:
         self.pages = np.zeros((0, 1))
         self.past_counts = np.zeros((INPUTS, EVENTS), np.int64)  # of filters since restarted
         self.description: Sequence[float] = (0.0,) * output.DESCRIPTION  # the latest
-        self.datum: Datum | None = None
+        self.tangent: Datum | None = None  # the origin of the frame in which the filter works
         self.lacks_magnetic_model, self._most_states = False, 0
         self.inputs = all_inputs(parameters)
         self.mountings = Mountings(parameters, self.inputs)
@@ -86,7 +85,7 @@ class Core:
     def apply_parameters(self) -> None:
         configure(self.settings, self.inputs, self.parameters)
         self.settings.uses_accelerometer = self.name != "mekf"
-        self.settings.bridges_imu = isinstance(self.filter, Ins)
+        self.settings.bridges_imu = isinstance(self.filter, Bank)
 
     def apply_mountings(self) -> None:
         """Take up the mountings. If a sensor has turned, what was learnt from it is wrong."""
@@ -159,10 +158,15 @@ class Core:
         if self.worlds.watch_transform(parent, child, pose):
             self.apply_worlds()
 
+    @property
+    def datum(self) -> Datum | None:
+        """The origin of map. It is learnt where map is a localiser's."""
+        return datum_of(self.tangent, self.description)
+
     def forget_place(self) -> None:
         """Go back to the configured datum, or to none."""
         c = self.settings
-        self.datum, c.place = None, (0.0, 0.0, 0.0)
+        self.tangent, c.datum_is_old, c.place = None, False, (0.0, 0.0, 0.0)
         c.site.memory[:] = 0
         c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
         c.has_datum = bool(self.parameters["datum"])
@@ -172,7 +176,7 @@ class Core:
 
     def set_datum(self, datum: Datum, stamp: int) -> None:
         c = self.settings
-        self.datum = datum
+        self.tangent = datum
         c.origin, c.map_from_ecef = earth.ecef(*datum[:3]), datum.map_from_ecef()
         c.altitude, c.map_yaw = datum.altitude, datum.yaw
         self._describe_site(datum, (datum.latitude, datum.longitude), stamp)
@@ -188,16 +192,16 @@ class Core:
 
     def _visit(self, stamp: int, fix: Array) -> None:
         latitude, longitude, altitude = fix[sample.VALUE].tolist()
-        if self.datum is None:
+        if self.tangent is None:
             self.set_datum(
                 Datum(latitude, longitude, altitude if gnss.has_altitude(fix) else 0.0), stamp
             )
-        assert self.datum is not None
-        self._describe_site(self.datum, (latitude, longitude), stamp)
+        assert self.tangent is not None
+        self._describe_site(self.tangent, (latitude, longitude), stamp)
 
     def most_states(self) -> int:
         """Return the largest size that the filter's error has had."""
-        size = self.filter.aiding.nav.size if isinstance(self.filter, Ins) else mekf.SIZE
+        size = self.filter.most_states if isinstance(self.filter, Bank) else mekf.SIZE
         return max(self._most_states, size, 1)
 
     def counts(self) -> Integers:

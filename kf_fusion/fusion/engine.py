@@ -58,7 +58,7 @@ class Engine:
             raise ValueError("a sample has no known role")
         core = self._core
         inputs = number_inputs(core, roles, samples.extras)
-        return Estimates(*core.run(stamps, inputs, values), core.datum, core.settings.two_d_mode)
+        return Estimates(*core.run(stamps, inputs, values), core.tangent, core.settings.two_d_mode)
 
     def name_frame(self, role: str, frame: str) -> None:
         """Say in which frame an input, such as "imu", is measured."""

@@ -26,6 +26,14 @@ _COLUMNS = {
 }
 
 
+def datum_of(tangent: Datum | None, description: Any) -> Datum | None:
+    """Return the origin of map, given that of the frame in which the filter works."""
+    if tangent is None or not description[protocol.MAP_STATES]:
+        return tangent
+    moved = tangent.moved(description[protocol.MAP_ORIGIN], description[protocol.MAP_TURN])
+    return moved if description[protocol.MAP_PLACED] else None
+
+
 class Estimates:
     """The base frame's state at n stamps. Quaternions are (x, y, z, w)."""
 
@@ -33,7 +41,8 @@ class Estimates:
         self, keys: Integers, rows: Array, descriptions: Array, datum: Datum | None, flat: bool
     ) -> None:
         self._keys, self._rows, self._descriptions, self._flat = keys, rows, descriptions, flat
-        self.datum = datum
+        self._tangent = datum
+        self.datum = datum_of(datum, descriptions[keys[-1, 1]]) if len(keys) else datum
         """The origin of map, or None until there is one."""
         self.problems: list[Problem] = []
         """What `fuse` found wrong, the worst first. An `Engine` has `problems()` instead."""
@@ -44,7 +53,7 @@ class Estimates:
     def __getitem__(self, index: Any) -> Estimates:
         """Select by slice, mask or indices."""
         keys, rows = self._keys[index], self._rows[index]
-        selected = Estimates(keys, rows, self._descriptions, self.datum, self._flat)
+        selected = Estimates(keys, rows, self._descriptions, self._tangent, self._flat)
         selected.problems = self.problems
         return selected
 
@@ -119,8 +128,13 @@ class Estimates:
         """(n, 3), latitude, longitude and altitude; NaN until the position is known."""
         known = self._described(protocol.POSITION_KNOWN) > 0
         result = np.full((len(self), 3), np.nan)
-        if self.datum is not None and known.any():
-            result[known] = self.datum.to_geodetic(self._rows[known, output.POSITION])
+        if self._tangent is not None and known.any():
+            (x, y, z), turn = self.position.T, self._described(protocol.MAP_TURN)
+            flat = (x + 1j * y) * np.exp(1j * turn)
+            position = np.column_stack([flat.real, flat.imag, z]) + self._described(
+                protocol.MAP_ORIGIN
+            )
+            result[known] = self._tangent.to_geodetic(position[known])
         return result
 
 
@@ -144,4 +158,8 @@ def join(runs: Sequence[Estimates]) -> Estimates:
     )
     rows = np.concatenate([run._rows for run in runs])
     descriptions = np.concatenate([run._descriptions for run in runs])
-    return Estimates(keys, rows, descriptions, runs[-1].datum, runs[-1]._flat)
+    return Estimates(keys, rows, descriptions, runs[-1]._tangent, runs[-1]._flat)
+
+
+def tangent_of(estimates: Estimates) -> Datum | None:
+    return estimates._tangent

@@ -88,6 +88,7 @@ def restore(core: Core, learnt: Learnt, age: float) -> None:
     c = core.settings
     if core.datum is None and learnt.datum is not None:
         core.set_datum(learnt.datum, 0)
+        c.datum_is_old = True
     if core.datum != learnt.datum:  # the user has since put map elsewhere
         learnt = dataclasses.replace(learnt, position=None, heading=None)
     learnt = dataclasses.replace(

@@ -45,15 +45,18 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.OUTLIER: (_N, "samples that contradict the estimate are rejected; if many are, check the mounting, units and {role}.time_offset"),
     Event.DISTURBED: (_N, "the field's strength or dip has changed, so heading coasts; if that lasts, move the sensor from motors and steel, and run `kf_fusion calibrate mag` for mag.hard_iron"),
     Event.DISTRUSTED: (_W, "the compass contradicts the heading that motion shows, and is no longer used; check mag.mounting_rpy, and run `kf_fusion calibrate mag`"),
+    Event.FROZEN: (_W, "samples that repeat the last one bit for bit, while the robot moves, are not used; the sensor or its driver has frozen"),
+    Event.DOUBTED: (_N, "the likeliest explanation of the inputs is that {jump}, by about {size:.2g} in SI units, at {since:.1f} s{outcome}"),
     Event.NOT_UPRIGHT: (_W, "the base frame is far from level, so the wheels are not used; publish the IMU's mounting on /tf_static, or set imu.mounting_rpy"),
     Event.NOT_WHEELS: (_W, "the twist is empty and the pose does not move as wheels would move it, so the samples are dropped; give this topic the role odometry if it is a camera's or a lidar's, or pose if it is a position in map"),
     Event.NOT_PASCAL: (_W, "the pressure is not that of air in pascals, so the samples are dropped; have the driver publish pascals, or set {role}.medium: water"),
-    Event.OTHER_MAP: (_W, "the poses and the GNSS fixes do not agree on where map is, so the poses are dropped; give this topic the role odometry instead"),
+    Event.OTHER_MAP: (_N, "positions with no heading are left unused until motion has shown how their map lies on the Earth"),
     Event.UNUSED: (_N, "these samples are left unused: this filter does not take them, or a better source measures the same"),
     Event.NO_RATE: (_N, "the IMU reports no rate, so it is taken from the IMU's orientation, or else from the other inputs"),
     Event.NO_FORCE: (_N, "the IMU reports no acceleration, so tilt is taken from its orientation, or else to be level"),
     Event.IMU_SILENT: (_W, "there are no usable IMU samples, so the estimate rests on the other inputs and drifts faster; check the IMU's driver and its link, or set imu.topic: '' if the robot has none"),
-    Event.BAD_TWIST: (_W, "the twist does not match the pose in the same messages (it is zero, unsigned or in the odom frame), so the pose is used instead; mend the driver, or give this topic the role odometry or pose if it is not from wheels"),
+    Event.BAD_TWIST: (_W, "the twist does not match the pose in the same messages (it is zero, unsigned, mis-scaled or in the odom frame), so the pose is used instead; mend the driver, or give this topic the role odometry or pose if it is not from wheels"),
+    Event.BAD_POSE: (_N, "the pose does not turn as the twist in the same messages does, and the twist is the better supported, so the pose is left aside; mend the driver's orientation"),
     Event.SLIP: (_N, "the speed was {size:.1f} m/s off what the IMU and another input agree on, as when wheels slip, so it was not used meanwhile"),
     Event.OVERRULED: (_N, "the speed changed by {size:.2f} m/s more than the accelerometer felt, and was followed in map and odom; that is right for a simulator or a slow IMU, and wrong if wheels slipped"),
     Event.JUMPED: (_N, "the odometry jumped by {size:.2f} m, as when it restarts or closes a loop; the jump was left out of map and odom"),
@@ -93,6 +96,8 @@ DROPS = tuple(event for event in Event if Event.INVALID <= event <= Event.UNUSED
 RESETS = tuple(event for event in Event if event >= Event.LOCK_OUT)
 
 
-def explain(role: str, event: Event, count: int, size: float) -> Problem:
+def explain(role: str, event: Event, count: int, size: float, **facts: object) -> Problem:
     severity, text = MESSAGES[event]
-    return Problem(role, event.name.lower(), count, severity, text.format(role=role, size=size))
+    return Problem(
+        role, event.name.lower(), count, severity, text.format(role=role, size=size, **facts)
+    )

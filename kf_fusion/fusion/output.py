@@ -81,7 +81,8 @@ class Odometer(Record):
     shift: Vec3
     turn: float
     path: Vec3  # the filter's, as of the last row
-    revised: bool  # a late sample has taken the filter back since then
+    revised: bool  # a late sample or another hypothesis has changed the past since then
+    hypothesis: float
     relative: bool  # motion is measured in the body's frame
     sure: bool  # of the velocity
     age: float
@@ -181,6 +182,8 @@ def complete_description(
     odom.shift = add(odom.shift, rotate(odom.orientation, sub(shift, odom.shift_seen)))
     odom.turn += turn - odom.turn_seen
     odom.shift_seen, odom.turn_seen = shift, turn
+    odom.revised = odom.revised or row[protocol.HYPOTHESIS] != odom.hypothesis
+    odom.hypothesis = float(row[protocol.HYPOTHESIS])
     odom.relative = row[protocol.RELATIVE] > 0
     odom.sure = max(variances(twist, XYZ)) < _SURE_SPEED**2 or odom.relative
     odom.speed_stddev = math.sqrt(max(variances(twist, XYZ)))

@@ -7,15 +7,7 @@ from kf_fusion.fusion import output
 from kf_fusion.fusion.admission import Admission, Need, admit
 from kf_fusion.fusion.clock import CLOCK_STEP
 from kf_fusion.fusion.output import Odometer
-from kf_fusion.fusion.timeline import (
-    CAPACITY,
-    Timeline,
-    backlog,
-    go_back,
-    keep_history,
-    next_imu,
-    slot,
-)
+from kf_fusion.fusion.timeline import CAPACITY, Timeline, backlog, due_snapshot, next_imu, slot
 from kf_fusion.geometry.vector import norm
 from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.sample import IMU
@@ -147,8 +139,8 @@ def run(
     admission, timeline = sequencer.admission, sequencer.timeline
     while True:
         if timeline.restore:
-            go_back(timeline, memory, snapshots)
-            sequencer.odom.revised = True
+            protocol.restore(f, memory, snapshots[timeline.restore - 1])
+            timeline.restore, sequencer.odom.revised = 0, True
         horizon = admission.clock.newest - sequencer.lag
         while admission.clock.newest > 0:
             stamp = int(timeline.stamps[slot(timeline.cursor)])
@@ -160,9 +152,9 @@ def run(
                     return number(Need.RESTART)
             if not due:
                 break
-            if timeline.sensed > 0:
-                used = len(memory) - protocol.unused_memory(f)
-                keep_history(timeline, memory, used, snapshots, c.max_delay)
+            snapshot = due_snapshot(timeline, c.max_delay) if timeline.sensed > 0 else -1
+            if snapshot >= 0:
+                protocol.save(f, memory, snapshots[snapshot])
             _apply(sequencer, f, c)
             timeline.cursor += 1
             if protocol.settle(f, c, pages):

@@ -16,10 +16,12 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.errors import InputError
 from kf_fusion.filters import journal, mekf, protocol
-from kf_fusion.fusion import output, timeline
+from kf_fusion.filters.bank.copies import Bank
+from kf_fusion.fusion import lineage, output, timeline
 from kf_fusion.fusion.core import FIRST_TICKS, Core
 from kf_fusion.fusion.engine import Engine, core_of, number_inputs
 from kf_fusion.fusion.estimates import Estimates
+from kf_fusion.fusion.estimates import parts as parts_of
 from kf_fusion.fusion.samples import Samples, concatenate
 from kf_fusion.inertial import state
 from kf_fusion.jit.kernels import Array
@@ -38,6 +40,13 @@ class _Steps(NamedTuple):
     end: Array
     covariance: Array  # the change of P at the start
     turn: Array  # rad that a later alignment adds to a heading that was not known
+
+
+class _Run(NamedTuple):
+    checkpoint: Core
+    samples: Samples
+    branches: list[lineage.Branch]  # of the bank's copies at its end
+    odom: Array  # as the forward pass gave it, since that alone is continuous
 
 
 class _Later(NamedTuple):
@@ -102,17 +111,30 @@ def _estimated_axes(facts: Array) -> Array:
     return facts[:, [protocol.TRANSLATING, protocol.TRANSLATING, protocol.CLIMBING]]
 
 
+def _own(error: Array, first: Array, count: int) -> Array:
+    """Return each row's errors of some added states, or zeros where it has none."""
+    columns = first.astype(int)[:, None] + np.arange(count)
+    return np.take_along_axis(error, columns, axis=1) * (first > 0)[:, None]
+
+
 def _correct_rows(name: str, rows: Array, facts: Array, error: Array, turn: Array) -> None:
     q = rows[:, output.ORIENTATION]
     if name == "mekf":
         q[:] = rotations.multiply(q, rotations.from_rotation_vector(error[:, mekf.ANGLE]))
         return
     heading = np.outer(turn * (facts[:, protocol.HEADING_KNOWN] == 0), (0, 0, 1))
-    for rotation in (error[:, state.ATTITUDE], heading):
+    moved = _own(error, facts[:, protocol.MAP_STATES], 4)  # a localiser's map
+    into_map = rotations.from_rotation_vector(np.outer(-facts[:, protocol.MAP_TURN], (0, 0, 1)))
+    turned = rotations.rotate(into_map, error[:, state.ATTITUDE]) - np.outer(moved[:, 3], (0, 0, 1))
+    for rotation in (turned, heading):
         q[:] = rotations.multiply(rotations.from_rotation_vector(rotation), q)
+    mounting = np.pad(_own(error, facts[:, protocol.CHASSIS_STATES], 2), ((0, 0), (1, 0)))
+    q[:] = rotations.multiply(q, rotations.from_rotation_vector(-mounting))
     translating = _estimated_axes(facts)
-    rows[:, output.POSITION] += translating * error[:, state.POSITION]
-    rows[:, output.VELOCITY] += translating * error[:, state.VELOCITY]
+    rows[:, output.POSITION] += translating * rotations.rotate(
+        into_map, error[:, state.POSITION] - moved[:, :3]
+    )
+    rows[:, output.VELOCITY] += translating * rotations.rotate(into_map, error[:, state.VELOCITY])
 
 
 def _correct_descriptions(
@@ -130,6 +152,8 @@ def _correct_descriptions(
         parts = np.r_[state.POSITION, state.ATTITUDE]
         used = np.ones((len(k), 6))
         used[:, :3] = _estimated_axes(descriptions)
+        used *= descriptions[:, [protocol.MAP_STATES]] == 0  # P is not that of a localiser's map
+        used[:, 3:] *= descriptions[:, [protocol.CHASSIS_STATES]] == 0
         pose += change[:, parts][:, :, parts] * used[:, :, None] * used[:, None, :]
         biases = {
             (
@@ -183,7 +207,7 @@ def _smooth_run(
         descriptions[used] = changed
         if core.settings.two_d_mode:
             rows[:, output.POSITION.stop - 1] = rows[:, output.VELOCITY.stop - 1] = 0
-    return Estimates(keys, rows, descriptions, core.datum, core.settings.two_d_mode), later
+    return Estimates(keys, rows, descriptions, core.tangent, core.settings.two_d_mode), later
 
 
 class Smoother:
@@ -193,25 +217,34 @@ class Smoother:
         self._engine, self._core = engine, core_of(engine)
         require_smoothable(self._core.name)
         self._core.sequencer.lag = int(self._core.settings.max_delay * 1e9) + 1
-        self._runs: list[tuple[Core, Samples]] = []
+        self._runs: list[_Run] = []
 
     def feed(self, samples: Samples) -> None:
         for start in range(0, max(len(samples), 1), _RUN):
             run = concatenate(samples[start : start + _RUN])
             # With the lag no sample is late, so the checkpoints can share their unused history.
             shared = {id(part): part for part in (self._core.snapshots, self._core.parameters)}
-            self._runs.append((copy.deepcopy(self._core, shared), run))
-            self._engine.feed(run)
+            if isinstance(self._core.filter, Bank):
+                lineage.mark(self._core.filter)
+            checkpoint = copy.deepcopy(self._core, shared)
+            odom = parts_of(self._engine.feed(run))[1][:, output.LOCAL_POSE].copy()
+            f = self._core.filter
+            self._runs.append(
+                _Run(checkpoint, run, lineage.branches(f) if isinstance(f, Bank) else [], odom)
+            )
 
     def finish(self, progress: Callable[[int], object] = int) -> Iterator[Estimates]:
         """Smooth, telling `progress` of each run's length; yield the estimates in order."""
         self._core.sequencer.lag = 0
         self.feed(concatenate())
         done: list[Estimates] = []
-        later = None
+        later, slot = None, getattr(self._core.filter, "leader", 0)
         while self._runs:
-            checkpoint, samples = self._runs.pop()
+            checkpoint, samples, branches, odom = self._runs.pop()
+            if branches:
+                slot = lineage.retrace(checkpoint.filter, branches[slot])
             estimates, later = _smooth_run(checkpoint, self._core.most_states(), samples, later)
+            parts_of(estimates)[1][:, output.LOCAL_POSE] = odom
             done.append(estimates)
             progress(len(samples))
         while done:

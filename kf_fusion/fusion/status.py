@@ -15,7 +15,7 @@ from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import norm, sub
 from kf_fusion.inertial.health import Event
-from kf_fusion.sources.registry import Role
+from kf_fusion.sources.registry import JUMPS, Role
 
 _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samples
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
@@ -119,6 +119,16 @@ def may_be_quiet(core: Core, each: Input, spoke_at: Transform) -> bool:
     return each.role == Role.POSE and bool(would_know) and max(moved, turned) < _LOCALISERS_STEP
 
 
+def _last_jump(core: Core, index: int) -> dict[str, object]:
+    """Return the words for the last jump that an input has been blamed for."""
+    health = protocol.health(core.filter)
+    jump, began = JUMPS[health.jump[index]][1], health.jump_at[index]
+    lasted = health.jump_ended_at[index] - began
+    outcome = f"; that ended after {lasted:.1f} s" if lasted >= 0 else "; that has not ended"
+    since = core.sequencer.timeline.origin * 1e-9 + began
+    return {"jump": jump.name, "since": since, "outcome": outcome if jump.lasts else ""}
+
+
 def _events(core: Core) -> list[Problem]:
     counts = core.counts()
     sizes = core.sequencer.admission.health.sizes + protocol.health(core.filter).sizes
@@ -127,7 +137,7 @@ def _events(core: Core) -> list[Problem]:
         role, event, count = core.inputs[r].label, Event(e), int(counts[r, e])
         if event not in messages.MESSAGES:
             continue
-        problem = messages.explain(role, event, count, sizes[r, e])
+        problem = messages.explain(role, event, count, sizes[r, e], **_last_jump(core, r))
         if event == Event.ZERO_STAMP and count <= _MANY < counts[r, Event.RECEIVED] - count:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none

@@ -37,7 +37,6 @@ class Timeline(Record):
     snapshot_cursor: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_now: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_sensed: Integers = array(SNAPSHOTS, dtype=np.int64)
-    snapshot_used: Integers = array(SNAPSHOTS, dtype=np.int64)
     restore: int  # one more than the snapshot to go back to, or zero
 
 
@@ -126,28 +125,18 @@ def next_imu(timeline: Timeline) -> int:
 
 
 @kernel
-def keep_history(
-    timeline: Timeline, memory: Array, used: int, snapshots: Array, max_delay: float
-) -> None:
-    """Take a snapshot of the used part of the filter's memory, if one is due."""
+def due_snapshot(timeline: Timeline, max_delay: float) -> int:
+    """Return the slot that a snapshot of the filter is to be saved in now, or −1 if none is due."""
     last = (timeline.snapshots - 1) % SNAPSHOTS
     waited = (timeline.now - int(timeline.snapshot_now[last])) * 1e-9
-    if timeline.snapshots == 0 or waited > max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
-        i = timeline.snapshots % SNAPSHOTS
-        copy_start(snapshots[i], memory, used)
-        timeline.snapshot_used[i] = used
-        timeline.snapshot_cursor[i], timeline.snapshot_now[i] = timeline.cursor, timeline.now
-        timeline.snapshot_sensed[i] = timeline.sensed
-        timeline.snapshots += 1
-        timeline.oldest_snapshot = max(timeline.oldest_snapshot, timeline.snapshots - SNAPSHOTS)
-
-
-@kernel
-def go_back(timeline: Timeline, memory: Array, snapshots: Array) -> None:
-    """Restore the snapshot that `insert` has asked for."""
-    i = timeline.restore - 1
-    copy_start(memory, snapshots[i], timeline.snapshot_used[i])
-    timeline.restore = 0
+    if timeline.snapshots > 0 and waited <= max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
+        return -1
+    i = timeline.snapshots % SNAPSHOTS
+    timeline.snapshot_cursor[i], timeline.snapshot_now[i] = timeline.cursor, timeline.now
+    timeline.snapshot_sensed[i] = timeline.sensed
+    timeline.snapshots += 1
+    timeline.oldest_snapshot = max(timeline.oldest_snapshot, timeline.snapshots - SNAPSHOTS)
+    return i
 
 
 def clear(timeline: Timeline) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,11 @@ class Datum(NamedTuple):
     def map_from_ecef(self) -> Quat:
         enu = ecef_from_enu(self.latitude, self.longitude)
         return quaternion.conjugate(quaternion.multiply(enu, quaternion.about_vertical(self.yaw)))
+
+    def moved(self, origin: Sequence[float], turn: float) -> Datum:
+        """Return the datum of a frame that has this origin in ours, and is turned by this much."""
+        latitude, longitude, altitude = self.to_geodetic(np.array(origin)).tolist()
+        return Datum(latitude, longitude, altitude, quaternion.wrap(self.yaw + turn))
 
     def to_map(self, latitude: float, longitude: float, altitude: float) -> Vec3:
         """Return the map coordinates of a place."""

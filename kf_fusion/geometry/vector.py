@@ -43,6 +43,12 @@ def blend(a: Vec3, b: Vec3, k: float) -> Vec3:
 
 
 @kernel
+def times_each(a: Vec3, b: Vec3) -> Vec3:
+    """Return diag(a) b."""
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
+
+
+@kernel
 def squares(a: Vec3) -> Vec3:
     return a[0] * a[0], a[1] * a[1], a[2] * a[2]
 

@@ -34,6 +34,7 @@ class Event(enum.IntEnum):
     OUTLIER = enum.auto()
     DISTURBED = enum.auto()
     DISTRUSTED = enum.auto()
+    FROZEN = enum.auto()
     NOT_UPRIGHT = enum.auto()
     NOT_WHEELS = enum.auto()
     NOT_PASCAL = enum.auto()
@@ -49,6 +50,8 @@ class Event(enum.IntEnum):
     NO_FORCE = enum.auto()
     IMU_SILENT = enum.auto()
     BAD_TWIST = enum.auto()
+    BAD_POSE = enum.auto()
+    DOUBTED = enum.auto()
     SLIP = enum.auto()
     OVERRULED = enum.auto()
     JUMPED = enum.auto()
@@ -76,6 +79,10 @@ class Health(Record):
     level: Array = array(INPUTS)  # innovation² over its variance; about 1 if the noise is right
     ratio: Array = array(INPUTS)  # the latest innovation over its gate; rejected above 1
     tested_at: Array = array(INPUTS)  # s on the filter's clock
+    # The last jump that each input has been blamed for.
+    jump: Integers = array(INPUTS, dtype=np.int64)  # its row in the table
+    jump_at: Array = array(INPUTS)
+    jump_ended_at: Array = array(INPUTS)
 
 
 @kernel
@@ -101,3 +108,11 @@ def note_test(health: Health, index: int, time: float, level: float, ratio: floa
     health.level[index] += _LEVEL_GAIN * (min(level, _LEVEL_LIMIT) - health.level[index])
     health.ratio[index], health.tested_at[index] = ratio, time
     count_many(health, index, Event.FUSED if ratio <= 1 else Event.OUTLIER, n)
+
+
+@kernel
+def note_jump(health: Health, index: int, row: int, event: int, time: float, size: float) -> None:
+    health.jump[index], health.jump_at[index] = row, time
+    report(health, index, Event.DOUBTED, size)
+    if event != Event.DOUBTED:
+        report(health, index, event, size)

@@ -24,6 +24,7 @@ from kf_fusion.geometry.vector import (
     scale,
     sub,
     take,
+    times_each,
 )
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -53,7 +54,15 @@ class Increment(Record):
     jacobian_x: Vec3
     jacobian_y: Vec3
     jacobian_z: Vec3
+    # The integrals of what each scale error multiplies.
+    rate_total: Vec3
+    force_total: Vec3
+    unfelt: float  # s without an accelerometer, in which neither force nor gravity acts
     # What the step assumes.
+    scales: int  # the first of the six states for scale errors, or zero
+    gyroscope_scale: Vec3
+    accelerometer_scale: Vec3
+    usual_force: Vec3  # at which the accelerometer's bias is defined
     gyroscope_bias: Vec3
     accelerometer_bias: Vec3
     earth_rate: Vec3
@@ -62,9 +71,19 @@ class Increment(Record):
 
 
 @kernel
+def scale_errors(x: Array, first: int) -> tuple[Vec3, Vec3]:
+    """Return the gyroscope's and the accelerometer's."""
+    if first == 0:
+        return ZERO, ZERO
+    return take(x, slice(first, first + 3)), take(x, slice(first + 3, first + 6))
+
+
+@kernel
 def begin(step: Increment, x: Array, earth_rate: Vec3, gravity_variation: Vec3) -> None:
     step.duration, step.rotation = 0.0, NO_ROTATION
-    step.velocity = step.position = ZERO
+    step.velocity = step.position = step.rate_total = step.force_total = ZERO
+    step.gyroscope_scale, step.accelerometer_scale = scale_errors(x, step.scales)
+    step.unfelt = 0.0
     step.jacobian_x = step.jacobian_y = step.jacobian_z = ZERO
     step.gyroscope_bias = take(x, GYROSCOPE_BIAS)
     step.accelerometer_bias = take(x, ACCELEROMETER_BIAS)
@@ -75,6 +94,8 @@ def begin(step: Increment, x: Array, earth_rate: Vec3, gravity_variation: Vec3) 
 def turning(step: Increment, reading: Vec3) -> Vec3:
     """Return the rate that is integrated for a gyroscope's reading."""
     rate, held = sub(reading, step.gyroscope_bias), step.held
+    if step.scales:
+        rate = sub(rate, times_each(step.gyroscope_scale, rate))
     return rate if held == ZERO else add_scaled(rate, held, step.earth_rate[2] - dot(rate, held))
 
 
@@ -91,6 +112,11 @@ def integrate(step: Increment, rate: Vec3, force: Vec3, dt: float) -> None:
     half_turn = quaternion.exp(scale(turning(step, rate), dt / 2))
     middle = multiply(step.rotation, half_turn)
     R = quaternion.matrix(middle)
+    if step.scales:
+        change = sub(force, step.usual_force)
+        force = sub(force, times_each(step.accelerometer_scale, change))
+        step.rate_total = add_scaled(step.rate_total, sub(rate, step.gyroscope_bias), dt)
+        step.force_total = add_scaled(step.force_total, change, dt)
     dv = scale(apply(R, sub(force, step.accelerometer_bias)), dt)
     step.position = add_scaled(step.position, add_scaled(step.velocity, dv, 0.5), dt)
     step.velocity = add(step.velocity, dv)
@@ -128,16 +154,27 @@ def translation_after(x: Array, step: Increment, dp: Vec3, dv: Vec3) -> tuple[Ve
     """Return position and velocity after these increments, gravity and the Coriolis force."""
     T, q, v = step.duration, attitude(x), take(x, VELOCITY)
     g = add_scaled(add(take(x, GRAVITY), step.gravity_variation), cross(step.earth_rate, v), -2.0)
+    if step.unfelt:
+        g = scale(g, 1 - step.unfelt / T)
     position = add_scaled(add(take(x, POSITION), rotate(q, dp)), add_scaled(v, g, T / 2), T)
     return position, add_scaled(add(v, rotate(q, dv)), g, T)
 
 
 @kernel
 def advance(x: Array, step: Increment) -> None:
-    """Do x ← f(x), the process model. Biases other than the step's count to first order."""
+    """Do x ← f(x), the process model. Other biases and scales than the step's count linearly."""
     T, J = step.duration, bias_jacobian(step)
-    turn = apply(gyroscope_jacobian(step), sub(step.gyroscope_bias, take(x, GYROSCOPE_BIAS)))
-    push = apply(J, sub(step.accelerometer_bias, take(x, ACCELEROMETER_BIAS)))
+    rate = sub(step.gyroscope_bias, take(x, GYROSCOPE_BIAS))
+    force = sub(step.accelerometer_bias, take(x, ACCELEROMETER_BIAS))
+    if step.scales:  # over one step a scale error acts as a bias
+        gyroscope, accelerometer = scale_errors(x, step.scales)
+        rate = add_scaled(
+            rate, times_each(sub(step.gyroscope_scale, gyroscope), step.rate_total), 1 / T
+        )
+        force = add_scaled(
+            force, times_each(sub(step.accelerometer_scale, accelerometer), step.force_total), 1 / T
+        )
+    turn, push = apply(gyroscope_jacobian(step), rate), apply(J, force)
     swing = cross(turn, step.velocity)
     dv = add_scaled(add(step.velocity, push), swing, 0.5)
     dp = add_scaled(add_scaled(step.position, push, T / 2), swing, T / 6)

@@ -1,4 +1,4 @@
-"""What an inertial filter believes, and the ways in which part of that can start again."""
+"""What an inertial filter believes, and how states are added to it."""
 
 from __future__ import annotations
 
@@ -9,22 +9,8 @@ import numpy as np
 
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
-from kf_fusion.geometry.quaternion import Quat
-from kf_fusion.geometry.vector import (
-    IDENTITY,
-    UP,
-    Vec3,
-    add,
-    add_block,
-    cross,
-    dot,
-    norm,
-    put,
-    scale,
-    sub,
-    take,
-    variances,
-)
+from kf_fusion.geometry.vector import Vec3, norm, put, variances
+from kf_fusion.inertial.faults import Faults
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.observed import FRESH, NEVER, Observed
 from kf_fusion.inertial.state import (
@@ -34,18 +20,16 @@ from kf_fusion.inertial.state import (
     CORE,
     GRAVITY,
     GYROSCOPE_BIAS,
-    MOVING,
     POSITION,
     TILT,
     VELOCITY,
     YAW,
-    attitude,
     plus,
     set_attitude,
 )
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
-from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
-from kf_fusion.kalman.steps import reset_variance, transform_rows
+from kf_fusion.kalman.matrix import add_product, copy_start, transposed
+from kf_fusion.kalman.steps import reset_variance
 
 # Standard deviations at the start.
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion
@@ -54,11 +38,9 @@ _CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
 ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
-_UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
-_LINEAR = 0.3  # rad; the largest error of attitude that can be linearised
-_SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
+SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
-_DEFLECTION_STDDEV = 3e-4  # m/s²; gravity's departure from normal at a known place
+DEFLECTION_STDDEV = 3e-4  # m/s²; gravity's departure from normal at a known place
 
 
 class Kind(enum.IntEnum):
@@ -67,6 +49,8 @@ class Kind(enum.IntEnum):
     OTHER = 0
     HEADING = enum.auto()  # yaw, and what turns with it
     CALIBRATION = enum.auto()  # an error of one source, which only a better source can show
+    FAULT = enum.auto()  # the offset of an input that is held to be faulty
+    SPARE = enum.auto()  # one that has ended, and whose place is free
 
 
 @record
@@ -81,12 +65,14 @@ class Navigation(Record):
     walks: Array = array(CAPACITY)  # the squared density of each added state's random walk
     first_variances: Array = array(CAPACITY)  # of the added states
     decay_rates: Array = array(CAPACITY)  # 1/s, for those that are Gauss-Markov processes
+    integrals: Integers = array(CAPACITY, dtype=np.int64)  # the state that each is the rate of
     pending_noise: Array = array(CAPACITY)  # variances that the next step adds
     inflation: Array = array(CAPACITY)  # variances added since the last step
     noise_factor: float  # on the IMU's noise, from the innovations
     site: Site
     health: Health
     observed: Observed
+    faults: Faults
     speaker: int  # the input whose sample is being fused, or the IMU for none
 
     time: float  # s since the first sample
@@ -97,6 +83,10 @@ class Navigation(Record):
     rate_reading: Vec3  # the same, with the bias
     acceleration: Vec3  # m/s² in map, without gravity, over the last step
     recent_acceleration: Vec3  # the same over the last few
+    # The same, and what the scale errors multiply, smoothed for as long as vibration calls for.
+    smooth_acceleration: Vec3
+    smooth_rate: Vec3
+    smooth_force: Vec3
     manoeuvre: float  # its mean square over the last second
     mean_up: Vec3  # the vertical in base axes, over the last seconds
 
@@ -107,10 +97,13 @@ class Navigation(Record):
     odom_shift: Vec3  # corrections that odom is to take up, in base axes
     odom_turn: float
 
+    upset_until: float  # the IMU has had a blow or a gap, or the robot may have been moved
     rest_bias: Vec3  # of the gyroscope, when last at rest
     rested_at: float  # zero for never
     pivot: Vec3  # from the IMU to the point whose position was last measured
     turned: float  # rad by which resets have turned the heading
+    scales: int  # the first of the gyroscope's and the accelerometer's scale errors, or zero
+    usual_force: Vec3  # in base axes, when those were added
     trail: int  # the first of the states of `inertial.trail`, or zero
     trail_at: float
     keeps_past: bool
@@ -129,18 +122,53 @@ def covariance(nav: Navigation) -> Array:
 
 
 @kernel
-def add_state(nav: Navigation, stddev: float, walk: float, kind: Kind = Kind.OTHER) -> int:
-    """Add a state that starts at zero and walks by this much per √s, and return its index."""
-    i, before = nav.size, covariance(nav).copy()
-    nav.size += 1
+def _resize(nav: Navigation, size: int) -> None:
+    kept, before = min(size, nav.size), covariance(nav).copy()
+    nav.size = size
     P = covariance(nav)
     P.fill(0.0)
-    for row in range(i):
-        for column in range(i):
-            P[row, column] = before[row, column]
-    P[i, i], nav.walks[i], nav.kinds[i] = stddev**2, walk**2, number(kind)
-    nav.first_variances[i] = stddev**2
-    return i
+    for row in range(kept):
+        copy_start(P[row], before[row], kept)
+
+
+@kernel
+def _define(nav: Navigation, i: int, stddev: float, walk: float, kind: Kind) -> None:
+    reset_variance(covariance(nav), i, stddev**2)
+    nav.x[i], nav.walks[i], nav.kinds[i] = 0.0, walk**2, number(kind)
+    nav.first_variances[i], nav.integrals[i] = stddev**2, 0
+
+
+@kernel
+def add_state(nav: Navigation, stddev: float, walk: float, kind: Kind = Kind.OTHER) -> int:
+    """Add a state that starts at zero and walks by this much per √s, and return its index."""
+    _resize(nav, nav.size + 1)
+    _define(nav, nav.size - 1, stddev, walk, kind)
+    return nav.size - 1
+
+
+@kernel
+def add_fault_states(nav: Navigation, stddev: float, walk: float) -> int:
+    """Add three states, in a free place if there is one, and return the first."""
+    first = CORE
+    while first < nav.size and int(nav.kinds[first]) != Kind.SPARE:
+        first += 1
+    if first == nav.size:
+        _resize(nav, first + 3)
+    for i in range(first, first + 3):
+        _define(nav, i, stddev, walk, Kind.FAULT)
+    return first
+
+
+@kernel
+def remove_fault_states(nav: Navigation, first: int) -> None:
+    """Marginalise three states. Others keep their indices, so a place may be left free."""
+    for i in range(first, first + 3):
+        _define(nav, i, 1.0, 0.0, Kind.SPARE)
+    size = nav.size
+    while int(nav.kinds[size - 1]) == Kind.SPARE:
+        size -= 1
+    _resize(nav, size)
+    nav.was_reset = True
 
 
 @kernel
@@ -218,51 +246,21 @@ def start(nav: Navigation, rate: Vec3, force: Vec3, site: Site) -> None:
     set_attitude(nav.x, quaternion.from_gravity(force))
     put(nav.x, GRAVITY, (0.0, 0.0, -site.gravity if site.known else -STANDARD_GRAVITY))
     reset_block(nav, POSITION, 1e-4)
-    reset_block(nav, VELOCITY, _SPEED_STDDEV**2)
+    reset_block(nav, VELOCITY, SPEED_STDDEV**2)
     upset = abs(norm(force) / STANDARD_GRAVITY - 1) + norm(rate) * _CALM_TIME
     reset_block(nav, TILT, min(_CALM_TILT_STDDEV + upset, TILT_STDDEV) ** 2)
     reset_state(nav, YAW, 1e-6)
     reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
     reset_block(nav, GYROSCOPE_BIAS, GYROSCOPE_BIAS_STDDEV**2)
-    reset_block(nav, GRAVITY, _DEFLECTION_STDDEV**2)
+    reset_block(nav, GRAVITY, DEFLECTION_STDDEV**2)
     if not site.known:
         reset_state(nav, GRAVITY.stop - 1, _GRAVITY_STDDEV**2)
     nav.kinds[YAW], nav.noise_factor = number(Kind.HEADING), 1.0
     observed = nav.observed
     observed.map_motion_at = observed.body_motion_at = observed.height_at = NEVER
     observed.position_at = observed.geodetic_at = NEVER
+    observed.climb_at = observed.frozen_at = observed.motion_at = observed.other_motion_at = NEVER
     observed.unaided = True
-
-
-@kernel
-def doubt_gyroscope(nav: Navigation) -> None:
-    """Widen the bias's prior, once: the spread of real gyroscopes has a heavy tail."""
-    if not nav.raw_gyroscope:
-        nav.raw_gyroscope = True
-        P = covariance(nav)
-        for i in range(GYROSCOPE_BIAS.start, GYROSCOPE_BIAS.stop):
-            turned = norm(take(P[i], ATTITUDE)) / P[i, i] * RAW_BIAS_STDDEV
-            if P[i, i] > (_UNLEARNT * GYROSCOPE_BIAS_STDDEV) ** 2 and turned < _LINEAR:
-                revise(nav, i, float(nav.x[i]), P[i, i] + RAW_BIAS_STDDEV**2)  # in hindsight too
-            else:
-                nav.pending_noise[i] += RAW_BIAS_STDDEV**2
-        loosen(nav, TILT, RAW_BIAS_STDDEV**2)
-
-
-@kernel
-def relearn(nav: Navigation, tilt: Vec3, variance: float) -> None:
-    """Mend the tilt, and give up what the biases have taken on to fit an error now found."""
-    set_attitude(nav.x, quaternion.multiply(quaternion.exp(tilt), attitude(nav.x)))
-    reset_block(nav, TILT, variance)
-    loosen(nav, VELOCITY, _SPEED_STDDEV**2)
-    up = quaternion.matrix(attitude(nav.x))[2]  # about which a heading misleads nobody
-    put(nav.x, ACCELEROMETER_BIAS, scale(up, dot(up, take(nav.x, ACCELEROMETER_BIAS))))
-    reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
-    bias = take(nav.x, GYROSCOPE_BIAS)
-    doubt = norm(sub(bias, nav.rest_bias)) ** 2 + max(variances(covariance(nav), GYROSCOPE_BIAS))
-    if norm(nav.rest_bias) == 0:
-        doubt += GYROSCOPE_BIAS_STDDEV**2
-    reset_block(nav, GYROSCOPE_BIAS, doubt)
 
 
 @kernel
@@ -285,68 +283,18 @@ def speed_stddev(nav: Navigation) -> float:
 
 
 @kernel
-def _carries_velocity(nav: Navigation) -> bool:
-    """Tell whether velocity is known in the body's frame, rather than measured in map."""
-    return measured_in_body(nav) or not measured_in_map(nav)
-
-
-@kernel
-def rotate_solution(nav: Navigation, rotation: Quat) -> None:
-    """Rotate the body about the pivot, with its errors."""
-    arm = quaternion.rotate(attitude(nav.x), nav.pivot)
-    put(nav.x, POSITION, add(take(nav.x, POSITION), sub(arm, quaternion.rotate(rotation, arm))))
-    G = identity_rows(nav.size, MOVING, 0)
-    R = quaternion.matrix(rotation)
-    set_attitude(nav.x, quaternion.multiply(rotation, attitude(nav.x)))
-    add_block(G, ATTITUDE, ATTITUDE, IDENTITY, -1.0)
-    add_block(G, ATTITUDE, ATTITUDE, R, 1.0)
-    if _carries_velocity(nav):
-        put(nav.x, VELOCITY, quaternion.rotate(rotation, take(nav.x, VELOCITY)))
-        add_block(G, VELOCITY, VELOCITY, IDENTITY, -1.0)
-        add_block(G, VELOCITY, VELOCITY, R, 1.0)
-    transform_rows(covariance(nav), 0, G)
-    nav.was_reset, nav.epoch = True, nav.epoch + 1
-
-
-@kernel
-def align(nav: Navigation, angle: float, variance: float) -> None:
-    """Turn the heading by an angle that a source has found, and trust it this far."""
-    rotate_solution(nav, quaternion.about_vertical(angle))
-    reset_state(nav, YAW, 0.0)
-    along = np.zeros((1, nav.size))  # the error that a turn of the whole solution makes
-    along[0, YAW] = 1.0
-    put(along[0], POSITION, cross(quaternion.rotate(attitude(nav.x), nav.pivot), UP))
-    if _carries_velocity(nav):
-        put(along[0], VELOCITY, cross(UP, take(nav.x, VELOCITY)))
-    add_product(covariance(nav), transposed(along), along, variance)
-    if not nav.observed.heading_known:  # the Earth's rate was taken for bias
-        loosen(nav, GYROSCOPE_BIAS, nav.site.earth_rate[0] ** 2 + nav.site.earth_rate[1] ** 2)
-    nav.observed.heading_known = True
-    nav.turned += angle
-
-
-@kernel
-def relevel(nav: Navigation, up: Vec3, variance: float) -> None:
-    """Tilt the attitude so that this direction in map becomes the vertical."""
-    set_attitude(
-        nav.x, quaternion.multiply(quaternion.exp(quaternion.levelling(up)), attitude(nav.x))
-    )
-    reset_block(nav, TILT, variance)
-
-
-@kernel
 def earth_rate(nav: Navigation) -> Vec3:
     """Return the part of the Earth's rate, in map, that can be told from bias."""
     return nav.site.earth_rate if nav.observed.heading_known else (0.0, 0.0, nav.site.earth_rate[2])
 
 
 @kernel
-def move_to_site(nav: Navigation, site: Site) -> None:
-    """Take up the place that a fix has revealed."""
-    if not nav.site.known:
-        vertical = GRAVITY.stop - 1
-        loosen(nav, ACCELEROMETER_BIAS, (nav.x[vertical] + site.gravity) ** 2)
-        loosen(nav, GYROSCOPE_BIAS, dot(site.earth_rate, site.earth_rate))
-        nav.x[vertical] = -site.gravity
-        reset_state(nav, vertical, _DEFLECTION_STDDEV**2)
-    copy_site(nav.site, site)
+def without_prior(nav: Navigation, i: int) -> tuple[float, float]:
+    """Return what the measurements alone say of a constant: its value, and their information."""
+    variance = float(covariance(nav)[i, i])
+    information = 1 / variance - 1 / nav.first_variances[i]
+    return (
+        (float(nav.x[i]) / (variance * information), information)
+        if information > 1e-6
+        else (0.0, 0.0)
+    )

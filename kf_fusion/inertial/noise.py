@@ -54,12 +54,20 @@ _WANDER_TIME = 25.0  # s
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
+_UNSEEN_RATE, _UNSEEN_ACCELERATION = 0.3, 3.0  # per √Hz; in a long gap the changes come and go
+_UNSEEN_TILT = 0.3  # rad; no vehicle leans much further
 # The same as densities, while part or all of the IMU is absent.
 _UNFELT_ACCELERATION = 0.5  # m/s²/√Hz
 _UNFELT_RATE = 0.5  # rad/s/√Hz
 _WHEEL_TURN_ERROR = 0.02  # √s; the share by which the wheels' yaw rate errs, for about a second
 _WHEEL_VEER = 0.007  # rad/m·√s
 _GROUND_TILT = 0.02  # rad/m·√s by which the ground's slope changes
+
+
+@kernel
+def imu_grade(c: Settings) -> float:
+    """Return the share of a consumer part's errors of calibration that the IMU is taken to have."""
+    return min(1.0, c.gyroscope_noise_density / _CONSUMER_GYROSCOPE_DENSITY)
 
 
 @kernel
@@ -93,7 +101,7 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
     grade = swing = push = 0.0
     calm, boost = min(nav.noise_factor, 1.0), max(nav.noise_factor, 1.0)
     if c.adaptive:
-        grade = min(1.0, sigma_g / _CONSUMER_GYROSCOPE_DENSITY) ** 2
+        grade = imu_grade(c) ** 2
         error = _UNCHECKED_SCALE_NOISE if nav.observed.unaided else _GYROSCOPE_SCALE_NOISE
         swing = grade * error**2 * dot(nav.rate, nav.rate) * nav.noise_factor
         push = grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
@@ -126,9 +134,19 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
     if imu.gap > 0:
         unseen = imu.gap**2 / 2
         turn = unseen**2 * (_UNSEEN_ANGULAR_ACCELERATION**2 + dot(nav.rate, nav.rate))
-        add_block(Q, ATTITUDE, ATTITUDE, IDENTITY, min(turn, 1.0))
-        add_block(Q, VELOCITY, VELOCITY, IDENTITY, (_UNSEEN_JERK * unseen) ** 2)
-        add_block(Q, POSITION, POSITION, IDENTITY, (_UNSEEN_JERK * unseen * imu.gap / 2) ** 2)
+        turn, speed = (
+            min(turn, _UNSEEN_RATE**2 * imu.gap),
+            min((_UNSEEN_JERK * unseen) ** 2, _UNSEEN_ACCELERATION**2 * imu.gap),
+        )
+        add_block(
+            Q,
+            ATTITUDE,
+            ATTITUDE,
+            diagonal((min(turn, _UNSEEN_TILT**2), min(turn, _UNSEEN_TILT**2), turn)),
+            1.0,
+        )
+        add_block(Q, VELOCITY, VELOCITY, IDENTITY, speed)
+        add_block(Q, POSITION, POSITION, IDENTITY, speed * imu.gap**2 / 3)
         imu.gap = 0.0
     for i in range(nav.size):
         Q[i, i] += nav.walks[i] * T + nav.pending_noise[i]

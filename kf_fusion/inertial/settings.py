@@ -8,7 +8,7 @@ from kf_fusion.geometry.earth import Site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
 from kf_fusion.inertial.innovation_log import InnovationLog
-from kf_fusion.jit.dispatch import Bank, viewer
+from kf_fusion.jit.dispatch import Slots, viewer
 from kf_fusion.jit.kernels import Record, record
 
 
@@ -41,7 +41,7 @@ class Sensor(Record):
 class Settings(Record):
     """See `kf_fusion.parameters`. Filters work at the IMU's position, in the base frame's axes."""
 
-    inputs: Bank
+    inputs: Slots
     gyroscope_noise_density: float
     gyroscope_random_walk: float
     accelerometer_noise_density: float
@@ -55,6 +55,7 @@ class Settings(Record):
     first_stamp: int
 
     has_datum: bool  # the user has said where map is on the Earth
+    datum_is_old: bool  # an earlier run has learnt it
     site: Site
     origin: Vec3  # of map, in ECEF
     altitude: float  # of that origin

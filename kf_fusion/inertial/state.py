@@ -21,7 +21,8 @@ GYROSCOPE_BIAS = slice(12, 15)  # rad/s in base axes
 GRAVITY = slice(15, 18)  # m/s² in map, at the datum
 CORE = 18
 MOVING = ATTITUDE.stop  # the states before this are those that the IMU's readings move
-CAPACITY = 112  # enough for every role, and for every extra input to be of the largest
+FAULT_STATES = 24  # the most that all inputs' faults may have at once
+CAPACITY = 120 + FAULT_STATES  # enough for every role, and every extra input to be of the largest
 QUATERNION_W = -1
 
 HEIGHT = POSITION.stop - 1

@@ -14,7 +14,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from kf_fusion import interface
 from kf_fusion.errors import InputError
-from kf_fusion.fusion.estimates import Estimates, parts
+from kf_fusion.fusion.estimates import Estimates, datum_of, parts, tangent_of
 from kf_fusion.fusion.inputs import usual_topic
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.interface import Topic
@@ -76,7 +76,9 @@ def write_estimates(write: Write, messages: OutputMessages, estimates: Estimates
     keys, rows, descriptions = parts(estimates)
     described = descriptions.tolist()
     for (stamp, index), row in zip(keys.tolist(), rows.tolist(), strict=True):
-        messages.load(stamp, row, described[index], estimates.datum)
+        messages.load(
+            stamp, row, described[index], datum_of(tangent_of(estimates), described[index])
+        )
         for topic, make in messages.makers.items():
             if data := make():
                 write(topic, stamp, data)

@@ -20,6 +20,7 @@ _KERNEL_LAYERS = (
     "kalman",
     "inertial",
     "estimators",
+    "hypotheses",
     "aiding",
     "sources",
     "filters",

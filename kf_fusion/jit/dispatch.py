@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from kf_fusion.jit.kernels import Array, Function, Record, array, kernel, overloads, record
 
 INPUTS = 24  # the most that a filter can have: one for each role, and the extra ones
-_SLOT = 144  # numbers in the largest record that a bank can hold
+_SLOT = 144  # numbers in the largest record that a slot can hold
 
 Stored = TypeVar("Stored", bound=Record)
 
@@ -76,7 +76,7 @@ def switch(cases: Mapping[int, Callable[..., Any]]) -> Callable[[int, tuple[Any,
 
 
 @record
-class Bank(Record):
+class Slots(Record):
     """A record for each input, whose type depends on the input's role."""
 
     slots: Array = array(INPUTS, _SLOT)
@@ -87,23 +87,25 @@ class Bank(Record):
 
 
 @functools.cache
-def viewer(kind: type[Stored]) -> Callable[[Bank, int], Stored]:
-    """Make a kernel that gives one input's slot of a bank as a record of this type."""
-    size, stride = ctypes.sizeof(kind), 8 * _SLOT
+def viewer(
+    kind: type[Stored], start: int = 0, stride: int = 8 * _SLOT
+) -> Callable[[Any, int], Stored]:
+    """Make a kernel that gives a record's slot as a record of this type. Sizes are in bytes."""
+    size = ctypes.sizeof(kind)
     if size > stride:
-        raise TypeError(f"{kind.__name__} is too large for a bank")
+        raise TypeError(f"{kind.__name__} is too large for a slot")
 
-    def view(bank: Bank, index: int) -> Any:
-        found = bank.views.get((kind, index))
+    def view(slots: Slots, index: int) -> Any:
+        found = slots.views.get((kind, index))
         if found is None:
-            found = bank.views[kind, index] = kind(bank.data[index * stride :][:size])
+            found = slots.views[kind, index] = kind(slots.data[start + index * stride :][:size])
         return found
 
     def choose(*_: Any) -> Any:
         from kf_fusion.jit.translation import record_at
 
         cast = record_at(kind)
-        return lambda bank, index: cast(bank, index * stride)
+        return lambda slots, index: cast(slots, start + index * stride)
 
     overloads.append((view, choose))
     return view

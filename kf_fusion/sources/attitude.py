@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import accepted, record_outcome, update
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
     Quat,
@@ -19,11 +18,14 @@ from kf_fusion.geometry.quaternion import (
     take_quaternion,
     unrotate,
 )
-from kf_fusion.geometry.vector import XYZ, Vec3, add_block, norm, put, squares, sub, take
-from kf_fusion.inertial.health import Event, Health, report
-from kf_fusion.inertial.navigation import loosen, reset_block, rotate_solution
+from kf_fusion.geometry.vector import XYZ, Vec3, add_block, put, squares, take
+from kf_fusion.hypotheses.jump import Change, Jump
+from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.health import Event, Health
+from kf_fusion.inertial.navigation import reset_block
+from kf_fusion.inertial.restarts import rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, attitude
+from kf_fusion.inertial.state import ATTITUDE, attitude
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import OK, is_rotation
@@ -42,14 +44,7 @@ class Config(Record):
 
 
 @record
-class StarTracker(Record):
-    attitude: Quat  # map_from_base, as measured
-    stddev: Vec3
-    mounting: Quat
-    lock: LockOut
-    last_error: Vec3
-    last_time: float
-    drift: float  # rad/s at which the rejected attitudes walk away from the filter's
+class Tracker(Record):
     acquired: bool
 
 
@@ -88,42 +83,14 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def read(tracker: StarTracker, sensor: Sensor, row: Array) -> None:
-    tracker.attitude, tracker.stddev = take_quaternion(row, QUATERNION), take(row, STDDEV)
-    tracker.mounting = sensor.mounting
-
-
-@kernel
-def lost(tracker: StarTracker, estimate: Quat, rejected: bool, time: float) -> bool:
-    """Tell whether to start again from the tracker.
-
-    False identifications disagree with each other. If the rejected attitudes agree, it is the
-    filter that is wrong.
-    """
-    error = quaternion.between(estimate, tracker.attitude)
-    change = norm(sub(error, tracker.last_error))
-    tracker.drift = change / max(time - tracker.last_time, 1e-3)
-    tracker.last_error, tracker.last_time = error, time
-    if change > 0.7 * norm(error):
-        tracker.lock.rejections = 0
-    return locked_out(tracker.lock, rejected, time)
-
-
-@kernel
-def fuse(tracker: StarTracker, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav = a.nav
-    read(tracker, config.sensor, row)
+def fuse(tracker: Tracker, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav, measured, stddev = a.nav, take_quaternion(row, QUATERNION), take(row, STDDEV)
     if not tracker.acquired:
-        rotate_solution(nav, multiply(tracker.attitude, conjugate(attitude(nav.x))))
-        reset_block(nav, ATTITUDE, min(_UNTRUSTED * max(tracker.stddev) ** 2, 1.0))
+        rotate_solution(nav, multiply(measured, conjugate(attitude(nav.x))))
+        reset_block(nav, ATTITUDE, min(_UNTRUSTED * max(stddev) ** 2, 1.0))
         nav.observed.heading_known = nav.observed.true_heading = tracker.acquired = True
-    model = Attitude(tracker.attitude, tracker.mounting)
-    innovation = update(model, nav, c, squares(tracker.stddev))
-    record_outcome(nav, config.sensor.index, innovation, 1)
-    if lost(tracker, attitude(nav.x), not accepted(innovation), nav.time):
-        report(nav.health, config.sensor.index, Event.LOCK_OUT, norm(innovation.value))
-        loosen(nav, GYROSCOPE_BIAS, tracker.drift**2)
-        tracker.acquired = False
+    model = Attitude(measured, config.sensor.mounting)
+    record_outcome(nav, measure(model, nav, c, squares(stddev), Quantity.ROTATION), 1)
 
 
 # fmt: off
@@ -132,9 +99,14 @@ SOURCE = Source(
     types=("geometry_msgs/msg/QuaternionStamped",),
     fields=("orientation",),
     screen=screen,
-    state=StarTracker,
+    state=Tracker,
     fuse=fuse,
     config=Config,
     parameters=(Parameter("stddev", list, [1e-4, 1e-4, 1e-4], "rad", "Noise of the star tracker about its own three axes; one number stands for all.", 1e-12, 1.0, lengths=(1, 3), live=True),),
+    jumps=(
+        Jump("the stars were misidentified", Change.OFFSET, 1e-2, 0.0, 4.0, lasts=3.0),
+        Jump("the attitudes began to scatter", Change.SCATTER, 3e-3, 0.0, 4.0),
+        Jump("the attitude moved for good", Change.ATTITUDE, 2e-3, 0.0, 4.0, Event.LOCK_OUT),
+    ),
 )
 # fmt: on

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import position_fix
-from kf_fusion.aiding.lock_out import PATIENCE
-from kf_fusion.aiding.position_fix import PositionFix
+from kf_fusion.aiding import shared
+from kf_fusion.aiding.models import Position
+from kf_fusion.aiding.position import local_map, position_fix
+from kf_fusion.aiding.position.position_fix import PositionFix
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.estimators.model import residual
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import ecef, ecef_from_enu
 from kf_fusion.geometry.quaternion import about_vertical, multiply, rotate
 from kf_fusion.geometry.vector import norm, put, scale, sub, take
+from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import move_to_site, rotate_solution
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.navigation import covariance
+from kf_fusion.inertial.restarts import move_to_site, rotate_solution
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
+from kf_fusion.inertial.state import POSITION, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.screening import (
     NOT_MEASURED,
@@ -39,6 +43,12 @@ class Config(Record):
     sensor: Sensor
     accept_unknown_status: bool
     height: float  # of the last fix that had an altitude, above the datum
+
+
+@record
+class Receiver(Record):
+    fix: PositionFix
+    status: float  # of the last fix
 
 
 @kernel
@@ -87,25 +97,37 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def fuse(fix: PositionFix, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+def _leave_local_map(a: Aiding, c: Settings, sensor: Sensor, row: Array) -> None:
+    """At the first fix, what the filter has had from a localiser becomes a map of its own."""
+    nav, observed, P = a.nav, a.nav.observed, covariance(a.nav)
+    variance, yaw_variance, oriented = float(P[0, 0]), float(P[YAW, YAW]), observed.heading_known
+    error = residual(Position(take(row, sample.VALUE), sensor.arm), nav.x)
+    if local_map.is_the_same(c, nav, error, row[sample.VARIANCE.start]):
+        local_map.begin_as_one(a.frame, nav, c)
+    else:
+        local_map.begin(
+            a.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
+        )
+        observed.position_known = observed.altitude_known = False
+        observed.heading_known = observed.true_heading = observed.magnetic_heading = False
+        shared.forget_course(a)
+    a.frame.oriented, observed.own_north = oriented, False
+
+
+@kernel
+def fuse(receiver: Receiver, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav = a.nav
     if nav.observed.magnetic_heading and not nav.site.known and not nav.observed.true_heading:
         declination = c.site.magnetic_north - nav.site.magnetic_north
         rotate_solution(nav, about_vertical(declination))
         nav.turned += declination
+    if nav.observed.localised and a.frame.first == 0:
+        _leave_local_map(a, c, config.sensor, row)
     move_to_site(nav, c.site)
     a.curvature = take(row, CURVATURE)
-    observed = nav.observed
-    rival = (
-        nav.time - observed.geodetic_at < FRESH and observed.geodetic_input != config.sensor.index
-    )
-    posed = nav.time - observed.position_at < FRESH and observed.position_at != observed.geodetic_at
-    if position_fix.fuse(fix, config.sensor, a, c, row, PATIENCE, not rival) and posed:
-        observed.maps_differ = True  # a localiser has had map, and its north goes with it
-        observed.heading_known = observed.heading_known and not observed.own_north
-        observed.own_north = False
-    if fix.lock.rejections == 0 and observed.position_at == nav.time:
-        observed.geodetic_at, observed.geodetic_input = nav.time, config.sensor.index
+    upgraded, receiver.status = row[STATUS] > receiver.status, float(row[STATUS])
+    if position_fix.fuse(receiver.fix, config.sensor, a, c, row, upgraded, 0):
+        nav.observed.geodetic_at = nav.time
 
 
 # fmt: off
@@ -114,7 +136,7 @@ SOURCE = Source(
     types=("sensor_msgs/msg/NavSatFix",),
     fields=("position", "position_variance", "status"),
     screen=screen,
-    state=PositionFix,
+    state=Receiver,
     fuse=fuse,
     config=Config,
     parameters=(
@@ -124,5 +146,12 @@ SOURCE = Source(
     mounting="lever_arm",
     stamped_on_arrival=True,
     pace=Pace.CARRIES_ON,
+    jumps=(
+        Jump("the fixes jumped", Change.OFFSET, 1e-2, 1.0, 1e7, lasts=10.0),
+        Jump("the fixes ran away", Change.DRIFT, 1e-3, 1.0, 100.0, lasts=7.0, walk=0.02, when=When.ACCOMPANIED, drags=True),
+        Jump("the fixes began to scatter", Change.SCATTER, 1e-3, 1.0, 1e7),
+        Jump("the fixes stepped a little", Change.POSITION, 1e-2, 0.05, 0.3),
+        Jump("the fixes moved for good", Change.POSE, 4e-4, 0.05, 1e7, Event.LOCK_OUT),
+    ),
 )
 # fmt: on

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, dispute, shared, stamp_delay
+from kf_fusion.aiding import adaptation, shared
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.models import Velocity
+from kf_fusion.aiding.position import stamp_delay
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.estimators.measurement import believed, measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import NO_GATE, Innovation, accepted, record_outcome, update
+from kf_fusion.estimators.update import NO_GATE, Innovation, update
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import about_vertical, matrix, rotate
 from kf_fusion.geometry.vector import (
@@ -29,12 +31,13 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     thrice,
-    variances,
     within,
 )
+from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
+from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import Navigation, add_state, covariance, measured_in_body
+from kf_fusion.inertial.navigation import Navigation, add_state, measured_in_body
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
@@ -62,6 +65,7 @@ _SAY = 0.25  # in the process noise, beside the fixes', which come from the same
 class GnssVelocity(Record):
     lag: int  # the state: s by which the receiver's velocity trails its stamp
     doubted: bool
+    last_value: Vec3
     horizontal: Adaptation
     vertical: Adaptation
 
@@ -126,13 +130,9 @@ def _update(
     tracking = _TRACKING_TIME**2 * nav.manoeuvre if c.adaptive else 0.0
     variance = add_scaled(thrice(tracking), reported, adaptation.factor(channel))
     variance = horizontal(variance) if axis == 0 else (0.0, 0.0, variance[2])
-    own = variances(covariance(nav), VELOCITY)[axis]
-    if axis == 0:
-        own = adaptation.variance_along(
-            covariance(nav), VELOCITY.start, residual(model, nav.x), variance[0]
-        )
-    gate = adaptation.gate(channel, own, reported[axis], variance[axis])
-    innovation = update(model, nav, c, variance, gate)
+    innovation = measure(
+        model, nav, c, variance, Quantity.VELOCITY, adaptation.slack(nav, 5.0 * reported[axis])
+    )
     if c.adaptive:
         adaptation.learn(channel, nav, innovation, _SAY if axis == 0 else 0.0)
     return innovation
@@ -141,6 +141,10 @@ def _update(
 @kernel
 def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
     nav, reported = a.nav, take(row, sample.VARIANCE)
+    repeats, gnss.last_value = take(row, sample.VALUE) == gnss.last_value, take(row, sample.VALUE)
+    if repeats and nav.time - nav.observed.frozen_at < FRESH:  # with the fixes
+        count(nav.health, sensor.index, Event.FROZEN)
+        return
     if gnss.lag == 0:
         gnss.lag = add_state(nav, _LAG_STDDEV, _LAG_WALK)
     if nav.observed.fix_delay != 0 and not gnss.doubted:  # it comes from the same driver
@@ -159,16 +163,8 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
     else:
         nav.observed.dead_reckoning = False
         innovation = _update(gnss.horizontal, 0, nav, c, model, reported)
-        record_outcome(nav, sensor.index, innovation, 1)
-        sound = accepted(innovation)
-        dispute.testify(
-            a.velocity_witness,
-            sensor.index,
-            nav.time,
-            innovation.value,
-            innovation.variance[0],
-            ZERO,
-        )
+        record_outcome(nav, innovation, 1)
+        sound = believed(nav, innovation)
     if sound:
         nav.observed.map_motion_at = nav.time
         trusted = scale(reported, max(1.0, adaptation.factor(gnss.horizontal)))
@@ -191,5 +187,9 @@ SOURCE = Source(
     mounting="",
     pace=Pace.CARRIES_ON,
     shares_mounting_with="gnss",
+    jumps=(
+        Jump("the velocity went wrong", Change.OFFSET, 1e-2, 1.0, 1e3, lasts=10.0, walk=0.03, when=When.ACCOMPANIED, drags=True),
+        Jump("the velocity began to scatter", Change.SCATTER, 1e-3, 1.0, 1e3),
+    ),
 )
 # fmt: on

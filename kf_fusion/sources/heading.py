@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import heading_fix
-from kf_fusion.aiding.heading_fix import HeadingFix
-from kf_fusion.aiding.lock_out import PATIENCE
+from kf_fusion.aiding.heading import heading_fix
+from kf_fusion.aiding.heading.heading_fix import HeadingFix
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.update import record_outcome
+from kf_fusion.estimators.measurement import record_outcome
 from kf_fusion.geometry.quaternion import normalise, put_quaternion, take_quaternion
 from kf_fusion.geometry.vector import put, take
+from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.settings import Sensor, Settings
@@ -44,8 +44,8 @@ def fuse(fix: HeadingFix, sensor: Sensor, a: Aiding, c: Settings, row: Array) ->
         take_quaternion(row, sample.ORIENTATION), sensor.mounting, c.map_yaw
     )
     variance = take(row, sample.ORIENTATION_VARIANCE)[2]
-    innovation = heading_fix.fuse(fix, sensor.index, a, c, model, variance, PATIENCE)
-    record_outcome(a.nav, sensor.index, innovation, 1)
+    innovation = heading_fix.fuse(fix, a, c, model, variance)
+    record_outcome(a.nav, innovation, 1)
 
 
 # fmt: off
@@ -57,5 +57,10 @@ SOURCE = Source(
     state=HeadingFix,
     fuse=fuse,
     parameters=(noise("stddev", 0.03, "rad", "Error of a heading that reports none.", 3.0),),
+    jumps=(
+        Jump("the heading jumped", Change.OFFSET, 1e-2, 0.05, 4.0, lasts=5.0),
+        Jump("the heading began to scatter", Change.SCATTER, 3e-3, 0.0, 4.0),
+        Jump("the heading moved for good", Change.POSE, 1e-3, 0.0, 4.0, Event.LOCK_OUT),
+    ),
 )
 # fmt: on

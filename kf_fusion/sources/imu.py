@@ -16,10 +16,12 @@ from kf_fusion.geometry.quaternion import (
     unrotate,
 )
 from kf_fusion.geometry.vector import UP, ZERO, Vec3, add, norm, put, scale, take, within
+from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.sources.repeats import Repeats, is_frozen
 from kf_fusion.sources.screening import GREATEST_RATE, OK, is_rotation
 from kf_fusion.sources.source import Parameter, Source, noise
 
@@ -41,6 +43,7 @@ class Config(Record):
     time: float
     rate: Vec3
     has_turned: bool
+    repeats: Repeats
 
 
 @kernel
@@ -101,7 +104,11 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
         sample.ACCELEROMETER,
         rotate(config.sensor.mounting, force) if c.uses_accelerometer or has_force else ZERO,
     )
-    row[sample.HAS_RATE], row[sample.HAS_FORCE] = has_rate, has_force
+    frozen = has_rate and c.bridges_imu and is_frozen(config.repeats, rate, force)
+    if frozen:  # it becomes a tick
+        put(row, sample.ACCELEROMETER, ZERO)
+    row[sample.HAS_RATE], row[sample.HAS_FORCE] = has_rate and not frozen, has_force and not frozen
+    row[sample.FROZEN] = frozen
     return OK
 
 
@@ -121,6 +128,15 @@ SOURCE = Source(
         Parameter("accelerometer_scale", float, 1.0, "", "Factor to m/s²: 9.80665 for a driver that publishes g.", -1e6, 1e6),
         Parameter("gravity_removed", bool, False, "", "The driver has subtracted gravity; put it back, using the message's orientation."),
         Parameter("use_orientation", bool, False, "", "The IMU's own orientation is referred to east, so use its heading. It then has the status `imu_heading`."),
+    ),
+    jumps=(
+        Jump("the IMU missed a change of speed", Change.VELOCITY, 1e-2, 0.1, 100.0),
+        Jump("the IMU was knocked", Change.MOTION, 3e-3, 1.0, 10.0),
+        Jump("the gyroscope missed a turn", Change.ATTITUDE, 1e-3, 0.02, 0.5),
+        Jump("the gyroscope's bias stepped", Change.GYROSCOPE_BIAS, 3e-3, 0.003, 0.03),
+        Jump("the accelerometer's bias stepped", Change.ACCELEROMETER_BIAS, 5e-4, 0.1, 0.5),
+        Jump("the heading was lost", Change.HEADING, 1e-4, 0.3, 30.0, Event.REALIGNED),
+        Jump("the vehicle set off the other way", Change.REVERSAL, 0.0, 0.0, 0.0),
     ),
 )
 # fmt: on

@@ -10,14 +10,9 @@ from kf_fusion.geometry.quaternion import about_vertical, rotate, wrap
 from kf_fusion.geometry.vector import ZERO, Vec3, put, sub, take, within
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    align,
-    reset_block,
-    reset_state,
-    rotate_solution,
-)
+from kf_fusion.inertial.navigation import Navigation, reset_block, reset_state
 from kf_fusion.inertial.position_hold import hold
+from kf_fusion.inertial.restarts import align, rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import ACCELEROMETER_BIAS, GYROSCOPE_BIAS, HEIGHT, POSITION, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, number, record
@@ -67,7 +62,6 @@ def _set_pose(a: Aiding, c: Settings, pose: Vec3, variance: Vec3) -> None:
         put(nav.x, POSITION, sub(a.held.position, arm))
         reset_state(nav, POSITION.start, variance[0])
         reset_state(nav, POSITION.start + 1, variance[1])
-    nav.observed.reversal_odds = 0.0
     nav.observed.placed, a.aligner.running = True, False
 
 
@@ -103,6 +97,7 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
         _set_position(a, c, value, 0.0)
     elif part == number(Part.HEADING) and lacks_heading:
         align(nav, turn, variance[0])
+        nav.observed.restored = True
     elif part == number(Part.RECKONED_HEADING) and lacks_heading:
         rotate_solution(nav, about_vertical(turn))
     elif part == number(Part.GYROSCOPE_BIAS):

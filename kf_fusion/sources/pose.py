@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import adaptation, heading_fix, position_fix
+from kf_fusion.aiding import adaptation
 from kf_fusion.aiding.adaptation import Adaptation
-from kf_fusion.aiding.heading_fix import HeadingFix
-from kf_fusion.aiding.lock_out import LockOut, locked_out
+from kf_fusion.aiding.heading import heading_fix
+from kf_fusion.aiding.heading.heading_fix import HeadingFix
 from kf_fusion.aiding.models import Position, Upward
-from kf_fusion.aiding.position_fix import PositionFix
+from kf_fusion.aiding.position import local_map, position_fix
+from kf_fusion.aiding.position.position_fix import PositionFix
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import GATE, update
 from kf_fusion.geometry.quaternion import (
+    about_vertical,
+    multiply,
     normalise,
     put_quaternion,
     rotate,
@@ -24,20 +27,24 @@ from kf_fusion.geometry.vector import (
     UP,
     ZERO,
     Vec3,
+    cross,
     dot,
     horizontal,
     scale,
+    sub,
     take,
-    variances,
     within,
 )
+from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import Navigation, covariance
 from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.restarts import align
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import POSITION
+from kf_fusion.inertial.state import YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
+from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
     OK,
@@ -50,8 +57,9 @@ from kf_fusion.sources.screening import (
 from kf_fusion.sources.source import Source, axes, noise
 
 _LEAST_STDDEV = 0.001  # m and rad
+_ROUGHLY = 0.15  # rad; a map that is placed so well converges
+_UNTRUSTED = 100.0  # on the variance: a prior that leaves all to the first update
 _ANGLE_STDDEV = 0.5  # rad for each metre of the position's, where none is reported
-_PATIENCE = 2.0  # s of rejections; a localiser that has jumped rarely jumps back
 
 
 @record
@@ -66,7 +74,9 @@ class Pose(Record):
     position: PositionFix
     heading: HeadingFix
     tilt: Adaptation
-    agreement: LockOut
+    # The first position that had no heading, and the estimate's then.
+    first_position: Vec3
+    first_estimate: Vec3
 
 
 @kernel
@@ -122,15 +132,6 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _agrees_again(pose: Pose, sensor: Sensor, nav: Navigation, row: Array) -> bool:
-    """Tell whether a pose that has contradicted GNSS has now kept with it for a while."""
-    error = horizontal(residual(Position(take(row, sample.VALUE), sensor.arm), nav.x))
-    variance = variances(covariance(nav), POSITION)[0] + take(row, sample.VARIANCE)[0]
-    close = nav.observed.heading_known and dot(error, error) < GATE * variance
-    return locked_out(pose.agreement, close, nav.time)
-
-
-@kernel
 def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, c: Settings, row: Array) -> None:
     up = rotate(sensor.mounting, unrotate(take_quaternion(row, sample.ORIENTATION), UP))
     variance = horizontal(take(row, sample.ORIENTATION_VARIANCE))
@@ -141,25 +142,89 @@ def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, c: Settings, row: Ar
 
 
 @kernel
+def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+    """Place the map on the Earth by the first pose, or by the first few metres if it has no yaw."""
+    nav, value, variance = a.nav, take(row, sample.VALUE), float(row[sample.VARIANCE.start])
+    error, yaw_variance = (
+        residual(Position(value, sensor.arm), nav.x),
+        float(row[sample.ORIENTATION_VARIANCE.stop - 1]),
+    )
+    here, turn = sub(value, error), 0.0
+    if yaw_variance > 0:
+        turn = -residual(
+            heading_fix.model_of(take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0),
+            nav.x,
+        )[0]
+    aligned = not nav.observed.heading_known or turn**2 <= GATE * (
+        yaw_variance + covariance(nav)[YAW, YAW]
+    )
+    if aligned and local_map.is_the_same(c, nav, error, variance):
+        if yaw_variance > 0 and not nav.observed.heading_known:
+            align(nav, -turn, 1.0)
+        local_map.begin_as_one(a.frame, nav, c)
+    else:
+        if yaw_variance == 0:
+            if pose.first_position == ZERO:
+                pose.first_position, pose.first_estimate = value, here
+            theirs, ours = sub(value, pose.first_position), sub(here, pose.first_estimate)
+            yaw_variance = 2 * (variance + covariance(nav)[0, 0]) / max(dot(theirs, theirs), 1e-12)
+            if yaw_variance > _ROUGHLY**2 or not nav.observed.heading_known:
+                return
+            turn, yaw_variance = math.atan2(cross(theirs, ours)[2], dot(theirs, ours)), _ROUGHLY**2
+        q = multiply(about_vertical(-turn), attitude(nav.x))
+        local_map.begin(
+            a.frame,
+            nav,
+            sub(value, rotate(q, sensor.arm)),
+            q,
+            _UNTRUSTED * variance,
+            min(_UNTRUSTED * yaw_variance, 0.1),
+        )
+    a.frame.oriented = True
+
+
+@kernel
+def carry(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> Array:
+    nav, frame, index = a.nav, a.frame, config.sensor.index
+    F = identity_rows(nav.size, nav.size, 0)
+    if frame.first and row[sample.VARIANCE.start] > 0:
+        here = horizontal(frame.position)
+        local_map.recentre(frame, nav, (here[0], here[1], frame.centre[2]), F)
+        # While there are fixes, a pose that jumps has moved its map and not the robot.
+        on_earth = nav.time - nav.observed.geodetic_at < FRESH
+        nav.faults.origin[index], nav.faults.origin_size[index] = (
+            frame.first * on_earth,
+            local_map.SIZE,
+        )
+    return F
+
+
+@kernel
 def fuse(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, observed, sensor = a.nav, a.nav.observed, config.sensor
-    if observed.maps_differ and not _agrees_again(pose, sensor, nav, row):
-        count(nav.health, sensor.index, Event.OTHER_MAP)
-        return
-    observed.maps_differ = False
-    on_earth = nav.time - observed.geodetic_at < FRESH
+    nav, observed, sensor, frame = a.nav, a.nav.observed, config.sensor, a.frame
+    flat = row[sample.VARIANCE.start] > 0 or row[sample.VARIANCE.start + 1] > 0
+    if flat and observed.geodetic_at >= 0 and frame.first == 0:
+        _place_local_map(pose, sensor, a, c, row)
+        if frame.first == 0:
+            count(nav.health, sensor.index, Event.OTHER_MAP)
+            return
+    origin, frame.epoch = (
+        frame.first * flat,
+        nav.epoch,
+    )  # a jump that it explains is the robot's own
     yaw_variance = take(row, sample.ORIENTATION_VARIANCE)[2]
-    # Without a datum, a localiser's map need not be turned as that of the fixes is.
-    if yaw_variance > 0 and (observed.heading_known or c.has_datum or not on_earth):
-        model = heading_fix.model_of(take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0)
-        patience = math.inf if on_earth else _PATIENCE
-        heading_fix.fuse(pose.heading, sensor.index, a, c, model, yaw_variance, patience)
-        observed.own_north = observed.geodetic_at < 0
+    if yaw_variance > 0:
+        turn = origin + local_map.TURN if origin else 0
+        model = heading_fix.model_of(
+            take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0, turn
+        )
+        heading_fix.fuse(pose.heading, a, c, model, yaw_variance)
+        observed.own_north = observed.geodetic_at < 0 and frame.first == 0
     _fuse_tilt(pose, sensor, nav, c, row)
-    if min(take(row, sample.VARIANCE)[:2]) == 0:
-        position_fix.fuse_apart(pose.position, sensor, a, c, row)
-    elif position_fix.fuse(pose.position, sensor, a, c, row, _PATIENCE, not on_earth) and on_earth:
-        observed.maps_differ = True
+    if max(take(row, sample.VARIANCE)) == 0:
+        count(nav.health, sensor.index, Event.FUSED)
+    elif position_fix.fuse(pose.position, sensor, a, c, row, False, origin):
+        observed.localised = True
 
 
 # fmt: off
@@ -170,11 +235,19 @@ SOURCE = Source(
     screen=screen,
     state=Pose,
     fuse=fuse,
+    carry=carry,
     config=Config,
     parameters=(
         noise("stddev", 0.1, "m", "Error of a position that reports none; its angles are taken to err by half as many radians.", 300.0),
         axes("The axes to use. Unset: all that the message measures."),
     ),
     pace=Pace.STARTS,
+    jumps=(
+        Jump("the poses jumped", Change.OFFSET, 0.1, 0.1, 1e7, lasts=4.0, exposure=0.2),
+        Jump("the poses ran away", Change.DRIFT, 3e-4, 0.2, 100.0, lasts=4.0, exposure=0.2),
+        Jump("the poses began to scatter", Change.SCATTER, 3e-3, 0.0, 1e7, exposure=0.2),
+        Jump("the localiser moved its map on the Earth", Change.ORIGIN, 5e-3, 0.02, 1e7, Event.LOCK_OUT),
+        Jump("the localiser corrected itself, or the robot was carried", Change.POSE, 5e-3, 0.02, 1e7, Event.LOCK_OUT),
+    ),
 )
 # fmt: on

@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 from kf_fusion.aiding import adaptation, shared
 from kf_fusion.aiding.adaptation import Adaptation
-from kf_fusion.aiding.lock_out import LockOut, locked_out
 from kf_fusion.aiding.models import Position
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import Reach, accepted, record_outcome, update
+from kf_fusion.estimators.update import Reach, accepted
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.vector import ZERO, Vec3, dot, put, take, variances
+from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import Event, Health, count, report
+from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import (
     Navigation,
     add_twin,
@@ -45,7 +47,6 @@ _SCALE_WALK = 0.1  # m/√m of climb; the air is not the standard atmosphere's
 _GUST = 0.06  # of the dynamic pressure per √s, as wind and the angle of attack change
 _SETTLING = 1.0  # s of samples that set the offset, while something else holds the body
 _GATE = 20.0
-_PATIENCE = 2.0  # s
 _UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
 
 
@@ -70,7 +71,6 @@ class Barometer(Record):
     others_at: float  # when another source did
     dynamic_head: float  # m
     noise: Adaptation
-    lock: LockOut
 
 
 class Height(NamedTuple):
@@ -148,6 +148,7 @@ def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Arra
     nav, index, batch = a.nav, config.sensor.index, barometer.samples
     if barometer.offset == 0:
         barometer.offset = add_twin(nav, HEIGHT)
+        nav.faults.origin[index], nav.faults.origin_size[index] = barometer.offset, 1
         share = 1.0 if config.medium == 0 else _WATER_SHARE
         nav.walks[barometer.offset] = (share * _WEATHER_WALK) ** 2
     state = slice(barometer.offset, barometer.offset + 1)
@@ -162,8 +163,10 @@ def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Arra
             nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances(covariance(nav), POSITION)[2]
         )
     variance = barometer.variance / batch * adaptation.factor(barometer.noise)
-    innovation = update(model, nav, c, (0.0, 0.0, variance), _GATE, Reach.ALL_BUT_HEADING)
-    record_outcome(nav, index, innovation, batch)
+    innovation = measure(
+        model, nav, c, (0.0, 0.0, variance), Quantity.POSITION, 0.0, _GATE, Reach.ALL_BUT_HEADING
+    )
+    record_outcome(nav, innovation, batch)
     if nav.observed.height_at != barometer.height_at:
         barometer.others_at = nav.observed.height_at
     held = (a.chassis.measured or measured_in_body(nav)) and nav.time < barometer.settled_at
@@ -173,14 +176,6 @@ def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Arra
         adaptation.learn(barometer.noise, nav, innovation, 0.0)
         if nav.time - barometer.others_at < FRESH:  # then a lasting difference is the offset's
             loosen(nav, state, adaptation.trend(barometer.noise, innovation))
-    if locked_out(barometer.lock, not accepted(innovation), nav.time, _PATIENCE):
-        error = innovation.value[2]
-        report(nav.health, index, Event.LOCK_OUT, abs(error))
-        if nav.time - nav.observed.height_at < _PATIENCE / 2:  # another source has the height
-            barometer.epoch = 0
-        else:
-            inflate(nav, slice(HEIGHT, HEIGHT + 1), error**2)
-            inflate(nav, slice(VELOCITY.stop - 1, VELOCITY.stop), (error / _PATIENCE) ** 2)
     loosen(nav, state, _wander(barometer, config, nav, c))
     barometer.last_time = nav.time
 
@@ -201,5 +196,9 @@ SOURCE = Source(
         Parameter("scale", float, 1.0, "", "Factor to pascals: 100 for a driver that publishes hectopascals or millibars.", 1e-6, 1e9),
     ),
     mounting="lever_arm",
+    jumps=(
+        Jump("the pressure stepped", Change.ORIGIN, 1e-2, 0.1, 1e7, Event.LOCK_OUT),
+        Jump("the pressure began to scatter", Change.SCATTER, 3e-3, 0.0, 1e7),
+    ),
 )
 # fmt: on

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.hypotheses.table import as_array
 from kf_fusion.inertial.health import Event, Health
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.jit.dispatch import Bank, switch, viewer
+from kf_fusion.jit.dispatch import Slots, switch, viewer
 from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.sources import (
     attitude,
@@ -62,6 +63,8 @@ class Role(enum.IntEnum):
 
 
 SENSORS = tuple(role for role in Role if role.source.types)
+JUMPS = [(role, jump) for role in Role for jump in role.source.jumps]
+JUMP_TABLE = as_array(JUMPS)
 
 
 def _screening(source: Source) -> Callable[..., Any]:
@@ -89,17 +92,17 @@ def screen(index: int, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def fuse(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> None:
+def fuse(states: Slots, index: int, a: Aiding, c: Settings, row: Array) -> None:
     a.nav.speaker = index
     _fuse(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
     a.nav.speaker = IMU
 
 
 @kernel
-def collect(states: Bank, index: int, a: Aiding, c: Settings, row: Array, moment: Moment) -> None:
+def collect(states: Slots, index: int, a: Aiding, c: Settings, row: Array, moment: Moment) -> None:
     _collect(sensor_of(c.inputs, index).role, (states, c, index, (a, row, moment)))
 
 
 @kernel
-def carry(states: Bank, index: int, a: Aiding, c: Settings, row: Array) -> Array:
+def carry(states: Slots, index: int, a: Aiding, c: Settings, row: Array) -> Array:
     return _carry(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
+from kf_fusion.hypotheses.jump import Jump
 from kf_fusion.inertial.settings import Pace, Sensor
 from kf_fusion.jit.kernels import Record
 
@@ -78,6 +79,7 @@ class Source:
     pace: Pace = Pace.NEVER
     config: type[Record] = Sensor
     parameters: tuple[Parameter, ...] = ()
+    jumps: tuple[Jump, ...] = ()  # the ways in which it fails; the IMU's are tried for every input
     mounting: str = "mounting_rpy"  # the parameter to suggest when there is no transform
     shares_mounting_with: str = ""  # the input whose mounting it has, unless it has its own
 

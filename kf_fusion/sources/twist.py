@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, body_velocity, carriage, shared
-from kf_fusion.aiding.body_velocity import BodyVelocity, Measurement
+from kf_fusion.aiding import adaptation, shared
 from kf_fusion.aiding.shared import Aiding
+from kf_fusion.aiding.velocity import body_velocity
+from kf_fusion.aiding.velocity.body_velocity import BodyVelocity, Measurement
+from kf_fusion.estimators.measurement import record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import NO_GATE, Reach, accepted, linearise, record_outcome, update
-from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, rotate, unrotate
+from kf_fusion.estimators.update import NO_GATE, Reach, linearise, update
+from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
+    ZERO,
     Vec3,
     add,
     add_block,
@@ -23,7 +26,9 @@ from kf_fusion.geometry.vector import (
     take,
     thrice,
 )
+from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
+from kf_fusion.inertial.faults import BLANK, is_doubted
 from kf_fusion.inertial.health import Event, Health
 from kf_fusion.inertial.navigation import measured_in_map
 from kf_fusion.inertial.observed import FRESH
@@ -37,7 +42,6 @@ from kf_fusion.sources.source import Source, axes, noise
 _LEAST_STDDEV = 0.002  # m/s
 _LEAST_FACTOR = 0.01  # on a variance that was not reported
 _GUESSED_STDDEV = 1.0  # m/s; holds an axis that the sensor leaves out, while nothing measures it
-_GLITCH = 0.3  # m/s; these sensors lose their lock now and then, and a body rarely jerks so
 _SENTINEL = 3.0  # m/s; more, and the same on every axis, is a code for "no lock", such as −32.768
 _REPORTED = 6  # the column that says, once screened, whether there was a variance
 
@@ -99,21 +103,20 @@ def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array)
     shared.take_over(a, c)
     interval = body_velocity.interval(body, nav.time)
     model = SensorVelocity(take(row, sample.VALUE), sensor.arm, sensor.mounting, nav.rate_reading)
-    variance = scale(take(row, sample.VARIANCE), adaptation.factor(body.noise))
+    own = scale(take(row, sample.VARIANCE), adaptation.factor(body.noise))
+    variance = scale(own, adaptation.lasting_factor(body.noise))
     linear = linearise(model, nav)
     shift = scale(body_velocity.asked_for(linear, variance), interval)
-    measurement = Measurement(
-        linear, variance, model.value, interval, shift, -interval / 2, _GLITCH
-    )
-    innovation = body_velocity.fuse(body, sensor.index, a, c, measurement)
-    record_outcome(nav, sensor.index, innovation, 1)
-    if accepted(innovation):
-        step = rotate(multiply(attitude(nav.x), sensor.mounting), scale(model.value, interval))
-        carriage.note_step(
-            a.standstill.carriage, nav.time, interval, step, 0.0, max(variance) * interval
+    measurement = Measurement(linear, variance, model.value, interval, shift, -interval / 2)
+    nav.faults.evidence[sensor.index, BLANK] = model.value == ZERO
+    innovation = body_velocity.fuse(body, a, c, measurement)
+    record_outcome(nav, innovation, 1)
+    if min(variance) > 0:
+        nav.observed.climb_at = nav.time
+    if c.adaptive and not (is_doubted(nav.faults, sensor.index) or nav.faults.jumped):
+        adaptation.learn_lasting(
+            body.noise, innovation, sub(variance, own), 1.0 if row[_REPORTED] else _LEAST_FACTOR
         )
-    if c.adaptive and not body_velocity.slipping(body):
-        adaptation.learn(body.noise, nav, innovation, 0.5, 1.0 if row[_REPORTED] else _LEAST_FACTOR)
     if (
         min(variance) == 0
         and not measured_in_map(nav)
@@ -139,5 +142,12 @@ SOURCE = Source(
         axes("The axes to use; the angular rates never are. Unset: all that the message measures."),
     ),
     pace=Pace.STARTS,
+    jumps=(
+        Jump("the sensor lost its lock", Change.OFFSET, 0.1, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.BLANK),
+        Jump("the velocity was wrong", Change.OFFSET, 1e-2, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.ACCOMPANIED, drags=True),
+        Jump("the velocity was far off", Change.OFFSET, 3e-2, 1.0, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.ALONE),
+        Jump("the accelerometer missed a start or a stop", Change.VELOCITY, 3e-2, 0.05, 0.3, Event.OVERRULED, when=When.ALONE),
+        Jump("the velocity began to scatter", Change.SCATTER, 3e-3, 0.0, 1e3),
+    ),
 )
 # fmt: on

@@ -1,0 +1,1 @@
+"""Heading: found from motion, or measured."""

@@ -1,0 +1,1 @@
+"""Positions in map, and the errors of their sources."""

@@ -1,0 +1,1 @@
+"""Rest, and the updates that it allows."""

@@ -1,0 +1,1 @@
+"""Motion that is measured in the body's frame."""

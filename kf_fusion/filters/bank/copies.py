@@ -1,0 +1,93 @@
+"""The copies of the filter, which lie side by side in one record."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_fusion.filters.ins import Ins
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.state import CAPACITY
+from kf_fusion.jit.dispatch import viewer
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
+from kf_fusion.kalman.matrix import copy_start
+from kf_fusion.sources.registry import JUMP_TABLE
+
+COPIES = 6
+TRIAL, BEFORE = COPIES, COPIES + 1  # slots for a copy on trial, and for its parent as it was
+DECISIONS = 128
+ENDS = len(JUMP_TABLE)  # stands for the jump by which an input's fault ends
+HOPELESS = 12.0  # nats behind the best copy, at which one is dropped
+SETTLING = 1.0  # s that a new copy has in which to differ
+
+
+class Choice(NamedTuple):
+    row: int  # of the jump
+    culprit: int  # the input whose jump it is
+    surprised: int  # the one whose innovations it would explain
+
+
+@record
+class Hypothesis(Record):
+    cost: float
+    born_at: float
+    seen: Integers = array(ENDS + 1, dtype=np.int64)  # how often it has had each jump
+    # For the smoother: its slot at the last checkpoint, from 1, and its jumps since.
+    root: int
+    decided: int
+    decisions: Array = array(DECISIONS, 4)  # the round, and a `Choice`
+    filter: Ins  # last, for the sake of its own last field
+
+
+_WORDS = ctypes.sizeof(Hypothesis) // 8
+
+
+@record
+class Bank(Record):
+    others: int  # how many copies there are beside the first
+    leader: int
+    rounds: int
+    most_states: int
+    scripted: bool  # the one copy takes the jumps in `script`, as the smoother has it do
+    script: Array = array(DECISIONS, 4)
+    slots: Array = array(COPIES + 2, _WORDS)
+
+    @functools.cached_property
+    def views(self) -> dict[tuple[type, int], Hypothesis]:
+        return {}
+
+
+START = ctypes.sizeof(Bank) - 8 * (COPIES + 2) * _WORDS
+hypothesis = viewer(Hypothesis, START, 8 * _WORDS)
+
+
+@kernel
+def leader(bank: Bank) -> Ins:
+    return hypothesis(bank, bank.leader).filter
+
+
+@kernel
+def nav_of(bank: Bank, slot: int) -> Navigation:
+    return hypothesis(bank, slot).filter.aiding.nav
+
+
+@kernel
+def used_words(bank: Bank, slot: int) -> int:
+    return _WORDS - CAPACITY * CAPACITY + nav_of(bank, slot).size ** 2
+
+
+@kernel
+def copy(bank: Bank, source: int, target: int) -> None:
+    copy_start(bank.slots[target], bank.slots[source], used_words(bank, source))
+
+
+@kernel
+def cheapest(bank: Bank) -> int:
+    found = 0
+    for slot in range(1, bank.others + 1):
+        if hypothesis(bank, slot).cost < hypothesis(bank, found).cost:
+            found = slot
+    return found

@@ -1,0 +1,73 @@
+"""Which copy leads, and which are no longer worth keeping."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_fusion.filters.bank.copies import (
+    HOPELESS,
+    SETTLING,
+    Bank,
+    cheapest,
+    copy,
+    hypothesis,
+    nav_of,
+)
+from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, minus
+from kf_fusion.jit.kernels import kernel
+
+_NEEDLESS = 5.0  # nats behind a copy with which it agrees
+_LOYALTY = 0.7  # nats by which a rival must lead, so that map does not flicker
+_AGREEMENT = 2.0  # sigmas
+
+
+@kernel
+def _agree(a: Navigation, b: Navigation) -> bool:
+    """Tell whether two copies doubt the same inputs, and differ by less than their noise."""
+    if a.faults.doubted != b.faults.doubted:
+        return False
+    difference, P = np.zeros(GYROSCOPE_BIAS.stop), covariance(a)
+    minus(a.x, b.x, difference)
+    for i in range(len(difference)):  # noqa: SIM110
+        if difference[i] ** 2 > _AGREEMENT**2 * P[i, i]:
+            return False
+    return True
+
+
+@kernel
+def _is_redundant(bank: Bank, slot: int, best: int) -> bool:
+    h, nav = hypothesis(bank, slot), nav_of(bank, slot)
+    behind = h.cost - hypothesis(bank, best).cost
+    if not behind < HOPELESS:
+        return True
+    age = nav.time - h.born_at
+    for other in range(bank.others + 1):
+        lead = h.cost - hypothesis(bank, other).cost
+        youngest = min(age, nav.time - hypothesis(bank, other).born_at)
+        # The longer two have agreed, the less it matters which is kept.
+        if (
+            other != slot
+            and lead >= 0
+            and (lead + 1) * youngest > _NEEDLESS * SETTLING
+            and _agree(nav_of(bank, other), nav)
+        ):
+            return True
+    return False
+
+
+@kernel
+def prune(bank: Bank, loyal: bool) -> None:
+    best = cheapest(bank)
+    lead = hypothesis(bank, bank.leader).cost - hypothesis(bank, best).cost
+    if not lead < (_LOYALTY if loyal else 0.0):
+        bank.leader = best
+    for slot in range(bank.others, -1, -1):
+        if slot != bank.leader and _is_redundant(bank, slot, bank.leader):
+            if slot != bank.others:
+                copy(bank, bank.others, slot)
+                bank.leader = slot if bank.leader == bank.others else bank.leader
+            bank.others -= 1
+    least = hypothesis(bank, bank.leader).cost
+    for slot in range(bank.others + 1):
+        hypothesis(bank, slot).cost -= least

@@ -1,0 +1,1 @@
+"""Sudden faults as jumps of states: what a source may declare, and what each jump does."""

@@ -1,0 +1,138 @@
+"""What one hypothesis holds to be wrong with each input, and how well it predicts their samples."""
+
+from __future__ import annotations
+
+import enum
+import math
+
+import numpy as np
+
+from kf_fusion.geometry.vector import XYZ, Vec3, add_scaled, norm, put, smoothing, take
+from kf_fusion.jit.dispatch import INPUTS
+from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
+
+_TAIL = 6.0  # degrees of freedom of Student's t; real innovations have heavier tails than Gauss's
+DISAGREEMENT = 7.0  # nats of surprise, about where the gates are
+_LEAST_SHARE = 0.01
+PULL_TIME = 1.0  # s
+_LONGEST_STEP = 1.0  # s; a silence adds no more to a track
+
+
+class Quantity(enum.IntEnum):
+    """What an innovation is of, which decides the jumps that could explain it."""
+
+    POSITION = 0
+    VELOCITY = enum.auto()
+    BEARING = enum.auto()
+    ROTATION = enum.auto()
+    RATE = enum.auto()
+
+
+# The columns of an input's evidence. Before them is the size of its innovation of each quantity.
+COST = len(Quantity)  # the negative log likelihood
+COMPONENTS = COST + 1  # how many numbers that is of
+SURPRISE = COST + 2  # the largest part of the cost that an innovation's size caused
+RENEWED = COST + 3  # the input says that it has become better
+BLANK = COST + 4  # it reads exactly zero
+VERTICAL = COST + 5  # the part of its position or velocity that the third component is off by
+EVIDENCE = COST + 6
+
+
+@record
+class Faults(Record):
+    """For each input. A state's index is zero where there is no such state."""
+
+    doubted: int  # a bit for each that has an offset or a drift
+    offset: Integers = array(INPUTS, dtype=np.int64)  # three states, on its position or velocity
+    angle: Integers = array(INPUTS, dtype=np.int64)  # three, on its bearing or rotation
+    drift: Integers = array(INPUTS, dtype=np.int64)  # three, the rate of the offset
+    # For each component, linear and then angular: a variance beyond the usual, and the innovation.
+    scatter: Array = array(INPUTS, 6)
+    innovations: Array = array(INPUTS, 6)
+    tolerance: Array = array(INPUTS)  # m; an error that it has warned of, and that is no fault
+    slopes: Array = array(INPUTS, 3, 3)  # of its last velocity, by the estimate's
+    lasts: Array = array(INPUTS)  # s that its offset or drift usually lasts
+    least: Array = array(INPUTS)  # the size below which that is no fault
+    since: Array = array(INPUTS)
+    excused: Array = array(INPUTS)  # above zero once a fault has lasted too long to be one
+    # A source's own states for the zero of its measurements, which a restart moves.
+    origin: Integers = array(INPUTS, dtype=np.int64)
+    origin_size: Integers = array(INPUTS, dtype=np.int64)
+
+    pull: Array = array(INPUTS, 3)  # what its updates have added to the velocity of late
+    pulled_at: Array = array(INPUTS)
+    heard_at: Array = array(INPUTS)
+    track_age: Array = array(INPUTS)  # s for which it has agreed with the estimate
+    evidence: Array = array(INPUTS, EVIDENCE)  # of the present round of updates
+    jumped: bool  # just before this round
+    speakers: int  # a bit for each input that has evidence
+
+
+@kernel
+def is_doubted(faults: Faults, index: int) -> bool:
+    return bool(faults.doubted >> index & 1)
+
+
+@kernel
+def is_angular(quantity: Quantity) -> bool:
+    return quantity >= Quantity.BEARING
+
+
+@kernel
+def note_evidence(
+    faults: Faults,
+    index: int,
+    quantity: Quantity,
+    value: Vec3,
+    nis: float,
+    log_determinant: float,
+    components: int,
+) -> None:
+    """Add an innovation's negative log likelihood, but for a constant."""
+    row, column = faults.evidence[index], number(quantity)
+    surprise = (_TAIL + components) / 2 * math.log1p(nis / _TAIL)
+    row[COST] += surprise + log_determinant / 2
+    row[COMPONENTS] += components
+    row[SURPRISE] = max(row[SURPRISE], surprise)
+    if quantity == Quantity.BEARING:
+        row[column] = value[0]
+    else:  # horizontal and vertical may come apart
+        row[column] = math.hypot(row[column], norm(value))
+    if not is_angular(quantity):
+        row[VERTICAL] = max(row[VERTICAL], abs(value[2]))
+    faults.speakers |= 1 << index
+
+
+@kernel
+def close_round(faults: Faults, time: float) -> None:
+    """Note which inputs have agreed with the estimate in this round."""
+    for index in range(INPUTS):
+        if faults.speakers >> index == 0:
+            break
+        if faults.speakers >> index & 1 and faults.evidence[index, SURPRISE] < DISAGREEMENT:
+            faults.track_age[index] += min(time - faults.heard_at[index], _LONGEST_STEP)
+            faults.heard_at[index], faults.excused[index] = time, 0.0
+
+
+@kernel
+def open_round(faults: Faults) -> None:
+    faults.jumped = False
+    if faults.speakers:
+        faults.evidence.fill(0.0)
+        faults.speakers = 0
+
+
+@kernel
+def shape(evidence: Array) -> Vec3:
+    """Return how a jump's σ is shared among the axes: a wrong height says nothing of the place."""
+    size = max(evidence[number(Quantity.POSITION)], evidence[number(Quantity.VELOCITY)], 1e-150)
+    up = min(evidence[VERTICAL] / size, 1.0)
+    flat = max(math.sqrt(1 - up**2), _LEAST_SHARE)
+    return flat, flat, max(up, _LEAST_SHARE)
+
+
+@kernel
+def note_pull(faults: Faults, index: int, change: Vec3, time: float) -> None:
+    keep = 1 - smoothing(time - faults.pulled_at[index], PULL_TIME)
+    put(faults.pull[index], XYZ, add_scaled(change, take(faults.pull[index], XYZ), keep))
+    faults.pulled_at[index] = time

@@ -1,0 +1,151 @@
+"""The ways in which part of a solution starts again: its heading, tilt, biases or site."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.earth import Site, copy_site
+from kf_fusion.geometry.quaternion import Quat
+from kf_fusion.geometry.vector import (
+    IDENTITY,
+    UP,
+    Vec3,
+    add,
+    add_block,
+    cross,
+    dot,
+    norm,
+    put,
+    scale,
+    sub,
+    take,
+    variances,
+)
+from kf_fusion.inertial.navigation import (
+    ACCELEROMETER_BIAS_STDDEV,
+    DEFLECTION_STDDEV,
+    GYROSCOPE_BIAS_STDDEV,
+    RAW_BIAS_STDDEV,
+    SPEED_STDDEV,
+    Navigation,
+    covariance,
+    loosen,
+    measured_in_body,
+    measured_in_map,
+    reset_block,
+    reset_state,
+    revise,
+)
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    ATTITUDE,
+    GRAVITY,
+    GYROSCOPE_BIAS,
+    MOVING,
+    POSITION,
+    TILT,
+    VELOCITY,
+    YAW,
+    attitude,
+    set_attitude,
+)
+from kf_fusion.jit.kernels import kernel
+from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
+from kf_fusion.kalman.steps import transform_rows
+
+_UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
+_LINEAR = 0.3  # rad; the largest error of attitude that can be linearised
+
+
+@kernel
+def doubt_gyroscope(nav: Navigation) -> None:
+    """Widen the bias's prior, once: the spread of real gyroscopes has a heavy tail."""
+    if not nav.raw_gyroscope:
+        nav.raw_gyroscope = True
+        P = covariance(nav)
+        for i in range(GYROSCOPE_BIAS.start, GYROSCOPE_BIAS.stop):
+            turned = norm(take(P[i], ATTITUDE)) / P[i, i] * RAW_BIAS_STDDEV
+            if P[i, i] > (_UNLEARNT * GYROSCOPE_BIAS_STDDEV) ** 2 and turned < _LINEAR:
+                revise(nav, i, float(nav.x[i]), P[i, i] + RAW_BIAS_STDDEV**2)  # in hindsight too
+            else:
+                nav.pending_noise[i] += RAW_BIAS_STDDEV**2
+        loosen(nav, TILT, RAW_BIAS_STDDEV**2)
+
+
+@kernel
+def relearn(nav: Navigation, tilt: Vec3, variance: float) -> None:
+    """Mend the tilt, and give up what the biases have taken on to fit an error now found."""
+    set_attitude(nav.x, quaternion.multiply(quaternion.exp(tilt), attitude(nav.x)))
+    reset_block(nav, TILT, variance)
+    loosen(nav, VELOCITY, SPEED_STDDEV**2)
+    up = quaternion.matrix(attitude(nav.x))[2]  # about which a heading misleads nobody
+    put(nav.x, ACCELEROMETER_BIAS, scale(up, dot(up, take(nav.x, ACCELEROMETER_BIAS))))
+    reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
+    bias = take(nav.x, GYROSCOPE_BIAS)
+    doubt = norm(sub(bias, nav.rest_bias)) ** 2 + max(variances(covariance(nav), GYROSCOPE_BIAS))
+    if norm(nav.rest_bias) == 0:
+        doubt += GYROSCOPE_BIAS_STDDEV**2
+    reset_block(nav, GYROSCOPE_BIAS, doubt)
+
+
+@kernel
+def _carries_velocity(nav: Navigation) -> bool:
+    """Tell whether velocity is known in the body's frame, rather than measured in map."""
+    return measured_in_body(nav) or not measured_in_map(nav)
+
+
+@kernel
+def rotate_solution(nav: Navigation, rotation: Quat) -> None:
+    """Rotate the body about the pivot, with its errors."""
+    arm = quaternion.rotate(attitude(nav.x), nav.pivot)
+    put(nav.x, POSITION, add(take(nav.x, POSITION), sub(arm, quaternion.rotate(rotation, arm))))
+    G = identity_rows(nav.size, MOVING, 0)
+    R = quaternion.matrix(rotation)
+    set_attitude(nav.x, quaternion.multiply(rotation, attitude(nav.x)))
+    add_block(G, ATTITUDE, ATTITUDE, IDENTITY, -1.0)
+    add_block(G, ATTITUDE, ATTITUDE, R, 1.0)
+    if _carries_velocity(nav):
+        put(nav.x, VELOCITY, quaternion.rotate(rotation, take(nav.x, VELOCITY)))
+        add_block(G, VELOCITY, VELOCITY, IDENTITY, -1.0)
+        add_block(G, VELOCITY, VELOCITY, R, 1.0)
+    transform_rows(covariance(nav), 0, G)
+    nav.was_reset, nav.epoch = True, nav.epoch + 1
+
+
+@kernel
+def align(nav: Navigation, angle: float, variance: float) -> None:
+    """Turn the heading by an angle that a source has found, and trust it this far."""
+    rotate_solution(nav, quaternion.about_vertical(angle))
+    reset_state(nav, YAW, 0.0)
+    along = np.zeros((1, nav.size))  # the error that a turn of the whole solution makes
+    along[0, YAW] = 1.0
+    put(along[0], POSITION, cross(quaternion.rotate(attitude(nav.x), nav.pivot), UP))
+    if _carries_velocity(nav):
+        put(along[0], VELOCITY, cross(UP, take(nav.x, VELOCITY)))
+    add_product(covariance(nav), transposed(along), along, variance)
+    if not nav.observed.heading_known:  # the Earth's rate was taken for bias
+        loosen(nav, GYROSCOPE_BIAS, nav.site.earth_rate[0] ** 2 + nav.site.earth_rate[1] ** 2)
+    nav.observed.heading_known = True
+    nav.turned += angle
+
+
+@kernel
+def relevel(nav: Navigation, up: Vec3, variance: float) -> None:
+    """Tilt the attitude so that this direction in map becomes the vertical."""
+    set_attitude(
+        nav.x, quaternion.multiply(quaternion.exp(quaternion.levelling(up)), attitude(nav.x))
+    )
+    reset_block(nav, TILT, variance)
+
+
+@kernel
+def move_to_site(nav: Navigation, site: Site) -> None:
+    """Take up the place that a fix has revealed."""
+    if not nav.site.known:
+        vertical = GRAVITY.stop - 1
+        loosen(nav, ACCELEROMETER_BIAS, (nav.x[vertical] + site.gravity) ** 2)
+        loosen(nav, GYROSCOPE_BIAS, dot(site.earth_rate, site.earth_rate))
+        nav.x[vertical] = -site.gravity
+        reset_state(nav, vertical, DEFLECTION_STDDEV**2)
+    copy_site(nav.site, site)

@@ -1,0 +1,280 @@
+"""Visual or lidar odometry: how a sensor has moved, in a world frame that drifts and may jump.
+
+The states are an anchor, which is where the odometry puts the sensor in map, and the odometry's
+scale. Each sample moves the anchor by the reported change of pose and adds the drift of that step.
+The measurement is then that the sensor is at the anchor, but for some jitter. After a jump the
+anchor is set from the estimate again, so the odometry's own frame never matters.
+"""
+
+from __future__ import annotations
+
+from kf_fusion.aiding import shared
+from kf_fusion.aiding.heading import alignment
+from kf_fusion.aiding.rest import stillness
+from kf_fusion.aiding.shared import Aiding
+from kf_fusion.aiding.velocity import relative
+from kf_fusion.estimators.measurement import measure, record_outcome
+from kf_fusion.estimators.update import Innovation, accepted
+from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.quaternion import (
+    Quat,
+    conjugate,
+    multiply,
+    normalise,
+    put_quaternion,
+    rotate,
+    take_quaternion,
+)
+from kf_fusion.geometry.vector import (
+    UP,
+    ZERO,
+    Vec3,
+    add,
+    add_scaled,
+    norm,
+    put_column,
+    scale,
+    smoothing,
+    sub,
+    take,
+    thrice,
+    within,
+)
+from kf_fusion.hypotheses.jump import Change, Jump, When
+from kf_fusion.inertial import sample, trail
+from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.health import Event, Health, count
+from kf_fusion.inertial.navigation import (
+    Navigation,
+    covariance,
+    measured_in_body,
+    measured_in_map,
+    revise,
+)
+from kf_fusion.inertial.observed import FRESH, is_accompanied
+from kf_fusion.inertial.settings import Pace, Sensor, Settings
+from kf_fusion.inertial.state import VELOCITY, YAW
+from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.kalman import steps
+from kf_fusion.kalman.matrix import identity_rows
+from kf_fusion.sources.odometry import anchor, drift_noise, odometry_scale
+from kf_fusion.sources.odometry.anchor import AlignedWithAnchor, Anchor, AtAnchor
+from kf_fusion.sources.odometry.drift_noise import DriftNoise
+from kf_fusion.sources.odometry.odometry_scale import Scale
+from kf_fusion.sources.screening import (
+    GREATEST_DISTANCE,
+    OK,
+    POSE_FIELDS,
+    is_planar,
+    is_rotation,
+    means_invalid,
+)
+from kf_fusion.sources.source import Parameter, Source, noise
+
+# First guesses of the noise, over `stddev`. Drift comes with distance, and a little with time.
+_IDLE_SPEED = 0.1  # m/s; standing still drifts as much as travel at this speed
+JITTER = 0.5  # √m; a pose's own error equals the drift over the square of this distance
+TURN_DRIFT = 0.06  # rad/m; the drift of the rotation over that of the position
+TURN_JITTER = 0.1  # rad/√m; a milliradian, or about a pixel
+_UNMEASURED_TILT = 0.1  # rad/√s, for planar odometry
+_UNMEASURED_CLIMB = 0.5  # m/√s, the same
+_LONGEST_GAP = 1.0  # s, or five periods; after more, a restart could pass for motion
+_SLACK, _TURN_SLACK = 0.04, 3e-4  # m and rad by which an estimator refines its last poses
+_SLACK_BESIDE = 0.005  # m; less, where wheels or a twist leave no doubt of the velocity
+_NEW_MAP = 0.25  # m; a larger jump is a restart, after which a single camera has a new scale
+_TURNING = 0.02  # rad in about two seconds, which rest cannot explain
+
+
+@record
+class Config(Record):
+    sensor: Sensor
+    metric: bool
+
+
+@record
+class Odometry(Record):
+    anchor: Anchor
+    last_position: Vec3  # as reported
+    last_orientation: Quat
+    last_time: float
+    interval: float
+    period: float
+    epoch: int  # of the estimate, when the anchor was set; zero if it has to be set again
+    anchored_now: bool
+    turn: Vec3  # of late
+    scale: Scale
+    translation: DriftNoise
+    rotation: DriftNoise
+
+
+@kernel
+def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+    """Reported variances are not used: most are zero, and the others describe the whole drift."""
+    orientation = take_quaternion(row, sample.ORIENTATION)
+    if not (within(take(row, sample.VALUE), GREATEST_DISTANCE) and is_rotation(orientation)):
+        return Event.INVALID
+    put_quaternion(row, sample.ORIENTATION, normalise(orientation))
+    return Event.NOT_MEASURED if means_invalid(take(row, sample.VARIANCE)[0]) else OK
+
+
+@kernel
+def _noise(odometry: Odometry, config: Config) -> tuple[float, float]:
+    """Return the variances of the position's jitter, and of its drift over one metre."""
+    jitter, drift = drift_noise.factors(odometry.translation)
+    return (config.sensor.stddev * JITTER) ** 2 * jitter, config.sensor.stddev**2 * drift
+
+
+@kernel
+def _turn_noise(odometry: Odometry, config: Config) -> tuple[float, float]:
+    """Return the same for the rotation."""
+    jitter, drift = drift_noise.factors(odometry.rotation)
+    nominal = config.sensor.stddev**2
+    return nominal * TURN_JITTER**2 * jitter, nominal * TURN_DRIFT**2 * drift
+
+
+@kernel
+def _move_anchor(
+    odometry: Odometry, index: int, nav: Navigation, row: Array, G: Array
+) -> tuple[float, float]:
+    """Return the distance that it drifts over, and the σ that an unknown scale adds."""
+    before = anchor.orientation(odometry.anchor, nav)
+    map_from_world = multiply(before, conjugate(odometry.last_orientation))
+    unscaled = rotate(map_from_world, sub(take(row, sample.VALUE), odometry.last_position))
+    move = scale(unscaled, odometry_scale.factor(odometry.scale, nav))
+    after = normalise(multiply(map_from_world, take_quaternion(row, sample.ORIENTATION)))
+    anchor.move(odometry.anchor, nav, move, after, G)
+    odometry.turn = add(odometry.turn, quaternion.between(before, after))
+    vouched = is_accompanied(nav.observed, index, nav.time) and measured_in_body(nav)
+    slope = odometry_scale.slope(odometry.scale, nav, unscaled, odometry.interval, vouched)
+    put_column(G, odometry.scale.state, slope)
+    # No further than the estimate could have gone, or a jump would excuse itself.
+    reach = (norm(take(nav.x, VELOCITY)) + _IDLE_SPEED) * odometry.interval
+    travel = min(norm(move), 2 * reach) + _IDLE_SPEED * odometry.interval
+    if odometry_scale.is_known(odometry.scale, nav):
+        return travel, 0.0
+    return travel, reach * (odometry_scale.KNOWN + (1.0 if slope == ZERO else 0.0))
+
+
+@kernel
+def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> Array:
+    nav, first = a.nav, odometry.anchor.first
+    F = identity_rows(nav.size, nav.size, 0)
+    if first == 0:
+        return F
+    dt = odometry.interval = nav.time - odometry.last_time
+    odometry.anchored_now = odometry.epoch != nav.epoch or dt > max(
+        _LONGEST_GAP, 5 * odometry.period
+    )
+    G = F[first : first + anchor.SIZE]
+    jitter, drift = _noise(odometry, config)
+    turn_jitter, turn_drift = _turn_noise(odometry, config)
+    G.fill(0.0)
+    if odometry.anchored_now:
+        if not (nav.has_rate or nav.observed.heading_known):  # the yaw is a convention until then
+            revise(nav, YAW, float(nav.x[YAW]), min(covariance(nav)[YAW, YAW], turn_jitter))
+        anchor.place(odometry.anchor, nav, config.sensor, G)
+        odometry.epoch = nav.epoch
+        added, turn_added = thrice(jitter), thrice(turn_jitter)
+    else:
+        travel, doubt = _move_anchor(odometry, config.sensor.index, nav, row, G)
+        added, turn_added = thrice(drift * travel + doubt**2), thrice(turn_drift * travel)
+    if is_planar(row):
+        turn_added = add_scaled(turn_added, (1.0, 1.0, 0.0), _UNMEASURED_TILT**2 * dt)
+        if nav.time - nav.observed.height_at < FRESH:
+            added = add_scaled(added, UP, _UNMEASURED_CLIMB**2 * dt)
+    steps.transform_rows(covariance(nav), first, G)
+    trail.carry(nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav))
+    anchor.add_noise(odometry.anchor, nav, added, turn_added)
+    return F
+
+
+@kernel
+def _add_states(odometry: Odometry, config: Config, nav: Navigation) -> None:
+    anchor.add_to(odometry.anchor, nav)
+    odometry_scale.add_to(odometry.scale, nav, config.metric)
+    nav.faults.origin[nav.speaker] = odometry.anchor.first
+    nav.faults.origin_size[nav.speaker] = anchor.SIZE
+
+
+@kernel
+def _fuse_rotation(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
+    base = multiply(odometry.anchor.orientation, conjugate(config.sensor.mounting))
+    model, jitter = AlignedWithAnchor(base, odometry.anchor.first), _turn_noise(odometry, config)[0]
+    innovation = measure(model, nav, c, thrice(jitter), Quantity.ROTATION, _TURN_SLACK**2)
+    if c.adaptive:
+        drift_noise.learn(odometry.rotation, nav, innovation)
+    return innovation
+
+
+@kernel
+def _fuse_position(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
+    model, jitter = AtAnchor(config.sensor.arm, odometry.anchor.first), _noise(odometry, config)[0]
+    beside = is_accompanied(nav.observed, nav.speaker, nav.time) and not measured_in_map(nav)
+    slack = _SLACK_BESIDE if beside else _SLACK
+    innovation = measure(model, nav, c, thrice(jitter), Quantity.POSITION, slack**2)
+    if c.adaptive and odometry_scale.is_known(odometry.scale, nav):
+        drift_noise.learn(odometry.translation, nav, innovation)
+    return innovation
+
+
+@kernel
+def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
+    nav, before = a.nav, relative.snapshot(a.nav)
+    turn = _fuse_rotation(odometry, config, nav, c)
+    shift = _fuse_position(odometry, config, nav, c)
+    relative.pass_to_odom(nav, before, norm(shift.value), norm(turn.value))
+    record_outcome(nav, shift if accepted(turn) else turn, 1)
+    if nav.health.jump_at[nav.speaker] == nav.time and norm(shift.value) > _NEW_MAP:
+        odometry_scale.doubt(odometry.scale, nav)
+    if accepted(shift):
+        nav.observed.body_motion_at, nav.observed.dead_reckoning = nav.time, False
+        alignment.note_push(a.aligner, sub(take(nav.x, VELOCITY), before.velocity))
+    elif c.innovations.enabled:  # no hypothesis will say that it has restarted
+        odometry.epoch = 0
+
+
+@kernel
+def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    nav = a.nav
+    shared.take_over(a, c)
+    if odometry.anchor.first == 0:
+        _add_states(odometry, config, nav)
+    elif odometry.anchored_now or odometry.epoch != nav.epoch:
+        count(nav.health, config.sensor.index, Event.FUSED)
+    else:
+        _update(odometry, config, a, c)
+        odometry_scale.review(odometry.scale, nav, odometry.interval)
+    trail.add_states(nav)
+    if not is_planar(row):
+        nav.observed.climb_at = nav.time
+    odometry.period += 0.2 * (odometry.interval - odometry.period)
+    odometry.turn = scale(odometry.turn, 1 - smoothing(odometry.interval, 2.0))
+    if norm(odometry.turn) > _TURNING:
+        stillness.veto(a.still)
+    odometry.last_time, odometry.last_position = nav.time, take(row, sample.VALUE)
+    odometry.last_orientation = take_quaternion(row, sample.ORIENTATION)
+
+
+# fmt: off
+SOURCE = Source(
+    topic="",
+    types=("nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PoseWithCovarianceStamped"),
+    fields=POSE_FIELDS,
+    screen=screen,
+    state=Odometry,
+    fuse=fuse,
+    carry=carry,
+    config=Config,
+    parameters=(
+        noise("stddev", 0.01, "m/√m", "Drift of the position over a metre of travel: the first guess, from which the real one is learnt."),
+        Parameter("metric", bool, True, "", "False for a single camera, whose scale is then estimated."),
+    ),
+    pace=Pace.STARTS,
+    jumps=(
+        Jump("the odometry restarted or closed a loop", Change.ORIGIN, 1e-2, 0.05, 1e7, Event.JUMPED),
+        Jump("the odometry ran away or stuck", Change.DRIFT, 3e-2, 0.05, 100.0, lasts=5.0, walk=0.1, when=When.ACCOMPANIED, drags=True),
+        Jump("the odometry ran away", Change.DRIFT, 1e-3, 1.0, 100.0, lasts=5.0, walk=0.1, when=When.ALONE),
+        Jump("the odometry refined its last poses", Change.POSITION, 0.3, 0.005, 0.05, when=When.ALONE),
+    ),
+)
+# fmt: on
