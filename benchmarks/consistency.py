@@ -124,7 +124,7 @@ def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
         turn = rotations.multiply(rotations.inverse(x[mekf.QUATERNION]), s.orientation[-1])
         return np.r_[
             rotations.to_rotation_vector(turn), s.gyroscope_bias[-1] - x[mekf.STATE_BIAS]
-        ], core.filter.P
+        ], mekf.covariance(core.filter)[: mekf.SIZE, : mekf.SIZE]
     truth, error = leader(core.filter).aiding.nav.x.copy(), np.zeros(state.CORE)
     truth[state.POSITION] = core.datum.to_map(*geodesy.enu_to_geodetic(s.position[-1], s.origin))
     truth[state.VELOCITY] = s.velocity[-1]

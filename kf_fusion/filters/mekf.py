@@ -1,7 +1,8 @@
-"""The multiplicative EKF of a spacecraft: attitude and gyroscope bias, from a star tracker.
+"""The multiplicative EKF of a spacecraft: attitude from a gyroscope and star trackers.
 
-It knows no gravity and no Earth, and uses the configured noise as it is. Its error is a rotation
-about the body's axes, q = q̂ ⊗ Exp(δθ).
+It learns the gyroscope's bias, scale factors and misalignment, and how each further tracker is
+aligned with the first. It knows no gravity and no Earth, and uses the configured noise as it is.
+`mekf_model` has the state and the Jacobians.
 """
 
 from __future__ import annotations
@@ -12,29 +13,37 @@ import numpy as np
 
 from kf_fusion.estimators.update import GATE
 from kf_fusion.filters import journal, protocol, tracker
+from kf_fusion.filters import mekf_model as model
+from kf_fusion.filters.lock_out import PATIENCE
+from kf_fusion.filters.mekf_model import (
+    ANGLE,
+    BIAS,
+    QUATERNION,
+    SCALE,
+    SIZE,
+    STATE_BIAS,
+    discretise,
+)
 from kf_fusion.filters.tracker import StarTracker
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import Quat, multiply, put_quaternion, take_quaternion
+from kf_fusion.geometry.quaternion import Quat, conjugate, multiply
 from kf_fusion.geometry.vector import (
     IDENTITY,
     XYZ,
     ZERO,
     Vec3,
-    add,
     add_block,
+    clip,
     diagonal,
     dot,
     norm,
-    product,
     put,
     sandwich,
     scale,
-    skew,
     squares,
     sub,
     take,
     take_block,
-    transpose,
     variances,
 )
 from kf_fusion.inertial import imu, sample
@@ -43,25 +52,46 @@ from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.navigation import RAW_BIAS_STDDEV
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.jit.dispatch import implements
+from kf_fusion.jit.dispatch import INPUTS, Slots, implements, viewer
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
-from kf_fusion.sources import attitude
+from kf_fusion.kalman.matrix import add_to, inner, inverse, times, times_vector, transposed
 from kf_fusion.sources.registry import Role
 
-# The error is (δθ, δβ); the state is (q, β).
-ANGLE, BIAS = slice(0, 3), slice(3, 6)
-SIZE = 6
-QUATERNION, STATE_BIAS = slice(0, 4), slice(4, 7)
+__all__ = ["ANGLE", "BIAS", "QUATERNION", "SIZE", "STATE_BIAS", "Mekf", "covariance", "discretise"]
+
+_MOST_STATES = SCALE.stop + 3 * (INPUTS - len(Role))  # every extra input may be a tracker
+_MEMS_NOISE = 2e-4  # rad/s/√Hz
+_MEMS_SCALE_STDDEV = 0.01  # of a part with that noise; a quieter one is better in proportion...
+_BEST_SCALE_STDDEV = 2e-4  # ...down to the 200 ppm and 40″ that launch and ageing leave in any
+_WORST_SCALE_ERROR = 0.05  # beyond the tolerance of any data sheet
+_SCALE_WALK = 0.1 / 60  # 1/√s; a tenth of that prior in an hour, as the temperature changes
+_ALIGNMENT_STDDEV = 0.01  # rad; a bracket that was machined, but never surveyed
+_ALIGNMENT_WALK = 3e-7  # rad/√s; sunlight bends it by 4″ in an hour
+_EXCITATION = 3.0  # what an update teaches of M must be this many times what noise feigns
+_SMOOTHING_SPAN = 10.0  # s over which M's error is set against the gyroscope's noise
 _WITNESSES = 5
 
 
 @record
-class Mekf(Record):
-    x: Array = array(SIZE + 1)
-    P: Array = array(SIZE, SIZE)
-    imu: Imu
+class _Input(Record):
     tracker: StarTracker
+    first: int  # of its alignment's three errors, or zero
+
+
+_input_of = viewer(_Input)
+
+
+@record
+class Mekf(Record):
+    x: Array = array(_MOST_STATES + 1)
+    entries: Array = array(_MOST_STATES**2)  # of P; see `covariance`
+    alignments: int  # how many trackers have one
+    imu: Imu
+    inputs: Slots
+    reference: int  # the input whose mounting is taken to be right: the lowest yet fused
+    anchored: bool  # the attitude has agreed with that input since it was last reset
+    fused_at: float
     health: Health
     time: float
     last_attitude: Quat  # for `_watch_units`
@@ -74,110 +104,173 @@ class Mekf(Record):
 
 
 @kernel
-def _series(angle: float, order: int) -> float:
-    """Return Σ (−φ²)ᵏ / (2k + order)!, such as (1 − cos φ)/φ² for order 2, with no cancellation."""
-    if angle > 2.0:
-        value, reached = (math.sin(angle) / angle, 1) if order % 2 else (math.cos(angle), 0)
-        while reached < order:
-            value = (1 / math.gamma(reached + 1) - value) / angle**2
-            reached += 2
-        return value
-    term = total = 1 / math.gamma(order + 1)
-    for k in range(1, 13):
-        term *= -angle * angle / ((2 * k + order - 1) * (2 * k + order))
-        total += term
-        if abs(term) < 1e-18:
-            break
-    return total
+def covariance(f: Mekf) -> Array:
+    """Return a view of P, which is as large as the trackers heard so far make it."""
+    n = SCALE.stop + 3 * f.alignments
+    return f.entries[: n * n].reshape((n, n))
 
 
 @kernel
-def discretise(rate: Vec3, T: float, sigma_v: float, sigma_u: float) -> tuple[Array, Array]:
-    """Return Φ and Q, both exact for a constant rate."""
-    angle, A = norm(rate) * T, skew(scale(rate, T))
-    AA = product(A, A)
-    c1, c2, c3 = _series(angle, 1), _series(angle, 2), _series(angle, 3)
-    F = np.eye(SIZE)
-    add_block(F, ANGLE, ANGLE, A, -c1)
-    add_block(F, ANGLE, ANGLE, AA, c2)
-    add_block(F, ANGLE, BIAS, IDENTITY, -T)
-    add_block(F, ANGLE, BIAS, A, T * c2)
-    add_block(F, ANGLE, BIAS, AA, -T * c3)
-    Q, walk = np.zeros((SIZE, SIZE)), sigma_u**2 * T
-    add_block(Q, ANGLE, ANGLE, IDENTITY, sigma_v**2 * T + walk * T * T / 3)
-    add_block(Q, ANGLE, ANGLE, AA, 2 * walk * T * T * _series(angle, 5))
-    add_block(Q, ANGLE, BIAS, IDENTITY, -walk * T / 2)
-    add_block(Q, ANGLE, BIAS, A, walk * T * c3)
-    add_block(Q, ANGLE, BIAS, AA, -walk * T * _series(angle, 4))
-    add_block(Q, BIAS, ANGLE, transpose(take_block(Q, ANGLE, BIAS)), 1.0)
-    add_block(Q, BIAS, BIAS, IDENTITY, walk)
-    return F, Q
+def scale_prior(gyroscope_noise_density: float) -> float:
+    """Return the prior of each element of M."""
+    grade = gyroscope_noise_density / _MEMS_NOISE
+    return clip(grade * _MEMS_SCALE_STDDEV, _BEST_SCALE_STDDEV, _MEMS_SCALE_STDDEV)
 
 
 @kernel
-def _turn(x: Array, rotation: Vec3) -> None:
-    q = multiply(take_quaternion(x, QUATERNION), quaternion.exp(rotation))
-    put_quaternion(x, QUATERNION, quaternion.normalise(q))
+def _scale_matters(P: Array, reading: Vec3, c: Settings) -> bool:
+    variance = 0.0
+    for i in range(SCALE.start, SCALE.stop, 3):
+        variance = max(variance, dot(variances(P, model.three(i)), squares(reading)))
+    return variance * _SMOOTHING_SPAN > c.gyroscope_noise_density**2
 
 
 @kernel
 def _predict(f: Mekf, c: Settings, pages: Array) -> None:
-    T = f.unspent
-    rate = sub(f.imu.interval_rate if f.imu.gap > 0 else f.imu.rate, take(f.x, STATE_BIAS))
+    T, P = f.unspent, covariance(f)
+    reading = f.imu.interval_rate if f.imu.gap > 0 else f.imu.rate
+    rate = model.body_rate(f.x, reading)
     F, Q = discretise(rate, T, c.gyroscope_noise_density, c.gyroscope_random_walk)
+    G = model.angle_rows(F, reading, len(P))
     if f.imu.gap > 0:  # the rate may have changed at any time within it
         add_block(Q, ANGLE, ANGLE, IDENTITY, dot(f.imu.rate_change, f.imu.rate_change) * T * T / 4)
-    journal.write_before(pages, f.x, f.P, f.broken, 0.0)
-    _turn(f.x, scale(rate, T))
-    steps.predict(f.P, F, Q)
-    journal.write_after(pages, f.time, T, f.x, F, f.P)
+    # The smoother knows only the angle and the bias, so it must not cross a step in which M counts.
+    unsure = journal.is_kept(pages) and _scale_matters(P, reading, c)
+    journal.write_before(pages, f.x, P[:SIZE, :SIZE], f.broken or unsure, 0.0)
+    model.turn(f.x, scale(rate, T))
+    steps.transform_rows(P, ANGLE.start, G)
+    add_to(P[:SIZE, :SIZE], Q)
+    prior = scale_prior(c.gyroscope_noise_density) ** 2
+    for i in range(SCALE.start, SCALE.stop):
+        if P[i, i] < prior:  # a gyroscope does not become worse than its kind
+            P[i, i] += prior * _SCALE_WALK**2 * T
+    for i in range(SCALE.stop, len(P)):
+        P[i, i] += _ALIGNMENT_WALK**2 * T
+    journal.write_after(pages, f.time, T, f.x, F, P[:SIZE, :SIZE])
     f.broken = False
 
 
 @kernel
-def _acquire(f: Mekf, c: Settings, bias_variance: float) -> None:
-    """Start from the tracker's quaternion, with the tracker's own covariance."""
-    bias = take_block(f.P, BIAS, BIAS)
-    f.P.fill(0.0)
-    R = sandwich(quaternion.matrix(f.tracker.mounting), diagonal(squares(f.tracker.stddev)))
-    add_block(f.P, ANGLE, ANGLE, R, 1.0)
-    add_block(f.P, BIAS, BIAS, bias, 1.0)
-    add_block(f.P, BIAS, BIAS, IDENTITY, bias_variance)
-    put_quaternion(f.x, QUATERNION, f.tracker.attitude)
-    f.started = f.broken = True
+def _acquire(f: Mekf, index: int, bias_stddev: float, scale_stddev: float) -> None:
+    """Take the attitude from a tracker, and doubt what is known of the gyroscope by this much."""
+    each, P = _input_of(f.inputs, index), covariance(f)
+    a = model.alignment(f.x, each.first)
+    model.set_attitude(f.x, multiply(each.tracker.attitude, conjugate(quaternion.exp(a))))
+    G = np.zeros((3, len(P)))  # the angle's error is now that of the alignment, and the noise
+    if each.first:
+        add_block(G, XYZ, model.three(each.first), IDENTITY, -1.0)
+    steps.transform_rows(P, ANGLE.start, G)
+    R = sandwich(quaternion.matrix(each.tracker.mounting), diagonal(squares(each.tracker.stddev)))
+    add_block(P, ANGLE, ANGLE, R, 1.0)
+    add_block(P, BIAS, BIAS, IDENTITY, bias_stddev**2)
+    for i in range(SCALE.start, SCALE.stop):
+        steps.reset_variance(P, i, scale_stddev**2)
+    f.broken, f.anchored = True, index == f.reference
 
 
 @kernel
-def _watch_units(f: Mekf, c: Settings) -> None:
+def _start(f: Mekf, c: Settings, index: int) -> None:
+    """Start from a tracker, and make it the reference. What was learnt against another is void."""
+    P, each = covariance(f), _input_of(f.inputs, index)
+    if f.started:
+        _input_of(f.inputs, f.reference).first, each.first = each.first, 0
+    f.reference, f.started, f.last_time = index, True, 0.0
+    P.fill(0.0)
+    f.x[SCALE.start : len(P)].fill(0.0)
+    for i in range(SCALE.stop, len(P)):
+        P[i, i] = _ALIGNMENT_STDDEV**2
+    surveyed = index == Role.ATTITUDE  # M also holds the reference's own misalignment
+    stddev = scale_prior(c.gyroscope_noise_density) if surveyed else _ALIGNMENT_STDDEV
+    _acquire(f, index, RAW_BIAS_STDDEV, stddev)
+
+
+@kernel
+def _add_alignment(f: Mekf) -> int:
+    """Add three states, and return the first."""
+    old = covariance(f).copy()
+    f.alignments += 1
+    P, first = covariance(f), len(old)
+    P.fill(0.0)
+    add_to(P[:first, :first], old)
+    add_block(P, model.three(first), model.three(first), IDENTITY, _ALIGNMENT_STDDEV**2)
+    return first
+
+
+@kernel
+def _watch_units(f: Mekf, star: StarTracker) -> None:
     """Notice a gyroscope that reads in degrees what the tracker sees in radians."""
-    seen = quaternion.log(multiply(quaternion.conjugate(f.last_attitude), f.tracker.attitude))
+    seen = quaternion.log(multiply(conjugate(f.last_attitude), star.attitude))
     felt = scale(f.imu.rate, f.time - f.last_time)
-    clear = norm(seen) > 10 * min(f.tracker.stddev)
+    clear = norm(seen) > 10 * min(star.stddev)
     agrees = clear and norm(sub(scale(felt, math.pi / 180), seen)) < 0.3 * norm(seen)
     if clear:
         f.in_degrees = f.in_degrees + 1 if agrees else 0
     if f.in_degrees >= _WITNESSES:
         report(f.health, Role.IMU, Event.IN_DEGREES, norm(f.imu.rate))
     if clear or f.last_time == 0:
-        f.last_attitude, f.last_time = f.tracker.attitude, f.time
+        f.last_attitude, f.last_time = star.attitude, f.time
 
 
 @kernel
-def _update(f: Mekf, c: Settings) -> None:
-    q = take_quaternion(f.x, QUATERNION)
-    r, H, R = np.zeros(3), np.zeros((3, SIZE)), np.zeros((3, 3))
-    put(r, XYZ, attitude.error_in_tracker_axes(q, f.tracker.attitude, f.tracker.mounting))
-    add_block(H, XYZ, ANGLE, transpose(quaternion.matrix(f.tracker.mounting)), 1.0)
-    add_block(R, XYZ, XYZ, diagonal(squares(f.tracker.stddev)), 1.0)
-    nis = steps.normalised_square(steps.transform(f.P, H) + R, r)
-    note_test(f.health, f.measured, f.time, nis / 3, nis / GATE, 1)
-    if tracker.lost(f.tracker, q, nis > GATE, f.time):
-        report(f.health, f.measured, Event.LOCK_OUT, norm(take(r, XYZ)))
-        _acquire(f, c, f.tracker.drift**2)
+def _correct(f: Mekf, H: Array, R: Array, S: Array, r: Array) -> None:
+    """Update, with each element of M only considered unless a change of rate has excited it.
+
+    The gyroscope's noise is both in the reading that M multiplies and in the innovation, which
+    pulls M by up to σ² at each update, or σ of its sigmas. The share of its variance that the
+    update removes must outweigh that.
+    """
+    P = covariance(f)
+    PHt = transposed(times(H, P))
+    K = times(PHt, inverse(S))
+    for i in range(SCALE.start, SCALE.stop):
+        if inner(K[i], PHt[i]) / P[i, i] < _EXCITATION * math.sqrt(P[i, i]):
+            K[i].fill(0.0)
+    steps.apply_gain(P, H, R, K)
+    model.inject(f.x, times_vector(K, r))
+
+
+@kernel
+def _recover(f: Mekf, c: Settings, index: int, size: float) -> None:
+    """Deal with a tracker whose rejected attitudes have agreed with each other for seconds."""
+    each = _input_of(f.inputs, index)
+    contradicted = f.time - f.fused_at < PATIENCE  # by another tracker, which the filter follows
+    if not contradicted or (index == f.reference and not f.anchored):
+        report(f.health, index, Event.LOCK_OUT, size)
+        drift, stddev = each.tracker.drift, scale_prior(c.gyroscope_noise_density)
+        if drift < _WORST_SCALE_ERROR * norm(f.imu.rate):  # M may be to blame, as the bias may
+            stddev = max(stddev, drift / norm(f.imu.rate))
+        _acquire(f, index, drift, stddev)
+    elif each.first:  # it is not where it was thought to be
+        report(f.health, index, Event.LOCK_OUT, size)
+        seen = multiply(conjugate(model.attitude(f.x)), each.tracker.attitude)
+        put(f.x, model.three(each.first), quaternion.log(seen))
+        for i in range(each.first, each.first + 3):
+            steps.reset_variance(covariance(f), i, _ALIGNMENT_STDDEV**2)
+        f.broken = True
+
+
+@kernel
+def _update(f: Mekf, c: Settings, index: int) -> None:
+    each = _input_of(f.inputs, index)
+    if index != f.reference and not each.first:
+        each.first = _add_alignment(f)
+    star, P = each.tracker, covariance(f)
+    if index == f.reference:
+        _watch_units(f, star)
+    r, R = np.zeros(3), np.zeros((3, 3))
+    put(r, XYZ, model.tracker_residual(f.x, each.first, star.attitude, star.mounting))
+    H = model.tracker_jacobian(f.x, each.first, star.mounting, len(P))
+    add_block(R, XYZ, XYZ, diagonal(squares(star.stddev)), 1.0)
+    S = steps.transform(P, H) + R
+    nis = steps.normalised_square(S, r)
+    note_test(f.health, index, f.time, nis / 3, nis / GATE, 1)
+    if tracker.lost(star, model.expected_attitude(f.x, each.first), nis > GATE, f.time):
+        _recover(f, c, index, norm(take(r, XYZ)))
+    elif nis <= GATE and index < f.reference:
+        _start(f, c, index)
     elif nis <= GATE:
-        error, _ = steps.correct(f.P, H, R, r)
-        _turn(f.x, take(error, ANGLE))
-        put(f.x, STATE_BIAS, add(take(f.x, STATE_BIAS), take(error, BIAS)))
+        _correct(f, H, R, S, r)
+        f.fused_at, f.anchored = f.time, f.anchored or index == f.reference
 
 
 @implements(protocol.sense, Mekf)
@@ -196,7 +289,7 @@ def advance(f: Mekf, c: Settings, dt: float) -> None:
 def aid(f: Mekf, c: Settings, index: int, values: Array, lead: float) -> None:
     sensor = sensor_of(c.inputs, index)
     if sensor.role == Role.ATTITUDE:
-        tracker.read(f.tracker, sensor, values)
+        tracker.read(_input_of(f.inputs, index).tracker, sensor, values)
         f.measured = index
     else:
         count(f.health, index, Event.UNUSED)
@@ -207,10 +300,9 @@ def settle(f: Mekf, c: Settings, pages: Array) -> bool:
     if f.started and f.unspent > 0:
         _predict(f, c, pages)
     if f.measured and f.started:
-        _watch_units(f, c)
-        _update(f, c)
+        _update(f, c, f.measured)
     elif f.measured:
-        _acquire(f, c, RAW_BIAS_STDDEV**2)
+        _start(f, c, f.measured)
         count(f.health, f.measured, Event.FUSED)
     f.unspent, f.measured = 0.0, 0
     return True
@@ -223,18 +315,18 @@ def ready(f: Mekf) -> bool:
 
 @implements(protocol.motion, Mekf)
 def base_motion(f: Mekf, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    rate = sub(f.imu.rate, take(f.x, STATE_BIAS))
-    return ZERO, take_quaternion(f.x, QUATERNION), ZERO, rate, f.imu.force
+    rate = model.body_rate(f.x, f.imu.rate)
+    return ZERO, model.attitude(f.x), ZERO, rate, f.imu.force
 
 
 @implements(protocol.describe, Mekf)
 def describe(f: Mekf, c: Settings, row: Array, pose: Array, twist: Array) -> None:
-    R = quaternion.matrix(take_quaternion(f.x, QUATERNION))
-    turning = sandwich(R, take_block(f.P, ANGLE, ANGLE))
+    R = quaternion.matrix(model.attitude(f.x))
+    turning = sandwich(R, take_block(covariance(f), ANGLE, ANGLE))
     add_block(pose, protocol.ROTATION, protocol.ROTATION, turning, 1.0)
     add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
     put(row, protocol.GYROSCOPE_BIAS, take(f.x, STATE_BIAS))
-    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, variances(f.P, BIAS))
+    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, variances(covariance(f), BIAS))
     row[protocol.HEADING_KNOWN] = True
 
 
