@@ -10,12 +10,40 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from kf_fusion.fusion import messages, status
+from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.io import state_file
 from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
-from kf_fusion.sources.registry import SENSORS, Role
+from kf_fusion.sources.registry import JUMPS, SENSORS, Role
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MARKER = "<!-- `make docs` writes the rest of this page. -->\n"
+_STATES = {
+    Change.POSE: "pose in map",
+    Change.MOTION: "velocity, attitude",
+    Change.HEADING: "velocity; heading is found anew",
+    Change.SCATTER: "noise",
+    Change.REVERSAL: "heading, by π",
+}
+# What the manual says in the place of a message that is too short to explain itself.
+_EXPLANATIONS = {
+    "bad_pose": "the wheels' pose does not turn as the twist in the same messages does, and the "
+    "gyroscope supports the twist or the pose has no orientation, so the twist is used; mend the "
+    "driver's orientation",
+    "doubted": "a [jump](equations.md#jumps) is the likeliest explanation of the inputs, and the "
+    "filter allows for it; the message names the last one, its size and time, and whether it has "
+    "ended. If it recurs, check the sensor, its mounting, units and ROLE.time_offset",
+    "frozen": "samples that repeat the last one bit for bit, where noise or motion should have "
+    "changed them, are not used until they change; restart the sensor or its driver, and have the "
+    "driver publish only new readings",
+    "lock_out": "this source has moved for good, or the estimate was wrong, so the filter reset to "
+    "it; odom does not jump, but may have drifted. That is expected when a localiser is corrected. "
+    "If it recurs, check the mounting, units and ROLE.time_offset",
+    "outlier": "samples contradict the estimate and are rejected, or come while their input is "
+    "doubted; if many do, check the mounting, units and ROLE.time_offset",
+    "slip": "the speed was SIZE m/s off what the other inputs show, as when wheels slip or a "
+    "sensor loses its lock, so it was doubted meanwhile; if it recurs, check the mounting "
+    "and scale",
+}
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -64,7 +92,7 @@ def parameters() -> str:
 
 def troubleshooting() -> str:
     events = [
-        (event.name.lower(), level.name.lower(), text)
+        (event.name.lower(), level.name.lower(), _EXPLANATIONS.get(event.name.lower(), text))
         for event, (level, text) in messages.MESSAGES.items()
     ]
     tables = messages.CONDITIONS, messages.WIRING, status.TEXTS, state_file.TEXTS
@@ -76,9 +104,28 @@ def troubleshooting() -> str:
     return _table(("Name", "Level", "Cause and cure"), sorted(rows))
 
 
+def equations() -> str:
+    def row(role: Role, jump: Jump) -> Sequence[str]:
+        notes = [jump.when.name.lower()] * (jump.when != When.ALWAYS) + ["drags"] * jump.drags
+        ending = "until calm" if jump.change == Change.SCATTER else "for good"
+        return (
+            f"`{role.label}`",
+            jump.name + f" ({', '.join(notes)})" * bool(notes),
+            _STATES.get(jump.change, jump.change.name.lower().replace("_", " ")),
+            f"{jump.rate:g}" if jump.rate else "",
+            f"{jump.least:g}–{jump.greatest:g}".replace("e+0", "e") if jump.greatest else "",
+            f"{jump.lasts:g} s" if jump.lasts else ending,
+        )
+
+    header = "Source", "Name", "What jumps", "Rate, 1/s", "Size", "How long"
+    return _table(header, (row(role, jump) for role, jump in JUMPS))
+
+
 def pages() -> dict[Path, str]:
     """Return what each page should hold."""
-    tables = {DOCS / f"{make.__name__}.md": make() for make in (parameters, troubleshooting)}
+    tables = {
+        DOCS / f"{make.__name__}.md": make() for make in (equations, parameters, troubleshooting)
+    }
     return {
         path: f"{path.read_text(encoding='utf-8').split(MARKER)[0]}{MARKER}\n{table}"
         for path, table in tables.items()
