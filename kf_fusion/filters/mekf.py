@@ -56,6 +56,7 @@ from kf_fusion.jit.dispatch import INPUTS, Slots, implements, viewer
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import add_to, inner, inverse, times, times_vector, transposed
+from kf_fusion.sources.attitude import ALIGNMENT_STDDEV, ALIGNMENT_WALK
 from kf_fusion.sources.registry import Role
 
 __all__ = ["ANGLE", "BIAS", "QUATERNION", "SIZE", "STATE_BIAS", "Mekf", "covariance", "discretise"]
@@ -66,8 +67,6 @@ _MEMS_SCALE_STDDEV = 0.01  # of a part with that noise; a quieter one is better 
 _BEST_SCALE_STDDEV = 2e-4  # ...down to the 200 ppm and 40″ that launch and ageing leave in any
 _WORST_SCALE_ERROR = 0.05  # beyond the tolerance of any data sheet
 _SCALE_WALK = 0.1 / 60  # 1/√s; a tenth of that prior in an hour, as the temperature changes
-_ALIGNMENT_STDDEV = 0.01  # rad; a bracket that was machined, but never surveyed
-_ALIGNMENT_WALK = 3e-7  # rad/√s; sunlight bends it by 4″ in an hour
 _EXCITATION = 3.0  # what an update teaches of M must be this many times what noise feigns
 _SMOOTHING_SPAN = 10.0  # s over which M's error is set against the gyroscope's noise
 _WITNESSES = 5
@@ -145,7 +144,7 @@ def _predict(f: Mekf, c: Settings, pages: Array) -> None:
         if P[i, i] < prior:  # a gyroscope does not become worse than its kind
             P[i, i] += prior * _SCALE_WALK**2 * T
     for i in range(SCALE.stop, len(P)):
-        P[i, i] += _ALIGNMENT_WALK**2 * T
+        P[i, i] += ALIGNMENT_WALK**2 * T
     journal.write_after(pages, f.time, T, f.x, F, P[:SIZE, :SIZE])
     f.broken = False
 
@@ -178,9 +177,9 @@ def _start(f: Mekf, c: Settings, index: int) -> None:
     P.fill(0.0)
     f.x[SCALE.start : len(P)].fill(0.0)
     for i in range(SCALE.stop, len(P)):
-        P[i, i] = _ALIGNMENT_STDDEV**2
+        P[i, i] = ALIGNMENT_STDDEV**2
     surveyed = index == Role.ATTITUDE  # M also holds the reference's own misalignment
-    stddev = scale_prior(c.gyroscope_noise_density) if surveyed else _ALIGNMENT_STDDEV
+    stddev = scale_prior(c.gyroscope_noise_density) if surveyed else ALIGNMENT_STDDEV
     _acquire(f, index, RAW_BIAS_STDDEV, stddev)
 
 
@@ -192,7 +191,7 @@ def _add_alignment(f: Mekf) -> int:
     P, first = covariance(f), len(old)
     P.fill(0.0)
     add_to(P[:first, :first], old)
-    add_block(P, model.three(first), model.three(first), IDENTITY, _ALIGNMENT_STDDEV**2)
+    add_block(P, model.three(first), model.three(first), IDENTITY, ALIGNMENT_STDDEV**2)
     return first
 
 
@@ -245,7 +244,7 @@ def _recover(f: Mekf, c: Settings, index: int, size: float) -> None:
         seen = multiply(conjugate(model.attitude(f.x)), each.tracker.attitude)
         put(f.x, model.three(each.first), quaternion.log(seen))
         for i in range(each.first, each.first + 3):
-            steps.reset_variance(covariance(f), i, _ALIGNMENT_STDDEV**2)
+            steps.reset_variance(covariance(f), i, ALIGNMENT_STDDEV**2)
         f.broken = True
 
 

@@ -18,22 +18,25 @@ from kf_fusion.geometry.quaternion import (
     take_quaternion,
     unrotate,
 )
-from kf_fusion.geometry.vector import XYZ, Vec3, add_block, put, squares, take
+from kf_fusion.geometry.vector import XYZ, Vec3, add_block, put, squares, sub, take
 from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Event, Health
-from kf_fusion.inertial.navigation import reset_block
+from kf_fusion.inertial.navigation import Kind, Navigation, add_state, reset_block
 from kf_fusion.inertial.restarts import rotate_solution
-from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
 from kf_fusion.inertial.state import ATTITUDE, attitude
 from kf_fusion.jit.dispatch import implements
-from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Array, Record, kernel, number, record
 from kf_fusion.sources.screening import OK, is_rotation
 from kf_fusion.sources.source import Parameter, Source
 
 QUATERNION = slice(0, 4)  # once screened, map_from_base
 STDDEV = slice(4, 7)  # once screened
 
+# Of each tracker but the first, against that one.
+ALIGNMENT_STDDEV = 0.01  # rad; a bracket that was machined, but never surveyed
+ALIGNMENT_WALK = 3e-7  # rad/√s; sunlight bends it by 4″ in an hour
 _UNTRUSTED = 1e4  # on the tracker's variance: a prior that leaves all to the first update
 
 
@@ -46,6 +49,7 @@ class Config(Record):
 @record
 class Tracker(Record):
     acquired: bool
+    first: int  # of the three states of its alignment, or zero
 
 
 class Attitude(NamedTuple):
@@ -53,6 +57,7 @@ class Attitude(NamedTuple):
 
     value: Quat
     mounting: Quat
+    first: int  # of the rotation by which it is off that mounting, in base axes, or zero
 
 
 @kernel
@@ -62,12 +67,19 @@ def error_in_tracker_axes(estimate: Quat, measured: Quat, base_from_tracker: Qua
 
 @implements(residual, Attitude)
 def _residual(model: Attitude, x: Array) -> Vec3:
-    return error_in_tracker_axes(attitude(x), model.value, model.mounting)
+    error = error_in_tracker_axes(attitude(x), model.value, model.mounting)
+    if model.first:
+        return sub(error, unrotate(model.mounting, take(x, slice(model.first, model.first + 3))))
+    return error
 
 
 @implements(jacobian, Attitude)
 def _jacobian(model: Attitude, x: Array, H: Array) -> None:
     add_block(H, XYZ, ATTITUDE, matrix(conjugate(multiply(attitude(x), model.mounting))), 1.0)
+    if model.first:
+        add_block(
+            H, XYZ, slice(model.first, model.first + 3), matrix(conjugate(model.mounting)), 1.0
+        )
 
 
 @kernel
@@ -83,13 +95,27 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
+def _follows_another(sensor: Sensor, nav: Navigation, c: Settings) -> bool:
+    """Tell whether an earlier input of this role has been fused, and so defines the base's axes."""
+    for index in range(sensor.index):
+        fused = nav.health.counts[index, number(Event.FUSED)] > 0
+        if fused and sensor_of(c.inputs, index).role == sensor.role:
+            return True
+    return False
+
+
+@kernel
 def fuse(tracker: Tracker, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, measured, stddev = a.nav, take_quaternion(row, QUATERNION), take(row, STDDEV)
+    if not tracker.first and _follows_another(config.sensor, nav, c):
+        tracker.first, tracker.acquired = nav.size, True
+        for _ in range(3):
+            add_state(nav, ALIGNMENT_STDDEV, ALIGNMENT_WALK, Kind.CALIBRATION)
     if not tracker.acquired:
         rotate_solution(nav, multiply(measured, conjugate(attitude(nav.x))))
         reset_block(nav, ATTITUDE, min(_UNTRUSTED * max(stddev) ** 2, 1.0))
         nav.observed.heading_known = nav.observed.true_heading = tracker.acquired = True
-    model = Attitude(measured, config.sensor.mounting)
+    model = Attitude(measured, config.sensor.mounting, tracker.first)
     record_outcome(nav, measure(model, nav, c, squares(stddev), Quantity.ROTATION), 1)
 
 
