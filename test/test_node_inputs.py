@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SECOND, drive
+from helpers import SECOND, copied, drive, during, seconds
 
 from kf_fusion import Engine, Samples, fuse, interface, rotations
 from kf_fusion.fusion.engine import core_of
@@ -287,3 +287,23 @@ def test_play_takes_a_bag_with_no_imu(probe, start, tmp_path):
     expected = Engine().feed(WHEELS)
     assert np.allclose(last_pose(probe, WHEELS.stamps[-1])[:3], expected.position[-1], atol=1e-9)
     assert "playing all the same" not in (tmp_path / "log").read_text()
+
+
+def test_a_doubted_input_is_a_warning_for_as_long_as_that_lasts(probe, start, monkeypatch):
+    monkeypatch.setattr(monitor, "_RECENT", 0.0)
+    monkeypatch.setattr(monitor, "_SILENCE", 1e3)
+    node, samples = start(), copied(drive().samples)
+    samples.values[during(samples, Role.GNSS, 8), 0] += 5e-4
+    send_in_order(probe, node, samples[seconds(samples) < 10])
+    level, message, _ = probe.diagnosis("gnss", "doubted: ")
+    assert level == 1
+    assert "the fixes jumped" in message
+    assert "8.0 s after the start; that has not ended" in message
+
+
+def test_play_takes_a_lone_quaternion_for_the_mekfs_tracker(probe, tmp_path):
+    attitudes = Samples.attitude(STAMPS, (0, 0, 0, 1))
+    messages = recorded(IMU, usual_topic(Role.IMU))
+    messages += recorded(attitudes, Topic("q", Role.ATTITUDE.source.types[0]))
+    play(probe, tmp_path, messages, "--filter", "mekf", "--wait", 0.1)
+    assert f"/q -> /{probe.namespace}/star_tracker/attitude" in (tmp_path / "log").read_text()

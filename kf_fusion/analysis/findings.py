@@ -138,7 +138,7 @@ def of_run(run: Evidence, uncured: Sequence[tuple[Suspect, str]] = ()) -> list[P
     causes = [p for p in found if p.severity > Severity.NOTE]
     causes += [p for p in problems if p.severity == Severity.ERROR and p.name not in SYMPTOMS]
     if causes:
-        hidden |= SYMPTOMS
+        hidden |= SYMPTOMS | {"doubted"}
     if any(p.role == "imu" for p in causes) or _silence_is_told(core, problems):
         hidden.add("imu_silent")
     found += [p for p in problems if p.name not in hidden]

@@ -6,15 +6,18 @@ import argparse
 import contextlib
 
 from kf_fusion.cli import common
+from kf_fusion.fusion.inputs import roles_of
 from kf_fusion.io import discovery
 from kf_fusion.io.bag import Bag
 from kf_fusion.ros.player import Player, player_node
+from kf_fusion.sources.registry import SENSORS
 
 
 def run(arguments: argparse.Namespace) -> int:
     parameters = common.given_parameters(arguments, arguments.filter)
+    roles = roles_of("mekf") if arguments.filter == "mekf" else SENSORS
     with Bag(arguments.bag) as bag:
-        topics = discovery.find_topics(bag, dict(arguments.topic), parameters)
+        topics = discovery.find_topics(bag, dict(arguments.topic), parameters, roles)
         discovery.require_clock(bag, topics)
         with contextlib.suppress(KeyboardInterrupt), player_node(arguments.ros_arguments) as node:
             player = Player(node, bag, topics, parameters)

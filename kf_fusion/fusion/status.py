@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from kf_fusion.filters import protocol
+from kf_fusion.filters.bank.copies import Bank, leader
 from kf_fusion.fusion import messages
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.inputs import Input, gives_position, roles_of
@@ -14,6 +15,8 @@ from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import norm, sub
+from kf_fusion.hypotheses.jump import Change
+from kf_fusion.inertial import faults
 from kf_fusion.inertial.health import Event
 from kf_fusion.sources.registry import JUMPS, Role
 
@@ -21,6 +24,7 @@ _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samp
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
 _MANY = 20  # samples, before a share or an average is believed
 _TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
+_LASTING = 1.0  # s; a shorter fault is a few outliers
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
 )
@@ -119,14 +123,31 @@ def may_be_quiet(core: Core, each: Input, spoke_at: Transform) -> bool:
     return each.role == Role.POSE and bool(would_know) and max(moved, turned) < _LOCALISERS_STEP
 
 
-def _last_jump(core: Core, index: int) -> dict[str, object]:
-    """Return the words for the last jump that an input has been blamed for."""
-    health = protocol.health(core.filter)
+def is_doubted(core: Core, index: int) -> bool:
+    """Tell whether an input is held to have a fault that has not ended."""
+    f = core.filter
+    return isinstance(f, Bank) and faults.is_doubted(leader(f).aiding.nav.faults, index)
+
+
+def _last_jump(core: Core, index: int, count: int) -> Problem:
+    """Tell of the last jump that an input has been blamed for, as a warning if it matters."""
+    health, origin = protocol.health(core.filter), core.sequencer.timeline.origin * 1e-9
     jump, began = JUMPS[health.jump[index]][1], health.jump_at[index]
-    lasted = health.jump_ended_at[index] - began
-    outcome = f"; that ended after {lasted:.1f} s" if lasted >= 0 else "; that has not ended"
-    since = core.sequencer.timeline.origin * 1e-9 + began
-    return {"jump": jump.name, "since": since, "outcome": outcome if jump.lasts else ""}
+    outcome = f", {began:.1f} s after the start"
+    if not jump.lasts:  # one with an event of its own is told of under that name
+        matters = jump.event == Event.DOUBTED and jump.change != Change.POSITION
+    elif is_doubted(core, index):
+        outcome += "; that has not ended"
+        matters = core.sequencer.timeline.now * 1e-9 - origin - began >= _LASTING
+    else:
+        lasted = max(health.jump_ended_at[index] - began, 0.0)
+        outcome += f"; that ended after {lasted:.1f} s"
+        matters = lasted >= _LASTING
+    label, size = core.inputs[index].label, health.sizes[index, Event.DOUBTED]
+    problem = messages.explain(
+        label, Event.DOUBTED, count, size, jump=jump.name, since=origin + began, outcome=outcome
+    )
+    return dataclasses.replace(problem, severity=Severity.WARNING) if matters else problem
 
 
 def _events(core: Core) -> list[Problem]:
@@ -137,7 +158,11 @@ def _events(core: Core) -> list[Problem]:
         role, event, count = core.inputs[r].label, Event(e), int(counts[r, e])
         if event not in messages.MESSAGES:
             continue
-        problem = messages.explain(role, event, count, sizes[r, e], **_last_jump(core, r))
+        if event == Event.DOUBTED:
+            if protocol.health(core.filter).counts[r, e]:  # else a restart has forgotten the jump
+                found.append(_last_jump(core, int(r), count))
+            continue
+        problem = messages.explain(role, event, count, sizes[r, e])
         if event == Event.ZERO_STAMP and count <= _MANY < counts[r, Event.RECEIVED] - count:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none

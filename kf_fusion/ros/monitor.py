@@ -157,7 +157,8 @@ class Monitor:
 
     def _current(self, problems: list[Problem], now: float) -> list[Problem]:
         """Log the new problems, and return those that still hold or have just happened."""
-        current = []
+        current, core = [], self._core
+        doubted = {(each.label, "doubted") for each in core.inputs if status.is_doubted(core, each)}
         for problem in problems:
             key = (problem.role, f"{problem.name} {problem.severity}")
             if problem.name == "waiting":  # for one thing after another
@@ -166,7 +167,10 @@ class Monitor:
                 self._log(problem)
             if key not in self._seen or self._seen[key][0] != problem.count:
                 self._seen[key] = (problem.count, now)
-            if problem.name not in messages.EVENT_NAMES or now - self._seen[key][1] < _RECENT:
+            holds = (
+                problem.name not in messages.EVENT_NAMES or (problem.role, problem.name) in doubted
+            )
+            if holds or now - self._seen[key][1] < _RECENT:
                 current.append(problem)
         return current
 
