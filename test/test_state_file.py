@@ -13,7 +13,8 @@ from sensors import ground, yaw_of
 from kf_fusion import Engine, Samples, parameters, rotations
 from kf_fusion.fusion import learnt
 from kf_fusion.fusion.engine import core_of
-from kf_fusion.fusion.learnt import Belief, Learnt
+from kf_fusion.fusion.learnt import Learnt
+from kf_fusion.fusion.learnt_states import Belief
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.io.state_file import StateFile, StateFileError
 from kf_fusion.simulation.ground import Leg
@@ -26,8 +27,8 @@ STATE = Learnt(
     Belief((2.0,), (1e-4,)),
     Belief((0.002, -0.001, 0.003), (1e-8,) * 3),
     Belief((0.02, 0.01, -0.03), (1e-4,) * 3),
-    Belief((47.401, 8.501, 451.0, 0.3), (1.0, 1.0, 4.0, 1e-3)),
-    {"wheel": Belief((1.02, 0.97), (1e-5, 1e-4)), "imu.gyroscope": Belief((1.0,) * 3, (1e-6,) * 3)},
+    Belief((47.4, 8.5, 450.0, 0.0), (1.0, 1.0, 4.0, 1e-3)),
+    {"wheel": Belief((1.02,), (1e-5,)), "imu.gyroscope": Belief((1.0,) * 3, (1e-6,) * 3)},
 )
 
 
@@ -64,7 +65,9 @@ def test_what_one_filter_gives_the_next_takes(name, file):
 
 def test_a_pose_that_was_saved_in_motion_is_wider():
     engine = Engine()
-    speed = np.linalg.norm(engine.feed(clean("eskf").samples).velocity[-1])
+    samples = clean("eskf").samples
+    last = np.flatnonzero(samples.roles == Role.IMU)[-1]  # nothing may follow the last estimate
+    speed = np.linalg.norm(engine.feed(samples[: last + 1]).velocity[-1])
     assert learnt.take(core_of(engine), 3.0).position.variances[0] > (3 * speed) ** 2 > 1
 
 

@@ -16,11 +16,13 @@ from kf_fusion.aiding.priors.speed_prior import SpeedPrior
 from kf_fusion.aiding.rest import standstill, stillness, zero_updates
 from kf_fusion.aiding.rest.standstill import Standstill
 from kf_fusion.aiding.rest.stillness import Stillness
+from kf_fusion.estimators.update import GATE
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import Vec3, norm, take
 from kf_fusion.inertial.navigation import (
     GYROSCOPE_BIAS_STDDEV,
     Navigation,
+    covariance,
     forget,
     loosen,
     measured_in_body,
@@ -29,7 +31,7 @@ from kf_fusion.inertial.navigation import (
 from kf_fusion.inertial.noise import imu_grade
 from kf_fusion.inertial.position_hold import PositionHold, glide
 from kf_fusion.inertial.restarts import doubt_gyroscope
-from kf_fusion.inertial.scale_errors import add_scale_errors, review_scale_errors
+from kf_fusion.inertial.scale_errors import Scales, add_scale_errors, review_scale_errors
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
@@ -64,6 +66,7 @@ class Aiding(Record):
     chassis: Chassis
     ground: Ground
     frame: LocalMap
+    scales: Scales
     held: PositionHold
     motion: MapMotion
     standstill: Standstill
@@ -177,7 +180,7 @@ def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
     """Close a round of updates, which have corrected the attitude by this much."""
     alignment.note_correction(a.aligner, correction)
     if a.nav.scales == 0 and a.nav.observed.heading_known and not a.nav.observed.unaided:
-        add_scale_errors(a.nav, imu_grade(c))  # only now can anything show them
+        add_scale_errors(a.scales, a.nav, imu_grade(c))  # only now can anything show them
     if a.motion.offered:
         _use_motion(a, c)
     if a.nav.epoch != a.frame.epoch:
@@ -188,6 +191,14 @@ def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
         ground.follow(a.ground, a.chassis.first, a.nav, c, a.nav.time - a.batch_at)
         a.batch_at, a.chassis.measured, a.urgent = a.nav.time, False, False
     a.motion.offered = a.batch_due = a.still.block_ready = False
+
+
+@kernel
+def check_restored(nav: Navigation, squared_error: float, variance: float) -> None:
+    """A robot that is not where an earlier run left it has been moved, and may face any way."""
+    observed = nav.observed
+    if observed.restored and squared_error > GATE * (covariance(nav)[0, 0] + variance):
+        observed.heading_known = observed.true_heading or observed.magnetic_heading
 
 
 @kernel

@@ -181,6 +181,9 @@ def describe(f: Ins, c: Settings, row: Array, pose: Array, twist: Array) -> None
         row[protocol.EARTH_VARIANCE] = max(
             covariance(nav)[0, 0] + f.aiding.slow_variance[0] - pose[0, 0], 0.0
         )
+    elif not c.has_datum and nav.observed.geodetic_at < 0:  # the pose is an earlier run's
+        here = f.aiding.held.position if nav.observed.unaided else take(nav.x, POSITION)
+        row[protocol.EARTH_VARIANCE] = local_map.expected_variance(f.aiding.frame.expected, here)[0]
     row[protocol.TRANSLATING] = not nav.observed.unaided
     row[protocol.CLIMBING] = f.aiding.prior.has_height or not nav.observed.unaided
     row[protocol.AT_REST] = stillness.at_rest(f.aiding.still) or f.aiding.standstill.standing

@@ -5,30 +5,20 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
-
-import numpy as np
 
 from kf_fusion.filters import mekf, protocol
+from kf_fusion.filters.bank.copies import Bank, leader
 from kf_fusion.filters.complementary import Complementary
 from kf_fusion.filters.mekf import Mekf
-from kf_fusion.fusion import output, timeline
+from kf_fusion.fusion import learnt_states, output, timeline
 from kf_fusion.fusion.core import Core
+from kf_fusion.fusion.learnt_states import Belief
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.geometry.vector import norm
-from kf_fusion.inertial import sample
 from kf_fusion.inertial.navigation import ACCELEROMETER_BIAS_STDDEV, GYROSCOPE_BIAS_STDDEV
-from kf_fusion.sources.initial_pose import PART, Part
+from kf_fusion.sources.initial_pose import Part
 from kf_fusion.sources.registry import Role
-
-_TURN_ON = 0.01  # the share of a bias's first variance that comes back with every power cycle
-_COOLING = 3600.0  # s in which all of it does, since the sensor's temperature changes
-
-
-class Belief(NamedTuple):
-    values: tuple[float, ...]
-    variances: tuple[float, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +31,9 @@ class Learnt:
     gyroscope_bias: Belief | None = None  # rad/s in base axes
     accelerometer_bias: Belief | None = None  # m/s² in base axes
     # Where a localiser's map is on the Earth: degrees of latitude and longitude, m and rad, as in
-    # `Datum`. The variances are in m² north, east and up, and in rad².
+    # `Datum`. The variances are in m² at the robot's position, and in rad².
     localiser_map: Belief | None = None
+    # Each sensor's reading over the truth. The variances are of its relative error.
     scales: Mapping[str, Belief] = dataclasses.field(default_factory=dict)
 
 
@@ -66,21 +57,22 @@ def take(core: Core, unseen: float) -> Learnt | None:
     def bias(values: slice, variance: slice) -> Belief | None:
         return _belief(facts[values], facts[variance]) if min(facts[variance]) > 0 else None
 
+    aiding = leader(core.filter).aiding if isinstance(core.filter, Bank) else None
     return Learnt(
         core.datum,
         _belief(position, variances[:3], norm(velocity) * unseen),
         _belief([quaternion.yaw(q)], variances[5:], norm(rate) * unseen),
         bias(protocol.GYROSCOPE_BIAS, protocol.GYROSCOPE_BIAS_VARIANCE),
         bias(protocol.ACCELEROMETER_BIAS, protocol.ACCELEROMETER_BIAS_VARIANCE),
+        learnt_states.take_map(core, aiding) if aiding else None,
+        learnt_states.take_scales(core, aiding) if aiding else {},
     )
 
 
 def _aged(bias: Belief | None, age: float, stddev: float, walk: float) -> Belief | None:
-    """Widen a bias, but not beyond the standard deviation that it has when nothing is known."""
     if bias is None:
         return None
-    growth = stddev**2 * (_TURN_ON + age / _COOLING) + walk**2 * age
-    return _belief(bias.values, [min(each + growth, stddev**2) for each in bias.variances])
+    return _belief(bias.values, [learnt_states.aged(v, age, stddev, walk) for v in bias.variances])
 
 
 def restore(core: Core, learnt: Learnt, age: float) -> None:
@@ -100,7 +92,7 @@ def restore(core: Core, learnt: Learnt, age: float) -> None:
             learnt.accelerometer_bias, age, ACCELEROMETER_BIAS_STDDEV, c.accelerometer_random_walk
         ),
     )
-    core.call_at_start(functools.partial(_start_from, learnt))
+    core.call_at_start(functools.partial(_start_from, learnt, age))
 
 
 def _parts(learnt: Learnt) -> Iterator[tuple[Part, Belief]]:
@@ -116,7 +108,7 @@ def _parts(learnt: Learnt) -> Iterator[tuple[Part, Belief]]:
         yield Part.ACCELEROMETER_BIAS, learnt.accelerometer_bias
 
 
-def _start_from(learnt: Learnt, core: Core) -> None:
+def _start_from(learnt: Learnt, age: float, core: Core) -> None:
     """Put what was learnt in the timeline as samples, so that a late sample cannot undo it."""
     f, parts, line = core.filter, dict(_parts(learnt)), core.sequencer.timeline
     bias = parts.get(Part.GYROSCOPE_BIAS)
@@ -131,7 +123,11 @@ def _start_from(learnt: Learnt, core: Core) -> None:
             return
         values, variances = (p[:2] + h for p, h in zip(position, heading, strict=True))
         parts = {Part.POSE: Belief(values, variances)}
-    for part, belief in parts.items():
-        row = np.zeros(sample.WIDTH)
-        row[sample.VALUE], row[sample.VARIANCE], row[PART] = belief.values, belief.variances, part
+    rows = [learnt_states.row_of(part, *belief) for part, belief in parts.items()]
+    if isinstance(f, Bank):
+        rows += learnt_states.scale_rows(core, learnt.scales, age)
+        position = parts.get(Part.POSITION)
+        if learnt.datum and learnt.localiser_map and position and Part.HEADING in parts:
+            rows.append(learnt_states.map_row(learnt.datum, learnt.localiser_map, position))
+    for row in rows:
         timeline.insert(line, line.origin, Role.INITIAL_POSE, False, row)

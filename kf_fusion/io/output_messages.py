@@ -16,7 +16,7 @@ from kf_fusion.fusion.output import LOCAL_POSE
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.geometry.quaternion import multiply, rotate
-from kf_fusion.geometry.vector import Mat3, Vec3, sandwich
+from kf_fusion.geometry.vector import Mat3, Vec3, add, sandwich
 from kf_fusion.interface import Topic
 from kf_fusion.io import wire
 from kf_fusion.io.wire import CDR
@@ -181,7 +181,10 @@ class OutputMessages:
         if datum is None or not self._description[protocol.POSITION_KNOWN]:
             return None
         R = quaternion.matrix(quaternion.about_vertical(datum.yaw))
-        covariance = _packed(sandwich(R, _pose_block(self._description, protocol.TRANSLATION)))
+        east, north, up = sandwich(R, _pose_block(self._description, protocol.TRANSLATION))
+        of_map = self._description[protocol.EARTH_VARIANCE]  # where that is a localiser's
+        east, north = add(east, (of_map, 0.0, 0.0)), add(north, (0.0, of_map, 0.0))
+        covariance = _packed((east, north, up))
         place = datum.to_geodetic(self._row[output.POSITION]).tolist()
         frame = self._parameters["base_link_frame"]
         return wire.encode_fix(self._stamp, frame, 0, place, covariance, _COVARIANCE_KNOWN)

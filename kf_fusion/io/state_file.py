@@ -14,7 +14,8 @@ from typing import Any
 
 import yaml
 
-from kf_fusion.fusion.learnt import Belief, Learnt
+from kf_fusion.fusion.learnt import Learnt
+from kf_fusion.fusion.learnt_states import Belief
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.io import text
 
@@ -45,7 +46,7 @@ _LIMITS = {
     "accelerometer_bias": (10.0,) * 3,
     "localiser_map": _PLACE,
 }
-_GREATEST_SCALE, _GREATEST_VARIANCE, _LATEST = 1e3, 1e30, 1e12
+_GREATEST_SCALE, _GREATEST_VARIANCE, _LATEST = 1e30, 1e30, 1e12
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 

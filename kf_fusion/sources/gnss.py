@@ -98,20 +98,25 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 @kernel
 def _leave_local_map(a: Aiding, c: Settings, sensor: Sensor, row: Array) -> None:
-    """At the first fix, what the filter has had from a localiser becomes a map of its own."""
+    """At the first fix, what the filter has had from a localiser becomes a map of its own.
+
+    It has one already if an earlier run placed it, and the fix may show that to be wrong.
+    """
     nav, observed, P = a.nav, a.nav.observed, covariance(a.nav)
     variance, yaw_variance, oriented = float(P[0, 0]), float(P[YAW, YAW]), observed.heading_known
     error = residual(Position(take(row, sample.VALUE), sensor.arm), nav.x)
-    if local_map.is_the_same(c, nav, error, row[sample.VARIANCE.start]):
-        local_map.begin_as_one(a.frame, nav, c)
+    if local_map.is_as_expected(a.frame, c, nav, error, row[sample.VARIANCE.start]):
+        if a.frame.first == 0:
+            local_map.begin_as_expected(a.frame, nav, c)
     else:
-        local_map.begin(
-            a.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
-        )
+        if a.frame.first == 0:
+            local_map.begin(
+                a.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
+            )
         observed.position_known = observed.altitude_known = False
         observed.heading_known = observed.true_heading = observed.magnetic_heading = False
         shared.forget_course(a)
-    a.frame.oriented, observed.own_north = oriented, False
+    a.frame.oriented, a.frame.unchecked, observed.own_north = oriented, False, False
 
 
 @kernel
@@ -121,7 +126,7 @@ def fuse(receiver: Receiver, config: Config, a: Aiding, c: Settings, row: Array)
         declination = c.site.magnetic_north - nav.site.magnetic_north
         rotate_solution(nav, about_vertical(declination))
         nav.turned += declination
-    if nav.observed.localised and a.frame.first == 0:
+    if a.frame.unchecked or (nav.observed.localised and a.frame.first == 0):
         _leave_local_map(a, c, config.sensor, row)
     move_to_site(nav, c.site)
     a.curvature = take(row, CURVATURE)

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import enum
 
-from kf_fusion.aiding.shared import Aiding
+from kf_fusion.aiding.position import local_map
+from kf_fusion.aiding.shared import Aiding, check_restored
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import about_vertical, rotate, wrap
-from kf_fusion.geometry.vector import ZERO, Vec3, put, sub, take, within
-from kf_fusion.inertial import sample
+from kf_fusion.geometry.quaternion import about_vertical, multiply, rotate, wrap
+from kf_fusion.geometry.vector import ZERO, Vec3, add, horizontal, norm, put, sub, take, within
+from kf_fusion.inertial import sample, scale_errors
 from kf_fusion.inertial.health import Event, Health
-from kf_fusion.inertial.navigation import Navigation, reset_block, reset_state
+from kf_fusion.inertial.navigation import Navigation, covariance, reset_block, reset_state
 from kf_fusion.inertial.position_hold import hold
 from kf_fusion.inertial.restarts import align, rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import ACCELEROMETER_BIAS, GYROSCOPE_BIAS, HEIGHT, POSITION, attitude
+from kf_fusion.inertial.state import (
+    ACCELEROMETER_BIAS,
+    GYROSCOPE_BIAS,
+    HEIGHT,
+    POSITION,
+    YAW,
+    attitude,
+)
 from kf_fusion.jit.kernels import Array, Record, kernel, number, record
 from kf_fusion.sources.screening import GREATEST_DISTANCE, NOT_MEASURED, OK
 from kf_fusion.sources.source import Source
 
 PART = 6  # the column that says what the value and the variance are of
+WHICH = 7  # of a scale error, its place in `Scales`
+TURN, TURN_VARIANCE, NEAR = 7, 8, slice(9, 12)  # of a localiser's map, as in `Expected`
 
 _LEAST_STDDEV = 0.01  # m and rad
 
@@ -34,6 +44,8 @@ class Part(enum.IntEnum):
     RECKONED_HEADING = enum.auto()
     GYROSCOPE_BIAS = enum.auto()
     ACCELEROMETER_BIAS = enum.auto()
+    SCALE_ERROR = enum.auto()
+    LOCAL_MAP = enum.auto()  # the origin of a localiser's map
 
 
 @record
@@ -82,6 +94,26 @@ def _set_bias(nav: Navigation, block: slice, value: Vec3, variance: Vec3) -> Non
 
 
 @kernel
+def _move_to_earth(a: Aiding) -> None:
+    """A pose has started the filter in the localiser's map, whose place has come only now."""
+    nav, frame, expected = a.nav, a.frame, a.frame.expected
+    position, P = take(nav.x, POSITION), covariance(nav)
+    variance, yaw_variance = float(P[0, 0]), float(P[YAW, YAW])
+    if nav.observed.own_north:
+        rotate_solution(nav, about_vertical(expected.turn))
+    here = add(expected.origin, rotate(about_vertical(expected.turn), position))
+    put(nav.x, POSITION, here)
+    spread = local_map.expected_variance(expected, here)
+    for axis in range(3):
+        reset_state(nav, POSITION.start + axis, spread[axis])
+    reset_state(nav, YAW, expected.turn_variance)
+    q = multiply(about_vertical(-expected.turn), attitude(nav.x))
+    local_map.begin(frame, nav, position, q, variance, yaw_variance)
+    frame.unchecked, frame.oriented = True, nav.observed.heading_known
+    nav.observed.own_north = nav.observed.true_heading = False
+
+
+@kernel
 def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
     nav, part = a.nav, int(row[PART])
     value, variance = take(row, sample.VALUE), take(row, sample.VARIANCE)
@@ -93,6 +125,9 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
     elif part == number(Part.POSITION) and lacks_position:
         _set_position(a, c, value, max(variance[0], variance[1]))
         nav.observed.placed = True
+    elif part == number(Part.POSITION):
+        here = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
+        check_restored(nav, norm(horizontal(sub(value, here))) ** 2, variance[0])
     elif part == number(Part.RECKONED_POSITION) and lacks_position:
         _set_position(a, c, value, 0.0)
     elif part == number(Part.HEADING) and lacks_heading:
@@ -104,6 +139,17 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
         _set_bias(nav, GYROSCOPE_BIAS, value, variance)
     elif part == number(Part.ACCELEROMETER_BIAS):
         _set_bias(nav, ACCELEROMETER_BIAS, value, variance)
+    elif part == number(Part.SCALE_ERROR):
+        which = int(row[WHICH])
+        a.scales.values[which], a.scales.variances[which] = value[0], variance[0]
+        scale_errors.adopt(a.scales, which, nav, int(a.scales.states[which]))
+    elif part == number(Part.LOCAL_MAP):
+        expected = a.frame.expected
+        expected.saved, expected.origin, expected.variance = True, value, variance
+        expected.turn, expected.turn_variance = float(row[TURN]), float(row[TURN_VARIANCE])
+        expected.near = take(row, NEAR)
+        if nav.observed.localised and nav.observed.geodetic_at < 0:
+            _move_to_earth(a)
 
 
 SOURCE = Source(topic="", types=(), fields=(), screen=screen, state=Nothing, fuse=fuse)

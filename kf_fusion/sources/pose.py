@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import adaptation
+from kf_fusion.aiding import adaptation, shared
 from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.heading import heading_fix
 from kf_fusion.aiding.heading.heading_fix import HeadingFix
@@ -22,14 +22,17 @@ from kf_fusion.geometry.quaternion import (
     rotate,
     take_quaternion,
     unrotate,
+    wrap,
 )
 from kf_fusion.geometry.vector import (
     UP,
     ZERO,
     Vec3,
+    add,
     cross,
     dot,
     horizontal,
+    put,
     scale,
     sub,
     take,
@@ -38,11 +41,11 @@ from kf_fusion.geometry.vector import (
 from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.navigation import Navigation, covariance, reset_block
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.restarts import align
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import YAW, attitude
+from kf_fusion.inertial.state import POSITION, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.sources.screening import (
@@ -142,6 +145,36 @@ def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, c: Settings, row: Ar
 
 
 @kernel
+def _turn_of_map(sensor: Sensor, nav: Navigation, row: Array) -> float:
+    """Return the estimate's heading less the pose's."""
+    model = heading_fix.model_of(take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0)
+    return -residual(model, nav.x)[0]
+
+
+@kernel
+def _expected_error(sensor: Sensor, a: Aiding, row: Array) -> Vec3:
+    """Return the pose's position less the estimate's, if its map lies where it is expected."""
+    expected = a.frame.expected
+    value = add(expected.origin, rotate(about_vertical(expected.turn), take(row, sample.VALUE)))
+    return residual(Position(value, sensor.arm), a.nav.x)
+
+
+@kernel
+def _enter_saved_map(sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+    """With no fix yet, the robot is where the first pose says, in the map that was saved."""
+    nav, expected = a.nav, a.frame.expected
+    shared.take_over(a, c)
+    if row[sample.ORIENTATION_VARIANCE.stop - 1] > 0:
+        align(nav, wrap(expected.turn - _turn_of_map(sensor, nav, row)), 1.0)
+    put(nav.x, POSITION, add(take(nav.x, POSITION), _expected_error(sensor, a, row)))
+    variance = max(local_map.expected_variance(expected, take(nav.x, POSITION)))
+    reset_block(nav, POSITION, _UNTRUSTED * (variance + max(take(row, sample.VARIANCE))))
+    local_map.begin_as_expected(a.frame, nav, c)
+    nav.observed.position_known = a.frame.unchecked = True
+    a.frame.oriented = nav.observed.heading_known
+
+
+@kernel
 def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
     """Place the map on the Earth by the first pose, or by the first few metres if it has no yaw."""
     nav, value, variance = a.nav, take(row, sample.VALUE), float(row[sample.VARIANCE.start])
@@ -149,19 +182,18 @@ def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Ar
         residual(Position(value, sensor.arm), nav.x),
         float(row[sample.ORIENTATION_VARIANCE.stop - 1]),
     )
-    here, turn = sub(value, error), 0.0
+    here, turn, surprise = sub(value, error), 0.0, 0.0
     if yaw_variance > 0:
-        turn = -residual(
-            heading_fix.model_of(take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0),
-            nav.x,
-        )[0]
-    aligned = not nav.observed.heading_known or turn**2 <= GATE * (
-        yaw_variance + covariance(nav)[YAW, YAW]
+        turn = _turn_of_map(sensor, nav, row)
+        surprise = wrap(turn - a.frame.expected.turn)
+    aligned = not nav.observed.heading_known or surprise**2 <= GATE * (
+        yaw_variance + covariance(nav)[YAW, YAW] + a.frame.expected.turn_variance
     )
-    if aligned and local_map.is_the_same(c, nav, error, variance):
+    error = _expected_error(sensor, a, row)
+    if aligned and local_map.is_as_expected(a.frame, c, nav, error, variance):
         if yaw_variance > 0 and not nav.observed.heading_known:
-            align(nav, -turn, 1.0)
-        local_map.begin_as_one(a.frame, nav, c)
+            align(nav, -surprise, 1.0)
+        local_map.begin_as_expected(a.frame, nav, c)
     else:
         if yaw_variance == 0:
             if pose.first_position == ZERO:
@@ -208,6 +240,8 @@ def fuse(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> None
         if frame.first == 0:
             count(nav.health, sensor.index, Event.OTHER_MAP)
             return
+    elif flat and frame.first == 0 and frame.expected.saved:
+        _enter_saved_map(sensor, a, c, row)
     origin, frame.epoch = (
         frame.first * flat,
         nav.epoch,

@@ -41,10 +41,24 @@ _ARM = 50.0  # m; a site over which a map was fitted to the Earth
 
 
 @record
+class Expected(Record):
+    """Where the map should lie: as an earlier run found it, or else on the filter's frame."""
+
+    saved: bool
+    origin: Vec3
+    turn: float
+    near: Vec3  # the place in the filter's frame at which `variance` holds
+    variance: Vec3
+    turn_variance: float
+
+
+@record
 class LocalMap(Record):
+    expected: Expected
     first: int  # of its states, or zero until there are any
     centre: Vec3  # c
     epoch: int  # of the estimate, when the states last agreed with it
+    unchecked: bool  # it lies where an earlier run left it, and there has been no fix since
     oriented: bool  # the heading in this map is known
     # The IMU's pose in this map before the present updates, to be kept if they reset the estimate.
     position: Vec3
@@ -111,19 +125,37 @@ def begin(
 
 
 @kernel
-def is_the_same(c: Settings, nav: Navigation, error: Vec3, variance: float) -> bool:
-    """Tell whether a datum has been given for the localiser's map, and the two agree as it says."""
+def expected_variance(expected: Expected, position: Vec3) -> Vec3:
+    """Return by how much a saved map may be off at a place. It is zero with none."""
+    swing = expected.turn_variance * norm(horizontal(sub(position, expected.near))) ** 2
+    return add(expected.variance, (swing, swing, 0.0))
+
+
+@kernel
+def is_as_expected(
+    frame: LocalMap, c: Settings, nav: Navigation, error: Vec3, variance: float
+) -> bool:
+    """Tell whether a datum or an earlier run has placed the map, and the inputs agree with that."""
     variance += covariance(nav)[0, 0] + _REMEMBERED**2 * c.datum_is_old
+    if frame.first == 0:
+        variance += expected_variance(frame.expected, take(nav.x, POSITION))[0]
     return (c.has_datum or c.datum_is_old) and norm(horizontal(error)) ** 2 < GATE * variance
 
 
 @kernel
-def begin_as_one(frame: LocalMap, nav: Navigation, c: Settings) -> None:
-    """Add the states for a map that is the frame of the fixes, until it proves not to be."""
-    begin(frame, nav, take(nav.x, POSITION), attitude(nav.x), 0.0, 0.0)
-    variance = (_SURVEYED if c.has_datum else _REMEMBERED) ** 2
-    for i in range(SIZE):
-        reset_state(nav, frame.first + i, variance / _ARM**2 if i == TURN else variance)
+def begin_as_expected(frame: LocalMap, nav: Navigation, c: Settings) -> None:
+    """Add the states for a map that lies where it is expected, until it proves not to."""
+    expected, position = frame.expected, take(nav.x, POSITION)
+    back = about_vertical(-expected.turn)
+    in_map = rotate(back, sub(position, expected.origin))
+    begin(frame, nav, in_map, multiply(back, attitude(nav.x)), 0.0, 0.0)
+    usual = (_SURVEYED if c.has_datum else _REMEMBERED) ** 2
+    variance, turn_variance = (usual, usual, usual), usual / _ARM**2
+    if expected.saved:
+        variance, turn_variance = expected_variance(expected, position), expected.turn_variance
+    for axis in range(3):
+        reset_state(nav, frame.first + axis, variance[axis])
+    reset_state(nav, frame.first + TURN, turn_variance)
 
 
 @kernel

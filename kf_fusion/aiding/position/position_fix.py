@@ -36,7 +36,6 @@ from kf_fusion.geometry.vector import (
     take,
     thrice,
     times_each,
-    variances,
 )
 from kf_fusion.hypotheses import offsets
 from kf_fusion.inertial import sample
@@ -44,7 +43,6 @@ from kf_fusion.inertial.faults import RENEWED, Quantity, is_doubted
 from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.navigation import (
     Navigation,
-    covariance,
     inflate,
     loosen,
     measured_in_body,
@@ -329,12 +327,7 @@ def fuse(
     nav.pivot = nav.pivot if origin else sensor.arm
     if not nav.observed.position_known:
         error = norm(horizontal(residual(model, nav.x))) ** 2
-        if nav.observed.restored and error > GATE * (
-            variances(covariance(nav), POSITION)[0] + reported
-        ):
-            nav.observed.heading_known = (
-                nav.observed.true_heading or nav.observed.magnetic_heading
-            )  # it has been moved
+        shared.check_restored(nav, error, reported)
         _jump(nav, model, slice(0, 2), scale(thrice(reported), _UNTRUSTED))
         nav.observed.position_known = True
     variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))

@@ -29,7 +29,7 @@ from kf_fusion.geometry.vector import (
     within,
 )
 from kf_fusion.hypotheses.jump import Change, Jump, When
-from kf_fusion.inertial import sample
+from kf_fusion.inertial import sample, scale_errors
 from kf_fusion.inertial.faults import is_doubted
 from kf_fusion.inertial.health import Event, Health, count, count_many
 from kf_fusion.inertial.navigation import Kind, Navigation, add_state
@@ -66,7 +66,7 @@ _FROM_POSE = 11
 _SCALE = 0  # the speed's relative error
 _LAG = 1  # s by which the speed trails its stamp
 
-_SCALE_STDDEV = 0.03  # tyre wear and pressure
+SCALE_STDDEV = 0.03  # tyre wear and pressure
 _LAG_STDDEV = 0.015  # s; a driver's cycle
 _SPIN = 0.01  # of the speed
 _SPIN_TIME = 0.02  # s; timing and wheel slip, per m/s² of acceleration
@@ -216,8 +216,10 @@ def collect(wheel: Wheel, config: Config, a: Aiding, row: Array, now: Moment) ->
 
 
 @kernel
-def _add_states(wheel: Wheel, nav: Navigation) -> None:
-    wheel.first = add_state(nav, _SCALE_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+def _add_states(wheel: Wheel, index: int, a: Aiding) -> None:
+    nav = a.nav
+    wheel.first = add_state(nav, SCALE_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+    scale_errors.adopt(a.scales, scale_errors.OF_INPUTS + index, nav, wheel.first + _SCALE)
     add_state(nav, _LAG_STDDEV, 0.0)
     wheel_turns.add_to(wheel.turns, nav, wheel.first + _SCALE)
 
@@ -266,7 +268,7 @@ def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> No
     shared.take_over(a, c)
     chassis = nonholonomic.states(a.chassis, nav)
     if wheel.first == 0:
-        _add_states(wheel, nav)
+        _add_states(wheel, index, a)
     wheel_turns.notice_gyroscope(wheel.turns, nav)
     gaining = scale(sub(nav.gained, wheel.gained), 1 / max(nav.time - wheel.gained_at, 1e-3))
     value = add_scaled((twist[0], twist[1], climb), gaining, age)
