@@ -57,6 +57,7 @@ EXPECTED = {
     "An indoor robot with SLAM": ("tf", "odom_to_base"),
     "An indoor robot whose localiser is an input": ("pose.topic", "amcl_pose"),
     "An outdoor rover": ("rear.role", "gnss"),
+    "A localiser beside GNSS": ("pose.topic", "amcl_pose"),
     "A drone": ("odometry.topic", "vio/odom"),
     "A submersible": ("pressure.medium", "water"),
     "A simulator": ("wheel.topic", "odom"),
