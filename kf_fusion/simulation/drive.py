@@ -28,8 +28,25 @@ def road(wait: float = 5.0, speed: float = 10.0, first_yaw: float = 0.6) -> Path
 
 
 def simulate_drive(
-    *, duration: float = 120.0, seed: int = 0, imu_rate: float = 100.0
+    *,
+    duration: float = 120.0,
+    seed: int = 0,
+    imu_rate: float = 100.0,
+    scale_error: float = 0.0,
+    misalignment: float = 0.0,
+    fix_wander: float = 0.0,
 ) -> Simulation:
-    """Simulate a biased IMU, a magnetometer, and 5 Hz GNSS that is out for a tenth of the time."""
+    """Simulate a biased IMU, a magnetometer, and 5 Hz GNSS that is out for a tenth of the time.
+
+    The last three arguments are standard deviations: of the scale error of each of the IMU's axes,
+    of the angles by which they are out of line, in rad, and of the fixes' slow error, in m.
+    """
     outage = (_OUTAGE[0] * duration, _OUTAGE[1] * duration)
-    return simulate_vehicle(road(), duration, Sensors(imu_rate=imu_rate, outages=[outage]), seed)
+    sensors = Sensors(
+        imu_rate=imu_rate,
+        outages=[outage],
+        scale_error=scale_error,
+        misalignment=misalignment,
+        fix_wander=fix_wander,
+    )
+    return simulate_vehicle(road(), duration, sensors, seed)

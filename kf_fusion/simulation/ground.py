@@ -1,10 +1,10 @@
-"""A robot on a flat floor, with the faults of real and of simulated IMUs and wheel drivers."""
+"""A robot on a floor, with the faults of real and of simulated IMUs and wheel drivers."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,11 +14,14 @@ from kf_fusion import rotations
 from kf_fusion.fusion.samples import Samples, of_fields
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.jit.kernels import Array
-from kf_fusion.simulation.result import Simulation, stamps_of
+from kf_fusion.simulation.result import Simulation, axis_errors, body_rates, stamps_of
 from kf_fusion.sources.registry import Role
 
 _STEP = 0.001  # s, of the true motion
 _HALF_TRACK = 0.2  # m
+_HALF_BASE = 0.15  # m; the body takes the floor's mean slope over so far to each side
+
+Floor = Callable[[Array, Array], Array]  # from x and y to the height
 
 
 class Leg(NamedTuple):
@@ -48,6 +51,8 @@ class Robot:
     turn_scale: float = 1.0  # above 1 on a skid-steer base
     veer: float = 0.0  # rad/m that the wheels claim on the straight
     wheel_variance: float = 1e-3  # as reported
+    scale_error: float = 0.0  # the σ from which each of the IMU's axes draws its own
+    misalignment: float = 0.0  # rad; the same, towards each other axis
 
 
 class Track(NamedTuple):
@@ -88,13 +93,57 @@ def follow(legs: Sequence[Leg], ramp: float) -> Track:
     return Track(np.arange(len(twist)) * _STEP, twist, *_integrate(twist, _STEP))
 
 
-def _imu(track: Track, robot: Robot, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
-    """Return the IMU's times, its two readings, and the gyroscope's bias."""
+def slope(start: float, length: float, grade: float) -> Floor:
+    """Return a level floor with a ramp along x, whose ends are rounded."""
+
+    def beyond(x: Array) -> Array:
+        return np.logaddexp(0, x / _HALF_BASE) * _HALF_BASE
+
+    return lambda x, y: grade * (beyond(x - start) - beyond(x - start - length))
+
+
+def _orientation(floor: Floor | None, position: Array, yaw: Array) -> Array:
+    if floor is None:
+        return about_vertical(yaw)
+    x, y, _ = position.T
+    ahead, leftward = (
+        (floor(x + step.real, y + step.imag) - floor(x - step.real, y - step.imag))
+        / (2 * _HALF_BASE)
+        for step in np.outer((1, 1j), _HALF_BASE * np.exp(1j * yaw))
+    )
+    pitch = -np.arctan(ahead)
+    return rotations.from_euler(np.column_stack([np.arctan(leftward * np.cos(pitch)), pitch, yaw]))
+
+
+def _on_floor(track: Track, floor: Floor) -> tuple[Track, Array]:
+    """Lay a track, as it is seen from above, on a floor. Return it and what `_felt` would."""
+    q = _orientation(floor, track.position, track.yaw)
+    velocity = rotations.rotate(about_vertical(track.yaw), track.twist * (1, 1, 0))
+    up = rotations.rotate(q, (0.0, 0.0, 1.0))
+    velocity[:, 2] = -np.sum(velocity * up, axis=1) / up[:, 2]  # it rolls in its own plane
+    position = track.position + np.outer(np.cumsum(velocity[:, 2]) * _STEP, (0, 0, 1))
+    gravity, back = (0, 0, STANDARD_GRAVITY), rotations.inverse(q)
+    force = np.diff(velocity, axis=0, prepend=velocity[:1]) / _STEP + gravity
+    rate = body_rates(np.vstack([q[:1], q]), _STEP)
+    twist = np.column_stack([rotations.rotate(back, velocity)[:, :2], rate[:, 2]])
+    twist[np.abs(twist) < 1e-9] = 0.0
+    felt = np.column_stack([rate, rotations.rotate(back, force) - gravity])
+    return track._replace(twist=twist, position=position), felt
+
+
+def _felt(track: Track) -> Array:
+    """Return the true rate, and the specific force less that of a level body at rest."""
     forward, left, turn = track.twist.T
     gain = np.diff(track.twist, axis=0, prepend=track.twist[:1]) / _STEP
-    true = np.column_stack(
+    return np.column_stack(
         [0 * turn, 0 * turn, turn, gain[:, 0] - turn * left, gain[:, 1] + turn * forward, 0 * turn]
     )
+
+
+def _imu(
+    track: Track, true: Array, robot: Robot, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """Return the IMU's times, its two readings, and the gyroscope's bias."""
     times = np.arange(0, track.times[-1], 1 / robot.imu_rate)
     window = max(round(robot.imu_window / robot.imu_rate / _STEP), 1)
     readings = track.at(times, _running_mean(true, window))
@@ -143,11 +192,18 @@ def _wheels(track: Track, robot: Robot, rng: np.random.Generator) -> Samples:
     return samples
 
 
-def simulate_ground(legs: Sequence[Leg], robot: Robot, seed: int = 0) -> Simulation:
+def simulate_ground(
+    legs: Sequence[Leg], robot: Robot, seed: int = 0, floor: Floor | None = None
+) -> Simulation:
     """Simulate an IMU and wheel odometry. The truth starts at the origin, with a yaw of zero."""
     rng, track = np.random.default_rng(seed), follow(legs, robot.ramp)
-    times, gyroscope, accelerometer, bias = _imu(track, robot, rng)
-    stamps, q = stamps_of(times), about_vertical(track.at(times, track.yaw))
+    track, felt = (track, _felt(track)) if floor is None else _on_floor(track, floor)
+    rate_error, force_error = axis_errors(seed, robot.scale_error, robot.misalignment)
+    force = felt[:, 3:] + (0, 0, STANDARD_GRAVITY)
+    felt += np.column_stack([felt[:, :3] @ rate_error.T, force @ force_error.T])
+    times, gyroscope, accelerometer, bias = _imu(track, felt, robot, rng)
+    stamps, position = stamps_of(times), track.at(times, track.position)
+    q = _orientation(floor, position, track.at(times, track.yaw))
     samples = Samples.merge(
         Samples.imu(stamps, gyroscope, accelerometer), _wheels(track, robot, rng)
     )
@@ -156,11 +212,11 @@ def simulate_ground(legs: Sequence[Leg], robot: Robot, seed: int = 0) -> Simulat
         samples,
         {"platform": "wheeled"},
         stamps,
-        track.at(times, track.position),
+        position,
         q,
         velocity,
         bias,
-        0 * bias + robot.accelerometer_bias,
+        0 * bias + robot.accelerometer_bias + force_error @ force[0],
         None,
     )
 

@@ -25,7 +25,7 @@ class Simulation:
     orientation: Array
     velocity: Array
     gyroscope_bias: Array
-    accelerometer_bias: Array
+    accelerometer_bias: Array  # with what errors of scale and alignment add at the start
     origin: tuple[float, float, float] | None  # latitude, longitude and altitude
 
 
@@ -47,3 +47,20 @@ def corrupt(
     bias = first_bias + np.cumsum(steps, axis=0)
     stddev = np.sqrt(density**2 / dt + walk**2 * dt / 12)
     return true + bias - steps / 2 + rng.normal(size=true.shape) * stddev, bias
+
+
+def axis_errors(seed: int, scale_error: float, misalignment: float) -> Array:
+    """Draw E for a gyroscope and for an accelerometer, (2, 3, 3). Each reads (I + E) times truth.
+
+    The arguments are the standard deviations of the terms on the diagonal, and off it.
+    """
+    stddev = np.where(np.eye(3), scale_error, misalignment)
+    return np.random.default_rng([seed, 11]).normal(size=(2, 3, 3)) * stddev
+
+
+def gauss_markov(seed: int, times: Array, correlation_time: float) -> Array:
+    """Return three stationary first-order processes of unit variance, (n, 3)."""
+    values = np.random.default_rng([seed, 12]).normal(size=(len(times), 3))
+    for i, kept in enumerate(np.exp(-np.diff(times) / correlation_time)):
+        values[i + 1] = kept * values[i] + np.sqrt(1 - kept**2) * values[i + 1]
+    return values

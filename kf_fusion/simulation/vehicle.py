@@ -12,7 +12,15 @@ from kf_fusion import geodesy, rotations
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry import earth
 from kf_fusion.jit.kernels import Array
-from kf_fusion.simulation.result import START, Simulation, body_rates, corrupt, stamps_of
+from kf_fusion.simulation.result import (
+    START,
+    Simulation,
+    axis_errors,
+    body_rates,
+    corrupt,
+    gauss_markov,
+    stamps_of,
+)
 
 # From times, (n,), to velocity and orientation in the tangent frame at the origin.
 Path = Callable[[Array], tuple[Array, Array]]
@@ -42,6 +50,10 @@ class Sensors:
     lever_arm: tuple[float, float, float] = (0.0, 0.0, 0.0)
     outages: Sequence[tuple[float, float]] = ()  # s
     origin: tuple[float, float, float] = (47.4, 8.5, 450.0)
+    scale_error: float = 0.0  # the σ from which each of the IMU's axes draws its own
+    misalignment: float = 0.0  # rad; the same, towards each other axis
+    fix_wander: float = 0.0  # m; the σ of a slow error, which the reported variance includes
+    wander_time: float = 60.0  # s
 
 
 def _enu_from_map(geodetic: Array, origin: Sequence[float]) -> Array:
@@ -72,12 +84,17 @@ def simulate_vehicle(path: Path, duration: float, s: Sensors, seed: int) -> Simu
     up = rotations.rotate(map_from_enu, (0.0, 0.0, 1.0)) * np.reshape(weight, (-1, 1))
     force = np.diff(velocity, axis=0) / dt + 2 * np.cross(spin, middle_velocity) + up
     rate = body_rates(q, dt)
+    turning, force = (
+        rate + rotations.rotate(body_from_map, spin),
+        rotations.rotate(body_from_map, force),
+    )
+    rate_error, force_error = axis_errors(seed, s.scale_error, s.misalignment)
     gyroscope, gyroscope_bias = corrupt(
-        rng, rate + rotations.rotate(body_from_map, spin), dt,
+        rng, turning + turning @ rate_error.T, dt,
         s.gyroscope_noise_density, s.gyroscope_random_walk, s.gyroscope_bias,
     )  # fmt: skip
     accelerometer, accelerometer_bias = corrupt(
-        rng, rotations.rotate(body_from_map, force), dt,
+        rng, force + force @ force_error.T, dt,
         s.accelerometer_noise_density, s.accelerometer_random_walk, s.accelerometer_bias,
     )  # fmt: skip
     times, velocity, q = times[1:], velocity[1:], q[1:]
@@ -94,8 +111,12 @@ def simulate_vehicle(path: Path, duration: float, s: Sensors, seed: int) -> Simu
 
     i, stddev = picks(s.gnss_rate, s.outages), s.fix_stddev * np.array([1, 1, 2])
     antenna = position[i] + rotations.rotate(q[i], s.lever_arm) + noise(i, stddev)
+    wander = s.fix_wander * np.array([1, 1, 2])
+    antenna += wander * gauss_markov(seed, times[i], s.wander_time)
     fixes = Samples.gnss(
-        stamps[i], geodesy.enu_to_geodetic(antenna, s.origin) if len(i) else 0.0, stddev**2
+        stamps[i],
+        geodesy.enu_to_geodetic(antenna, s.origin) if len(i) else 0.0,
+        stddev**2 + wander**2,
     )
     i, stddev = picks(s.velocity_rate, s.outages), s.velocity_stddev * np.array([1, 1, 2])
     antenna = velocity[i] + rotations.rotate(q[i], np.cross(rate[i], s.lever_arm))
@@ -132,6 +153,6 @@ def simulate_vehicle(path: Path, duration: float, s: Sensors, seed: int) -> Simu
         q,
         velocity,
         gyroscope_bias,
-        accelerometer_bias,
+        accelerometer_bias + force_error @ force[0],
         s.origin,
     )
