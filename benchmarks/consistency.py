@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from kf_fusion.sources.registry import Role
 
 KALMAN_FILTERS = ("mekf", "eskf", "ekf", "ukf")
 SOURCES = (Role.ODOMETRY, Role.POSE, Role.TWIST, Role.HEADING, Role.PRESSURE)
+IMU_ERRORS = {"scale_error": 0.01, "misalignment": 0.002}
+WANDER = {"fix_wander": 0.3, "wheel_rate": 12.5}  # wheels, for nothing else can show it
 _EVERY = 5  # IMU samples to each of a source's
 _DURATION = 60.0  # s; innovations count from half-way, and the error at the end
 
@@ -47,7 +50,7 @@ def _statistic(values: list[float], freedom: int) -> Statistic:
     return Statistic(sum(values) / total, *(chi2.ppf([0.025, 0.975], total) / total))
 
 
-def _simulate(name: str, seed: int) -> Simulation:
+def _simulate(name: str, seed: int, errors: Mapping[str, float]) -> Simulation:
     if name == "mekf":
         return simulate_spacecraft(
             duration=_DURATION, seed=seed, gyroscope_rate=5, noise_density=2e-5, random_walk=4e-6
@@ -65,6 +68,7 @@ def _simulate(name: str, seed: int) -> Simulation:
         gyroscope_bias=rng.normal(size=3) * navigation.GYROSCOPE_BIAS_STDDEV,
         accelerometer_bias=rng.normal(size=3) * navigation.ACCELEROMETER_BIAS_STDDEV,
     )
+    sensors = dataclasses.replace(sensors, **errors)
     return simulate_vehicle(road(first_yaw=rng.uniform(-np.pi, np.pi)), _DURATION, sensors, seed)
 
 
@@ -135,20 +139,29 @@ def _final_error(name: str, core: Any, s: Simulation) -> tuple[Any, Any]:
     state.set_attitude(truth, tuple(s.orientation[-1]))
     state.minus(truth, leader(core.filter).aiding.nav.x, error)
     n = state.GYROSCOPE_BIAS.stop
-    return error[:n], navigation.covariance(leader(core.filter).aiding.nav)[:n, :n]
+    aiding = leader(core.filter).aiding
+    P = navigation.covariance(aiding.nav)[:n, :n].copy()
+    P[state.POSITION, state.POSITION] += np.diag(aiding.slow_variance)  # as it is published
+    return error[:n], P
 
 
 def measure(
-    name: str, runs: int, q_factor: float = 1.0, adaptive: bool = False, source: Role | None = None
+    name: str,
+    runs: int,
+    q_factor: float = 1.0,
+    adaptive: bool = False,
+    source: Role | None = None,
+    errors: Mapping[str, float] | None = None,
 ) -> tuple[Statistic, Statistic]:
     """Return NEES and NIS, with the filter told that Q is `q_factor` times what it is.
 
-    NIS is that of GNSS or the star tracker, also where a `source` is added.
+    NIS is that of GNSS or the star tracker, also where a `source` is added. `errors` are further
+    fields of the vehicle's `Sensors`.
     """
     role, freedom = (Role.ATTITUDE, 3) if name == "mekf" else (Role.GNSS, 2)
     nees, nis = [], []
     for seed in range(runs):
-        s = _simulate(name, seed)
+        s = _simulate(name, seed, errors or {})
         s = s if source is None else _with_source(source, s, seed)
         noise = {n: v * q_factor**0.5 for n, v in s.parameters.items() if n.startswith("imu.")}
         engine = Engine(name, {**s.parameters, **noise, "adaptive_noise": adaptive})
@@ -171,3 +184,6 @@ def main() -> None:
         nees, nis = measure("eskf", runs=200, source=source)
         print(f"eskf with {source.label}: NEES {nees}, NIS {nis}")
     print(f"eskf with adaptive noise: NEES {measure('eskf', runs=200, adaptive=True)[0]}")
+    for label, errors in (("scale errors", IMU_ERRORS), ("wandering fixes", WANDER)):
+        nees, _ = measure("eskf", runs=200, adaptive=True, errors=errors)
+        print(f"eskf with adaptive noise and {label}: NEES {nees}")

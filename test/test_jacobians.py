@@ -1,5 +1,6 @@
 """Every analytic derivative against central differences, and the models against oracles."""
 
+import itertools
 import typing
 
 import numpy as np
@@ -9,6 +10,10 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import kf_fusion.sources.registry  # noqa: F401  (for its models)
+from kf_fusion.aiding.position import local_map
+from kf_fusion.aiding.position.position_fix import Fix
+from kf_fusion.aiding.position.wander import Unmoved
+from kf_fusion.aiding.priors.ground import Grade
 from kf_fusion.estimators import ekf, eskf
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import Method, linearise
@@ -21,6 +26,8 @@ from kf_fusion.inertial.navigation import Navigation, covariance
 SIZE = state.CORE + 12
 RATE, FORCE, EARTH = (0.7, -1.1, 0.9), (2.0, -3.0, 9.0), (0.0, 5e-5, 5e-5)
 pytestmark = pytest.mark.parametrize("seed", range(3))
+SCALES = state.CORE + 2
+with_and_without_scales = pytest.mark.parametrize("scales", [0, SCALES])
 
 
 def random_state(seed):
@@ -32,8 +39,9 @@ def random_state(seed):
     return x
 
 
-def increment(x, rate=RATE, force=FORCE):
+def increment(x, rate=RATE, force=FORCE, scales=0):
     step = motion.Increment()
+    step.scales, step.usual_force = scales, (0.5, -0.4, 9.7)
     motion.begin(step, x, EARTH, (0.0, 0.0, 0.0))
     for _ in range(8):
         motion.integrate(step, rate, force, 0.005)
@@ -79,17 +87,19 @@ def some_model(kind, x, seed):
     return kind(*(value(*each) for each in typing.get_type_hints(kind).items()))
 
 
-def test_error_state_transition(seed):
+@with_and_without_scales
+def test_error_state_transition(scales, seed):
     x = random_state(seed)
-    step = increment(x)
+    step = increment(x, scales=scales)
     numeric = differentiate(lambda e: minus(advanced(plus(x, e), step), advanced(x, step)), SIZE)
     assert np.allclose(np.eye(SIZE)[state.MOVING :], numeric[state.MOVING :], atol=1e-8)
     assert np.allclose(eskf.transition(x, step, SIZE), numeric[: state.MOVING], atol=1e-8)
 
 
-def test_total_state_transition_on_the_unit_sphere(seed):
+@with_and_without_scales
+def test_total_state_transition_on_the_unit_sphere(scales, seed):
     x = random_state(seed)
-    step = increment(x)
+    step = increment(x, scales=scales)
     numeric = differentiate(lambda e: advanced(plus(x, e), step), SIZE)
     assert np.allclose(ekf.transition(x, step, SIZE) @ ekf.lift(x, SIZE), numeric, atol=1e-8)
 
@@ -120,6 +130,68 @@ def test_measurement_jacobian_and_the_sigma_points_agree(kind, seed):
     nav.method, nav.size, nav.x[:SIZE], nav.x[-1] = Method.UKF, SIZE, x[:-1], x[-1]
     covariance(nav)[:] = root @ root.T
     assert np.allclose(linearise(model, nav)[1], numeric, atol=1e-5)
+
+
+def test_the_models_of_lasting_errors_are_among_those(seed):
+    assert {Fix, Grade, Unmoved} <= set(residual.implementations)
+
+
+@pytest.mark.parametrize("has", itertools.product((0, 1), repeat=3), ids=str)
+def test_a_fix_with_any_of_its_delay_its_wander_and_its_map(has, seed):
+    x, rng = random_state(seed), np.random.default_rng([seed, 2])
+    delay, wander, origin = (int(i) for i in (state.CORE + np.array([0, 1, 4])) * has)
+    x[state.CORE + 4 : state.CORE + 8] = rng.uniform(-3, 3, 4)
+    value, arm = rng.normal(size=(2, 3)) * [[20], [1]]
+    model, analytic = (
+        Fix(tuple(value), tuple(arm), 0.03, delay, wander, origin),
+        np.zeros((3, SIZE)),
+    )
+    jacobian(model, x, analytic)
+    numeric = -differentiate(lambda e: np.array(residual(model, plus(x, e))), SIZE)
+    assert np.allclose(analytic, numeric, atol=1e-7)
+
+    expected = x[state.POSITION] + Rotation.from_quat(state.attitude(x)).apply(arm)
+    expected -= x[state.VELOCITY] * (x[delay] - 0.03) * has[0]
+    expected += x[wander : wander + 3] * has[1]
+    if origin:
+        value = x[origin : origin + 3] + Rotation.from_euler("z", x[origin + 3]).apply(value)
+    assert np.allclose(residual(model, x), value - expected)
+
+
+def test_the_pose_in_a_localisers_map(seed):
+    x, frame, nav = random_state(seed), local_map.LocalMap(), Navigation()
+    x[state.CORE : state.CORE + 4] = np.random.default_rng([seed, 3]).uniform(-3, 3, 4)
+    frame.first, frame.centre = state.CORE, (7.0, -4.0, 1.0)
+    nav.size, nav.x[:SIZE], nav.x[-1] = SIZE, x[:-1], x[-1]
+
+    def pose(x):
+        back = Rotation.from_euler("z", -x[state.CORE + 3])
+        position = back.apply(x[state.POSITION] - x[state.CORE : state.CORE + 3]) + frame.centre
+        return position, back * Rotation.from_quat(state.attitude(x))
+
+    def change(error):
+        (position, rotation), (first_position, first_rotation) = pose(plus(x, error)), pose(x)
+        return np.r_[position - first_position, (rotation * first_rotation.inv()).as_rotvec()]
+
+    J = np.vstack([np.eye(SIZE)[state.POSITION], np.eye(SIZE)[state.ATTITUDE]])
+    local_map.fill_jacobian(frame, nav, J)
+    assert np.allclose(J, differentiate(change, SIZE), atol=1e-7)
+
+
+def test_the_columns_of_the_scale_errors_are_what_integrating_again_gives(seed):
+    x = random_state(seed)
+    x[SCALES : SCALES + 6] /= 5  # a percent
+    step = increment(x, scales=SCALES)
+
+    def again(change):
+        moved = x.copy()
+        moved[SCALES : SCALES + 6] += change
+        return minus(advanced(moved, increment(moved, scales=SCALES)), advanced(x, step))
+
+    numeric = differentiate(again, 6)[: state.MOVING]
+    error = eskf.transition(x, step, SIZE)[:, SCALES : SCALES + 6] - numeric
+    for rows in (state.POSITION, state.VELOCITY, state.ATTITUDE):
+        assert np.abs(error[rows]).max() < 0.03 * np.abs(numeric[rows]).max()
 
 
 def test_a_bias_change_acts_as_integrating_again_would(seed):
