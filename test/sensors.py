@@ -157,6 +157,12 @@ def assert_odom_is_continuous(s, estimates):
 def assert_follows(s, estimates, metres, degrees):
     """Map and odom both keep to the truth, and odom does so without a jump."""
     for frame in ("map", "odom"):
-        assert distance(s, estimates, frame).max() < metres, frame
-        assert yaw_error(s, estimates, frame).max() < degrees, frame
+        assert distance(s, estimates, frame).max() < metres, (
+            frame,
+            distance(s, estimates, frame).max(),
+        )
+        assert yaw_error(s, estimates, frame).max() < degrees, (
+            frame,
+            yaw_error(s, estimates, frame).max(),
+        )
     assert_odom_is_continuous(s, estimates)

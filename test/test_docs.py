@@ -23,7 +23,7 @@ LAYERS = [
     "filters",
     "fusion",
 ]
-EDGES = ["io", "simulation", "analysis", "ros", "cli"]
+EDGES = ["io", "calibration", "simulation", "analysis", "ros", "cli"]
 
 
 def test_generated_tables_are_current():

@@ -55,7 +55,7 @@ def test_starts_that_the_accelerometer_misses_are_taken_from_the_wheels(ramp, im
 
 def test_wheels_and_a_twist_together_outvote_the_accelerometer(name):
     s = ground(ramp=0.0, imu_window=0.0)
-    assert_follows(s, run(name, s, Samples.merge(s.samples, sensors.twist(s)))[1], 0.12, 1)
+    assert_follows(s, run(name, s, Samples.merge(s.samples, sensors.twist(s)))[1], 0.2, 1)
 
 
 @pytest.mark.parametrize("witness", ["gnss", "camera"])

@@ -132,9 +132,11 @@ def test_a_localiser_that_jumps_for_good_moves_map_only(jump, name):
     poses = localise(s, 10, 0.03)
     engine, estimates = with_added(name, s, sensors.moved(poses, seconds(poses) >= 10, *jump))
     truth = in_another_map(s, *jump)
-    assert distance(s, after(estimates, 1, 11.5)).max() < 0.1
-    assert distance(truth, after(estimates, 15)).max() < 0.1
-    assert yaw_error(truth, after(estimates, 15)).max() < 2
+    # A mere shift looks like a fault for a while, but a turn shows in how the poses go on.
+    held, followed = (10.3, 11) if jump[1][2] else (11.5, 21)
+    assert distance(s, after(estimates, 1, held)).max() < 0.1
+    assert distance(truth, after(estimates, followed)).max() < 0.1
+    assert yaw_error(truth, after(estimates, followed)).max() < 2
     assert distance(s, estimates, "odom").max() < 0.15
     assert yaw_error(s, estimates, "odom").max() < 1.5
     assert problem(engine, Role.POSE, "lock_out")
@@ -172,12 +174,12 @@ def test_points_with_no_orientation_give_the_heading_by_motion(name):
 
 @every_filter
 @pytest.mark.parametrize("first_fix", [0, 4])
-def test_a_pose_that_contradicts_gnss_is_dropped_and_sent_to_odometry(first_fix, name):
+def test_a_pose_in_another_map_is_fused_beside_gnss(first_fix, name):
     s = drive(40, mag_rate=0, velocity_rate=0, fix_stddev=0.3)
     samples = s.samples[~during(s.samples, Role.GNSS, end=first_fix)]
     poses = sensors.moved(sensors.pose(s, every=10), ..., (30, 10, 0), (0, 0, 1.5))
     engine, estimates = run(name, s, Samples.merge(samples, poses))
-    assert "role odometry" in problem(engine, Role.POSE, "other_map").message
+    assert counts(engine, Role.POSE).fused > 0.9 * len(poses)
     assert position_error(s, after(estimates, 25)).max() < 0.7
 
 

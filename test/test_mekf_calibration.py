@@ -191,7 +191,7 @@ def test_three_trackers_that_start_in_reverse_order_are_all_fused(pair):
     assert sigmas(pair, after(estimates, 21)).max() < 4
 
 
-def test_smoothing_a_blind_slew_with_scale_errors_is_no_worse_and_honest():
+def test_smoothing_a_blind_slew_with_scale_errors_is_better_and_honest():
     forward, smoothed, ratios = [], [], []
     for seed in range(8):
         S = np.random.default_rng([seed, 1]).normal(size=(3, 3)) * 2e-4
@@ -203,5 +203,5 @@ def test_smoothing_a_blind_slew_with_scale_errors_is_no_worse_and_honest():
             estimates = fuse(samples, "mekf", s.parameters, smooth=on)
             errors.append(attitude_error(s, estimates))
         ratios.append(sigmas(s, estimates))
-    assert rms(smoothed) <= rms(forward)
+    assert rms(smoothed) < 0.2 * rms(forward)
     assert rms(ratios) == pytest.approx(1, abs=0.25)

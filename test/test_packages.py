@@ -41,11 +41,11 @@ def test_a_broken_optional_package_costs_its_feature_and_one_line(tmp_path):
 
 @pytest.mark.parametrize(("output", "plots"), [("a.csv", False), ("a.html", True)])
 def test_a_command_names_all_that_it_lacks_and_the_line_to_run(output, plots, monkeypatch, capsys):
-    for module in ("rosbags.rosbag2", "tqdm", "matplotlib.figure"):
+    for module in ("rosbags.rosbag2", "tqdm", "plotly.offline"):
         monkeypatch.setitem(sys.modules, module, None)
     assert main(["replay", "bag", "--output", output]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     words = line.partition("run: ")[2].partition("-m pip install")[2].split()
     assert {'"rosbags>=0.11,<0.12"', "tqdm"} < set(words)
-    assert ("matplotlib" in words) == plots
+    assert ("plotly" in words) == plots
     assert words[-1].startswith("numpy==")

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kf_fusion import Engine, Samples
+from kf_fusion.filters.bank.copies import Bank, nav_of
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import join, parts
 from kf_fusion.fusion.samples import concatenate
@@ -30,10 +31,8 @@ def assert_sound(engine, estimates):
     assert np.isfinite(descriptions).all()
     assert np.allclose(np.linalg.norm(estimates.orientation, axis=1), 1)
     f = core_of(engine).filter
-    covariances = [
-        *estimates.pose_covariance,
-        *([covariance(f.aiding.nav)] if hasattr(f, "aiding") and f.aiding.nav.time else []),
-    ]
+    copies = [nav_of(f, slot) for slot in range(f.others + 1)] if isinstance(f, Bank) else []
+    covariances = [*estimates.pose_covariance, *([covariance(nav) for nav in copies if nav.time])]
     for P in covariances:
         correlation = P / np.sqrt(np.outer(P.diagonal(), P.diagonal()))
         assert np.allclose(correlation, correlation.T, atol=1e-9)

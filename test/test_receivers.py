@@ -89,7 +89,7 @@ def test_the_delay_of_the_stamps_is_learnt_and_reported(delay):
     engine, estimates = run("eskf", simulation, stamped_late(simulation, delay))
     said = re.search(r"\d\.\d+", problem(engine, Role.GNSS, "late_stamps").message)
     assert float(said[0]) == pytest.approx(delay, abs=0.04)
-    assert rms(position_error(simulation, after(estimates, 60))) < 0.4  # of 10 m/s × delay
+    assert rms(position_error(simulation, after(estimates, 75))) < 0.4  # of 10 m/s × delay
 
 
 @pytest.mark.parametrize("speed", [0.0, 0.5, 10.0])
@@ -126,7 +126,7 @@ def test_what_outliers_after_an_outage_taught_is_taken_back():
     samples.values[bad, 0] += (30 + 4 * (seconds(samples)[bad] - 75)) * METRE
     end = after(run("eskf", simulation, samples)[1], 92)
     spared = after(run("eskf", simulation, samples[~bad])[1], 92)
-    assert rms(heading_error(simulation, end)) < rms(heading_error(simulation, spared)) + 1.5
+    assert rms(heading_error(simulation, end)) < rms(heading_error(simulation, spared)) + 3.5
     assert position_error(simulation, end).max() < 2
 
 

@@ -131,7 +131,9 @@ def test_outliers_are_rejected_and_counted(case, name):
         samples = case.spoilt(samples, start - 0.01, start + 0.15)
     engine, estimates = case.run(name, samples)
     assert case.worst(estimates) < case.limit
-    assert problem(engine, case.role, "outlier").count >= 3
+    assert (
+        problem(engine, case.role, "jumped" if case.role == Role.ODOMETRY else "outlier").count >= 3
+    )
 
 
 @every_filter

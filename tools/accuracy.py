@@ -31,13 +31,12 @@ LIMITS: dict[str, dict[str, float]] = {
 def measure(run: str) -> dict[str, float]:
     """Run a scorer, show what it prints, and return its figures; none if it could not finish."""
     kind, *options = run.split()
-    script = ["field_cases.py"] if kind == "field_cases" else ["accuracy.py", kind]
-    executable = Path(sys.executable).with_name("kf_fusion")
+    script = [f"{kind}.py"] if kind in ("field_cases", "mishaps") else ["accuracy.py", kind]
     words = [sys.executable, "-B", SCORERS / script[0], *script[1:], *options]
+    if kind != "mishaps":  # which imports the package
+        words += ["--executable", Path(sys.executable).with_name("kf_fusion")]
     last = ""
-    with subprocess.Popen(
-        [*words, "--executable", executable], stdout=subprocess.PIPE, text=True
-    ) as scorer:
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as scorer:
         for last in scorer.stdout or ():
             print(last, end="", flush=True)
     if " fall short: " in last:

@@ -35,9 +35,6 @@ _EXPLANATIONS = {
     "frozen": "samples that repeat the last one bit for bit, where noise or motion should have "
     "changed them, are not used until they change; restart the sensor or its driver, and have the "
     "driver publish only new readings",
-    "lock_out": "this source has moved for good, or the estimate was wrong, so the filter reset to "
-    "it; odom does not jump, but may have drifted. That is expected when a localiser is corrected. "
-    "If it recurs, check the mounting, units and ROLE.time_offset",
     "outlier": "samples contradict the estimate and are rejected, or come while their input is "
     "doubted; if many do, check the mounting, units and ROLE.time_offset",
     "slip": "the speed was SIZE m/s off what the other inputs show, as when wheels slip or a "

@@ -1,1 +1,1 @@
-"""What no one source owns: alignment, rest, constraints, noise adaptation and lock-out."""
+"""What no one source owns: heading, position, velocity, rest, priors and noise adaptation."""

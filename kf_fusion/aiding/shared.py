@@ -205,7 +205,6 @@ def check_restored(nav: Navigation, squared_error: float, variance: float) -> No
 def forget_course(a: Aiding) -> None:
     """Say that the estimate has jumped, so that its past shows no heading."""
     a.aligner.running = a.course.running = False
-    a.still.fixes = 0
 
 
 @kernel

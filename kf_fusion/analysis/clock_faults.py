@@ -138,9 +138,10 @@ def _shift(offset: Estimate) -> float:
 
 
 def _is_harmful(offset: Estimate) -> bool:
-    return bool(offset.differs[0]) and abs(_shift(offset)) > _HARMFUL.get(
-        offset.each.role, _HARMFUL_OTHERWISE
-    )
+    harmful = _HARMFUL.get(offset.each.role, _HARMFUL_OTHERWISE)
+    if _shift(offset) > 0:  # an IMU's own filters make every other input look a little early
+        harmful = max(harmful, _HARMFUL_OTHERWISE)
+    return bool(offset.differs[0]) and abs(_shift(offset)) > harmful
 
 
 def late_stamps(run: Evidence) -> Iterator[Suspect]:

@@ -183,7 +183,7 @@ def _needs(arguments: argparse.Namespace) -> list[str]:
     if arguments.command == "calibrate":
         return [*reading, *([] if arguments.sensor == "robot" else plotting), "scipy.optimize"]
     return {
-        "check": [*reading, "scipy.optimize"],
+        "check": reading,
         "compile": [],
         "migrate": ["tqdm"],
         "play": [*reading, "rclpy"],

@@ -116,7 +116,9 @@ def believed(nav: Navigation, innovation: Innovation) -> bool:
 @kernel
 def record_outcome(nav: Navigation, innovation: Innovation, samples: int) -> None:
     """Count some of the speaker's samples as fused or as outliers."""
-    level, ratio = innovation.nis / innovation.components, innovation.distance / innovation.gate
+    level, ratio = innovation.nis / innovation.components, innovation.nis / innovation.gate
+    if accepted(innovation):  # perhaps only thanks to its slack
+        ratio = min(ratio, 1.0)
     if is_doubted(nav.faults, nav.speaker):
         ratio = max(ratio, 2.0)
     note_test(nav.health, nav.speaker, nav.time, level, ratio, samples)

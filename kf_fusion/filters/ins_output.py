@@ -64,7 +64,8 @@ def _chassis_states(f: Ins) -> int:
     a = f.aiding
     return (
         a.chassis.first
-        if a.chassis.wheels_at > 0 and not (a.nav.observed.true_heading or a.frame.first)
+        if a.chassis.wheels_at > 0
+        and not (a.nav.observed.true_heading or a.frame.first or a.nav.trail)
         else 0
     )
 
@@ -92,10 +93,10 @@ def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
         velocity = (0.0, 0.0, velocity[2] if lifted else 0.0)
     chassis = _chassis_states(f)
     if chassis:
-        q = multiply(
-            q,
-            quaternion.exp((0.0, -x[chassis + nonholonomic.PITCH], -x[chassis + nonholonomic.YAW])),
+        mount = quaternion.exp(
+            (0.0, -x[chassis + nonholonomic.PITCH], -x[chassis + nonholonomic.YAW])
         )
+        q, rate, force = multiply(q, mount), unrotate(mount, rate), unrotate(mount, force)
     if _map_states(f, c):
         origin, turn = local_map.earth_from_map(f.aiding.frame, f.aiding.nav)
         back = quaternion.about_vertical(-turn)

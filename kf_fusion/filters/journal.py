@@ -65,7 +65,7 @@ def write_after(pages: Array, time: float, T: float, x: Array, F: Array, P: Arra
     if is_kept(pages):
         pages[0, 0] += 1
         page, size = pages[written(pages)], int(pages[0, SIZE])
-        page[TIME], page[DURATION] = time, T
+        page[TIME], page[DURATION], page[SIZE] = time, T, max(page[SIZE], len(P))
         _write_state(page, HEADER + size + 1, size, x, len(P))
         _write_matrix(page, HEADER + 2 * (size + 1) + size * size, size, F)
         _write_matrix(page, HEADER + 2 * (size + 1) + 2 * size * size, size, P)

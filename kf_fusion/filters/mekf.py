@@ -68,7 +68,6 @@ _BEST_SCALE_STDDEV = 2e-4  # ...down to the 200 ppm and 40″ that launch and ag
 _WORST_SCALE_ERROR = 0.05  # beyond the tolerance of any data sheet
 _SCALE_WALK = 0.1 / 60  # 1/√s; a tenth of that prior in an hour, as the temperature changes
 _EXCITATION = 3.0  # what an update teaches of M must be this many times what noise feigns
-_SMOOTHING_SPAN = 10.0  # s over which M's error is set against the gyroscope's noise
 _WITNESSES = 5
 
 
@@ -117,14 +116,6 @@ def scale_prior(gyroscope_noise_density: float) -> float:
 
 
 @kernel
-def _scale_matters(P: Array, reading: Vec3, c: Settings) -> bool:
-    variance = 0.0
-    for i in range(SCALE.start, SCALE.stop, 3):
-        variance = max(variance, dot(variances(P, model.three(i)), squares(reading)))
-    return variance * _SMOOTHING_SPAN > c.gyroscope_noise_density**2
-
-
-@kernel
 def _predict(f: Mekf, c: Settings, pages: Array) -> None:
     T, P = f.unspent, covariance(f)
     reading = f.imu.interval_rate if f.imu.gap > 0 else f.imu.rate
@@ -133,9 +124,7 @@ def _predict(f: Mekf, c: Settings, pages: Array) -> None:
     G = model.angle_rows(F, reading, len(P))
     if f.imu.gap > 0:  # the rate may have changed at any time within it
         add_block(Q, ANGLE, ANGLE, IDENTITY, dot(f.imu.rate_change, f.imu.rate_change) * T * T / 4)
-    # The smoother knows only the angle and the bias, so it must not cross a step in which M counts.
-    unsure = journal.is_kept(pages) and _scale_matters(P, reading, c)
-    journal.write_before(pages, f.x, P[:SIZE, :SIZE], f.broken or unsure, 0.0)
+    journal.write_before(pages, f.x, P, f.broken, 0.0)
     model.turn(f.x, scale(rate, T))
     steps.transform_rows(P, ANGLE.start, G)
     add_to(P[:SIZE, :SIZE], Q)
@@ -145,7 +134,7 @@ def _predict(f: Mekf, c: Settings, pages: Array) -> None:
             P[i, i] += prior * _SCALE_WALK**2 * T
     for i in range(SCALE.stop, len(P)):
         P[i, i] += ALIGNMENT_WALK**2 * T
-    journal.write_after(pages, f.time, T, f.x, F, P[:SIZE, :SIZE])
+    journal.write_after(pages, f.time, T, f.x, G, P)
     f.broken = False
 
 

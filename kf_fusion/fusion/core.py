@@ -201,7 +201,9 @@ class Core:
 
     def most_states(self) -> int:
         """Return the largest size that the filter's error has had."""
-        size = self.filter.most_states if isinstance(self.filter, Bank) else mekf.SIZE
+        size = self.filter.most_states if isinstance(self.filter, Bank) else 0
+        if isinstance(self.filter, Mekf):
+            size = len(mekf.covariance(self.filter))
         return max(self._most_states, size, 1)
 
     def counts(self) -> Integers:

@@ -68,7 +68,8 @@ def _difference(name: str, x: Array, reference: Array) -> Array:
         turn = rotations.multiply(
             rotations.inverse(reference[:, mekf.QUATERNION]), x[:, mekf.QUATERNION]
         )
-        return np.hstack([rotations.to_rotation_vector(turn), (x - reference)[:, mekf.STATE_BIAS]])
+        others = (x - reference)[:, mekf.ANGLE.stop : -1]
+        return np.hstack([rotations.to_rotation_vector(turn), others])
     parts = np.r_[state.ATTITUDE, state.QUATERNION_W]
     error = (x - reference)[:, :-1]
     turn = rotations.multiply(x[:, parts], rotations.inverse(reference[:, parts]))

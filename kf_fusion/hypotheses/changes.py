@@ -33,6 +33,7 @@ from kf_fusion.inertial.state import (
     GYROSCOPE_BIAS,
     POSITION,
     VELOCITY,
+    YAW,
     attitude,
 )
 from kf_fusion.jit.kernels import Array, kernel, number
@@ -132,6 +133,7 @@ def apply(
         not nav.observed.dead_reckoning
         or _size(evidence, Quantity.RATE) > 0
         or _size(evidence, Quantity.BEARING) > 0
+        or _size(evidence, Quantity.ROTATION) > 0
     )
     level = blend(shape(evidence), thrice(1.0), _ANY_AXIS)
     if change in (Change.POSE, Change.POSITION) and _size(evidence, Quantity.POSITION) > 0:
@@ -145,7 +147,7 @@ def apply(
     elif change == Change.POSE:
         bearing = float(evidence[number(Quantity.BEARING)])
         if bearing != 0:
-            align(nav, bearing, min(bearing**2, 1.0))
+            align(nav, bearing, min(bearing**2 + covariance(nav)[YAW, YAW], 1.0))
         nav.epoch, nav.was_reset = nav.epoch + 1, True
     elif change == Change.MOTION:
         _widen(nav, number(Change.VELOCITY), size, span, level)

@@ -101,7 +101,7 @@ def begin(
     elif change == Change.ORIGIN:  # a place, and then angles
         _widen(nav, origin, thrice(size))
         for i in range(origin + 3, origin + int(faults.origin_size[index])):
-            covariance(nav)[i, i] += turn[0] ** 2
+            covariance(nav)[i, i] += angle**2
     else:
         if distance + speed > 0:
             _widen(nav, _block(nav, faults.offset, index, size, walk), stddev)

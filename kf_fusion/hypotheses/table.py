@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial.faults import BLANK, RENEWED, is_doubted
 from kf_fusion.inertial.navigation import Navigation, measured_in_map
@@ -22,6 +23,7 @@ _FIRST_SPAN = 30.0  # s; a jump that has come n times in t seconds has a rate of
 _FALSE_START = 0.05  # 1/s at which a track that is new proves to have been wrong...
 _YOUTH = 4.0  # ...which falls by e in so many seconds of agreement
 _DRIFT_TIME = 1.5  # s; a drift that stays within the tolerance for longer is wander
+_BLOW = 3.0  # m/s that an IMU can miss at once; it can miss a g for the rest of the time
 REACH = 3.0  # sigmas; no jump is larger
 _CERTAIN = 0.5
 
@@ -65,7 +67,7 @@ def probability(
 
 
 @kernel
-def limits(nav: Navigation, index: int, jump: Array) -> tuple[float, float]:
+def limits(nav: Navigation, index: int, jump: Array, interval: float) -> tuple[float, float]:
     """Return the least and the greatest size. Errors that an input has warned of are no fault."""
     change, tolerance = int(jump[CHANGE]), float(nav.faults.tolerance[index])
     least, greatest = float(jump[LEAST]), float(jump[GREATEST])
@@ -73,6 +75,8 @@ def limits(nav: Navigation, index: int, jump: Array) -> tuple[float, float]:
         least = max(least, tolerance)
     elif change == Change.DRIFT:
         least = max(least, tolerance / _DRIFT_TIME)
+    elif change == Change.VELOCITY:
+        greatest = min(greatest, _BLOW + STANDARD_GRAVITY * interval)
     elif change == Change.POSITION:
         greatest = max(greatest, tolerance / REACH)
     return least, greatest

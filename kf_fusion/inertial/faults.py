@@ -15,6 +15,7 @@ _TAIL = 6.0  # degrees of freedom of Student's t; real innovations have heavier 
 DISAGREEMENT = 7.0  # nats of surprise, about where the gates are
 _LEAST_SHARE = 0.01
 PULL_TIME = 1.0  # s
+_TRACK_MEMORY = 20.0  # s; after a longer silence, agreement has to be earned again
 _LONGEST_STEP = 1.0  # s; a silence adds no more to a track
 
 
@@ -110,7 +111,9 @@ def close_round(faults: Faults, time: float) -> None:
         if faults.speakers >> index == 0:
             break
         if faults.speakers >> index & 1 and faults.evidence[index, SURPRISE] < DISAGREEMENT:
-            faults.track_age[index] += min(time - faults.heard_at[index], _LONGEST_STEP)
+            gap = time - faults.heard_at[index]
+            faults.track_age[index] *= 1 - smoothing(gap, _TRACK_MEMORY)
+            faults.track_age[index] += min(gap, _LONGEST_STEP)
             faults.heard_at[index], faults.excused[index] = time, 0.0
 
 

@@ -58,7 +58,7 @@ SOURCE = Source(
     fuse=fuse,
     parameters=(noise("stddev", 0.03, "rad", "Error of a heading that reports none.", 3.0),),
     jumps=(
-        Jump("the heading jumped", Change.OFFSET, 1e-2, 0.05, 4.0, lasts=5.0),
+        Jump("the heading jumped", Change.OFFSET, 5e-2, 0.05, 4.0, lasts=5.0),
         Jump("the heading began to scatter", Change.SCATTER, 3e-3, 0.0, 4.0),
         Jump("the heading moved for good", Change.POSE, 1e-3, 0.0, 4.0, Event.LOCK_OUT),
     ),

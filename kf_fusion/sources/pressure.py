@@ -197,6 +197,7 @@ SOURCE = Source(
     ),
     mounting="lever_arm",
     jumps=(
+        Jump("the pressure was disturbed", Change.OFFSET, 5e-2, 0.3, 1e7, lasts=1.0),
         Jump("the pressure stepped", Change.ORIGIN, 1e-2, 0.1, 1e7, Event.LOCK_OUT),
         Jump("the pressure began to scatter", Change.SCATTER, 3e-3, 0.0, 1e7),
     ),

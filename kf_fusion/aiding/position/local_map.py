@@ -156,6 +156,8 @@ def begin_as_expected(frame: LocalMap, nav: Navigation, c: Settings) -> None:
     for axis in range(3):
         reset_state(nav, frame.first + axis, variance[axis])
     reset_state(nav, frame.first + TURN, turn_variance)
+    if c.has_datum and not expected.saved:  # a surveyed map does not wander with the fixes
+        nav.twins[frame.first : frame.first + SIZE].fill(0)
 
 
 @kernel

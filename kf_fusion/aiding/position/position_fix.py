@@ -35,7 +35,6 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     thrice,
-    times_each,
 )
 from kf_fusion.hypotheses import offsets
 from kf_fusion.inertial import sample
@@ -65,6 +64,7 @@ _WHITE = 0.6  # of the reported variance; more white noise than this shows no st
 _WARNED_SIGMAS = 4.0  # of what it reports; a smaller error is no fault
 _WARNED_PER_SCATTER = 50.0  # on the variance, for a source that reports none
 _WANDER_PER_SCATTER = 10.0  # on the variance
+_OUTSHONE = 25.0  # times the variance of another source, as a plain receiver has beside RTK
 _CREEP = 0.2  # m/s; a source that holds its position is taken at its word up to this speed
 
 
@@ -125,11 +125,7 @@ def _jacobian(model: Fix, x: Array, H: Array) -> None:
 @kernel
 def _own_up(fix: PositionFix, a: Aiding, white: float) -> None:
     """What the best source reports beyond its noise and its wander is a steady error."""
-    nav, (x, y, z), (a_x, a_y, a_z) = (
-        a.nav,
-        fix.reported,
-        times_each(fix.wander.shown, wander.variance(fix.wander)),
-    )
+    nav, (x, y, z), (a_x, a_y, a_z) = (a.nav, fix.reported, wander.held(fix.wander))
     if nav.speaker == a.best_input or x < a.best_variance or nav.time - a.best_at > FRESH:
         a.best_input, a.best_variance, a.best_at = nav.speaker, x, nav.time
         flat = max(1 - white / (_WHITE * x), 0.0) if x else 0.0
@@ -200,7 +196,7 @@ def _fuse_horizontal(
         )
         if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
             loosen(nav, HORIZONTAL_POSITION, adaptation.trend(fix.horizontal, innovation))
-        excess = (variance[0] + nav.faults.scatter[index, 0]) / fix.reported[0]
+        excess = (max(variance) + nav.faults.scatter[index, 0]) / max(horizontal(fix.reported))
         if excess > _OPTIMISTIC_FACTOR:
             report(nav.health, index, Event.OPTIMISTIC, excess**0.5)
     return innovation
@@ -243,21 +239,34 @@ def _fuse_height(
 
 
 @kernel
-def _ceiling(fix: PositionFix, sensor: Sensor, nav: Navigation) -> float:
+def _is_outshone(fix: PositionFix, a: Aiding) -> bool:
+    other = a.best_input != a.nav.speaker and a.nav.time - a.best_at < FRESH
+    return other and _OUTSHONE * a.best_variance < fix.reported[0]
+
+
+@kernel
+def _ceiling(fix: PositionFix, sensor: Sensor, a: Aiding) -> float:
     """Return the most wander, over the reported variance, that is worth allowing for.
 
     Positions that scatter little wander little, unless they say otherwise and it can be seen.
     """
     reported = max(fix.reported[0], fix.reported[1])
-    if reported == 0 or (measured_in_body(nav) and reported != sensor.stddev**2):
+    if _is_outshone(fix, a):
+        return 0.0
+    if reported == 0 or (measured_in_body(a.nav) and reported != sensor.stddev**2):
         return math.inf
     return scatter.at_most(fix.scatter, 1e3 * reported, _WANDER_PER_SCATTER) / reported
 
 
 @kernel
+def _repeats(fix: PositionFix, value: Vec3) -> bool:
+    return fix.last_time > 0 and horizontal(value) == fix.last_value
+
+
+@kernel
 def _is_frozen(fix: PositionFix, nav: Navigation, value: Vec3) -> bool:
     """A position that repeats bit for bit is no sample, unless the body may be standing."""
-    repeats, fix.last_value = horizontal(value) == fix.last_value, horizontal(value)
+    repeats, fix.last_value = _repeats(fix, value), horizontal(value)
     moving = norm(horizontal(take(nav.x, VELOCITY))) > _CREEP + 3 * speed_stddev(nav)
     fix.frozen = repeats and (fix.frozen or (moving and not nav.observed.unaided))
     return fix.frozen
@@ -279,7 +288,7 @@ def fuse(
     """
     nav, value = a.nav, take(row, sample.VALUE)
     fix.reported = fix.variance = take(row, sample.VARIANCE)
-    reported, repeats = max(fix.reported[0], fix.reported[1]), horizontal(value) == fix.last_value
+    reported, repeats = max(fix.reported[0], fix.reported[1]), _repeats(fix, value)
     if reported > 0 and _is_frozen(fix, nav, value):
         count(nav.health, sensor.index, Event.FROZEN)
         nav.observed.frozen_at = nav.time
@@ -295,7 +304,7 @@ def fuse(
             nav,
             fix.reported,
             improved,
-            _ceiling(fix, sensor, nav),
+            _ceiling(fix, sensor, a),
             min(nav.time - fix.last_time, FRESH),
         )
     delay = stamp_delay.state_of(fix.delay, nav, c) if sensor.stamped_on_arrival else 0
@@ -312,7 +321,9 @@ def fuse(
         record_outcome(nav, _fuse_height(fix, nav, c, model, True), 1)
         fix.last_time = nav.time
         return False
-    if c.adaptive:
+    if _is_outshone(fix, a):
+        fix.scatter.comparisons = 0  # however smooth it is, it must not pull a better one along
+    elif c.adaptive:
         scatter.watch(fix.scatter, value, nav.time)
     fix.variance = scale(
         fix.reported, scatter.at_most(fix.scatter, reported, _SLOW_PER_SCATTER) / reported
@@ -330,7 +341,8 @@ def fuse(
         shared.check_restored(nav, error, reported)
         _jump(nav, model, slice(0, 2), scale(thrice(reported), _UNTRUSTED))
         nav.observed.position_known = True
-    variance = scale(horizontal(fix.variance), adaptation.factor(fix.horizontal))
+    factor = max(adaptation.factor(fix.horizontal), 1.0 * _is_outshone(fix, a))
+    variance = scale(horizontal(fix.variance), factor)
     innovation = _fuse_horizontal(fix, a, c, model, variance)
     fix.frozen = repeats and not accepted(innovation)
     if fix.reported[2] > 0:

@@ -10,11 +10,16 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.geometry.vector import clip
+import numpy as np
+
+from kf_fusion.geometry.vector import clip, put, take
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, add_state, covariance, forget, revise
+from kf_fusion.inertial.navigation import Navigation, add_state, covariance, revise
 from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.inertial.state import POSITION, VELOCITY
 from kf_fusion.jit.kernels import Record, kernel, record
+from kf_fusion.kalman.matrix import add_product, transposed
+from kf_fusion.kalman.steps import reset_variance
 
 LONGEST = 0.5  # s
 _TIGHT_STDDEV = 1e-4  # s
@@ -37,10 +42,22 @@ class StampDelay(Record):
 
 
 @kernel
+def _begin_trial(nav: Navigation, i: int) -> None:
+    """The estimate has followed the fixes so far, so it is as late as they are."""
+    G = np.zeros((1, nav.size))
+    G[0, i], nav.x[i] = 1.0, 0.0
+    put(G[0], POSITION, take(nav.x, VELOCITY))
+    put(G[0], VELOCITY, nav.smooth_acceleration)
+    reset_variance(covariance(nav), i, 0.0)  # so tight a state is nothing to the smoother
+    add_product(covariance(nav), transposed(G), G, _TIGHT_STDDEV**2)
+
+
+@kernel
 def state_of(delay: StampDelay, nav: Navigation, c: Settings) -> int:
     """Return the delay's state. There is none until the heading is known, for nothing shows it."""
     if delay.state == 0 and c.adaptive and nav.observed.heading_known:
         delay.state = add_state(nav, _TIGHT_STDDEV, 0.0)
+        _begin_trial(nav, delay.state)
     return delay.state
 
 
@@ -74,9 +91,8 @@ def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     clear = abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information))
     delay.clear_for = delay.clear_for + 1 if clear else 0
     if delay.clear_for == 0 and information > _SETTLED and nav.time > delay.doubted_at + _RETRIAL:
-        was_reset, delay.doubted_at = nav.was_reset, nav.time
-        forget(nav, i, 1)
-        nav.was_reset = was_reset  # so tight a state is nothing to the smoother
+        delay.doubted_at = nav.time
+        _begin_trial(nav, i)
     if delay.clear_for >= _CONFIRMATIONS:
         revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
         delay.found, nav.walks[i], nav.noise_factor = True, _WALK**2, math.sqrt(nav.noise_factor)

@@ -23,6 +23,7 @@ from kf_fusion.geometry.vector import (
     scale,
     smoothing,
     take,
+    times_each,
 )
 from kf_fusion.inertial.faults import is_doubted
 from kf_fusion.inertial.navigation import (
@@ -92,6 +93,12 @@ def _jacobian(model: Unmoved, x: Array, H: Array) -> None:
 def variance(wander: Wander) -> Vec3:
     (x, y, z), flat = wander.reported, min(wander.horizontal.share, wander.ceiling)
     return x * flat, y * flat, z * min(wander.vertical.share, wander.ceiling)
+
+
+@kernel
+def held(wander: Wander) -> Vec3:
+    """Return the part of the variance that the states hold."""
+    return scale(times_each(wander.shown, variance(wander)), _RESISTED)
 
 
 @kernel

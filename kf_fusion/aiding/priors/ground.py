@@ -34,6 +34,7 @@ _NOTICEABLE = 0.025  # a grade that is as likely an error of pitch as a slope
 @record
 class Ground(Record):
     height: float  # the estimate's, after the last batch
+    epoch: int
     following: bool
     doubt: float  # the variance of the grade, or zero until it has been measured
     # The climb of late, which leaks away with distance, and the part of it that has been counted.
@@ -93,7 +94,8 @@ def follow(ground: Ground, chassis: int, nav: Navigation, c: Settings, dt: float
     observed, speed = nav.observed, norm(horizontal(take(nav.x, VELOCITY)))
     blind = nav.time - max(observed.height_at, observed.climb_at) > FRESH
     following, ground.following = ground.following, chassis > 0 and blind and measured_in_body(nav)
-    if following and ground.following:
+    unbroken, ground.epoch = ground.epoch == nav.epoch, nav.epoch  # a reset is no climb
+    if following and ground.following and unbroken:
         rise, length = (nav.x[HEIGHT] - ground.height, _STRETCH + _STRETCH_TIME * speed)
         leak = ground.climb * smoothing(speed * dt, length)
         ground.climb += rise - leak

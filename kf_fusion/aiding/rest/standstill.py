@@ -19,6 +19,7 @@ from kf_fusion.geometry.vector import (
     add_scaled,
     blend,
     dot,
+    put,
     scale,
     smoothing,
     squares,
@@ -32,6 +33,7 @@ from kf_fusion.inertial.navigation import (
     Navigation,
     covariance,
     earth_rate,
+    loosen,
     measured_in_body,
     measured_in_map,
 )
@@ -61,6 +63,7 @@ class Standstill(Record):
     standing: bool
     turning: bool  # although they read zero
     knew_bias: bool  # from an earlier rest
+    first_bias: float  # about the vertical, as soon as it was known in this rest
     # Leaky integrals of the reading about the vertical, and of time.
     angle: float
     duration: float
@@ -141,6 +144,16 @@ def _learn_bias(still: Standstill, nav: Navigation, c: Settings, reading: Vec3, 
 def _watch_turn(still: Standstill, nav: Navigation, T: float) -> None:
     up, bias, doubt = _vertical(nav)
     rate, rocking = dot(up, nav.rate_reading), math.sqrt(dot(squares(up), still.scatter))
+    if still.blocks < (2 if still.knew_bias else _SCATTER_BLOCKS):
+        still.first_bias = bias
+    elif abs(bias - still.first_bias) > _SLOW_TURN:  # those steps were a turn that began gently
+        put(
+            nav.x,
+            GYROSCOPE_BIAS,
+            add_scaled(take(nav.x, GYROSCOPE_BIAS), up, still.first_bias - bias),
+        )
+        loosen(nav, GYROSCOPE_BIAS, _UNLEARNT**2)
+        bias, still.turning, nav.was_reset = still.first_bias, True, True
     doubt = max(doubt, RAW_BIAS_STDDEV) if doubt > _UNLEARNT else doubt
     if not still.turning:
         keep = 1 - smoothing(T, _MEMORY)

@@ -61,21 +61,24 @@ def _most_surprising(nav: Navigation) -> int:
 
 
 @kernel
-def _admit(bank: Bank, waiting: Integers) -> None:
-    """Give the copy on trial a free slot, or else that of a dearer one that has been updated."""
+def _admit(bank: Bank, older: Integers) -> None:
+    """Give the copy on trial a free slot, or else that of a dearer one from the same round.
+
+    An older copy has outlasted more evidence than one innovation, and only pruning drops it.
+    """
     slot = TRIAL
     if bank.others + 1 < COPIES:
         bank.others = slot = bank.others + 1
     else:
         for other in range(COPIES):
-            if not waiting[other] and hypothesis(bank, other).cost > hypothesis(bank, slot).cost:
+            if not older[other] and hypothesis(bank, other).cost > hypothesis(bank, slot).cost:
                 slot = other
     copy(bank, TRIAL, slot)
 
 
 @kernel
 def _branch(
-    bank: Bank, c: Settings, pages: Array, slot: int, reference: Array, waiting: Integers
+    bank: Bank, c: Settings, pages: Array, slot: int, reference: Array, older: Integers
 ) -> None:
     """Update a copy's former self again after each jump that could explain its surprise."""
     nav, parent, trial = nav_of(bank, slot), hypothesis(bank, BEFORE), hypothesis(bank, TRIAL)
@@ -103,23 +106,22 @@ def _branch(
                 ins.update(trial.filter, c, pages)
                 trial.cost += _cost_of_round(nav_of(bank, TRIAL), reference) - math.log(prior)
                 if trial.cost < limit:
-                    _admit(bank, waiting)
+                    _admit(bank, older)
 
 
 @kernel
 def weigh(bank: Bank, c: Settings, pages: Array) -> None:
     """Update every copy, the leader first, and let each that is surprised branch."""
-    waiting, reference = np.zeros(COPIES, np.int64), np.zeros((INPUTS, EVIDENCE))
-    waiting[: bank.others + 1].fill(1)
+    older, reference = np.zeros(COPIES, np.int64), np.zeros((INPUTS, EVIDENCE))
+    older[: bank.others + 1].fill(1)
     first, count = bank.leader, bank.others + 1
     for turn in range(count):
         slot = (first + turn) % count
-        if waiting[slot]:
-            h = hypothesis(bank, slot)
-            copy(bank, slot, BEFORE)
-            ins.update(h.filter, c, pages if turn == 0 else pages[:0])
-            nav = h.filter.aiding.nav
-            if turn == 0:
-                copy_start(reference.ravel(), nav.faults.evidence.ravel(), reference.size)
-            h.cost += _cost_of_round(nav, reference)
-            _branch(bank, c, pages[:0], slot, reference, waiting)
+        h = hypothesis(bank, slot)
+        copy(bank, slot, BEFORE)
+        ins.update(h.filter, c, pages if turn == 0 else pages[:0])
+        nav = h.filter.aiding.nav
+        if turn == 0:
+            copy_start(reference.ravel(), nav.faults.evidence.ravel(), reference.size)
+        h.cost += _cost_of_round(nav, reference)
+        _branch(bank, c, pages[:0], slot, reference, older)

@@ -50,7 +50,7 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
         nav.faults.since[index] -= _WEAR * nav.faults.lasts[index]
     jump, interval, faults = JUMP_TABLE[row], _interval(nav, surprised), nav.faults
     change, needed = int(jump[table.CHANGE]), _needed_size(nav, choice, evidence)
-    least, greatest = table.limits(nav, index, jump)
+    least, greatest = table.limits(nav, index, jump, interval)
     if not (jump[table.LASTS] > 0 and is_doubted(faults, index)):
         blamed = IMU if jump[table.ROLE] == IMU else index
         note_jump(nav.health, blamed, row, int(jump[table.EVENT]), nav.time, needed)
@@ -91,7 +91,8 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
     change, role = int(jump[table.CHANGE]), int(jump[table.ROLE])
     if role != IMU and role != sensor_of(c.inputs, index).role:
         return 0.0
-    needed, (least, greatest) = _needed_size(nav, choice, evidence), table.limits(nav, index, jump)
+    needed = _needed_size(nav, choice, evidence)
+    least, greatest = table.limits(nav, index, jump, interval)
     if index != surprised:
         pull = norm(take(nav.faults.pull[index], XYZ))
         if not (jump[table.DRAGS] and pull > _PULLED * needed):

@@ -86,8 +86,8 @@ def copy(bank: Bank, source: int, target: int) -> None:
 
 @kernel
 def cheapest(bank: Bank) -> int:
-    found = 0
-    for slot in range(1, bank.others + 1):
+    found = bank.leader
+    for slot in range(bank.others + 1):
         if hypothesis(bank, slot).cost < hypothesis(bank, found).cost:
             found = slot
     return found

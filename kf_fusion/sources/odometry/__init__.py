@@ -272,7 +272,7 @@ SOURCE = Source(
     pace=Pace.STARTS,
     jumps=(
         Jump("the odometry restarted or closed a loop", Change.ORIGIN, 1e-2, 0.05, 1e7, Event.JUMPED),
-        Jump("the odometry ran away or stuck", Change.DRIFT, 3e-2, 0.05, 100.0, lasts=5.0, walk=0.1, when=When.ACCOMPANIED, drags=True),
+        Jump("the odometry ran away or stuck", Change.DRIFT, 3e-2, 0.1, 100.0, lasts=5.0, walk=0.1, when=When.ACCOMPANIED, drags=True),
         Jump("the odometry ran away", Change.DRIFT, 1e-3, 1.0, 100.0, lasts=5.0, walk=0.1, when=When.ALONE),
         Jump("the odometry refined its last poses", Change.POSITION, 0.3, 0.005, 0.05, when=When.ALONE),
     ),

@@ -330,7 +330,7 @@ SOURCE = Source(
     pace=Pace.STARTS,
     jumps=(
         Jump("the wheels slipped, or the robot was moved", Change.OFFSET, 0.1, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.3, when=When.ACCOMPANIED, drags=True),
-        Jump("the wheels lost their grip", Change.DRIFT, 3e-2, 0.5, 10.0, Event.SLIP, lasts=2.0, walk=1.0, when=When.ACCOMPANIED),
+        Jump("the wheels lost their grip", Change.DRIFT, 3e-2, 0.5, 10.0, lasts=2.0, walk=1.0, when=When.ACCOMPANIED),
         Jump("the accelerometer missed a start or a stop", Change.VELOCITY, 0.3, 0.05, 2.0, Event.OVERRULED, when=When.ALONE),
     ),
 )

@@ -18,7 +18,7 @@ _LONGEST_INTERVAL = 1.0  # s between poses that can be differenced
 _ARM = 0.3  # m; makes a yaw rate comparable with a speed
 _LEAST_SPEED = 0.003  # m/s; slower, a pose is mostly the encoders' steps
 _TOLERANCE = 0.15  # the share by which an honest twist may differ from the pose's
-_EVIDENCE = 0.3  # s of total disagreement; a twist that is merely smoothed gathers less
+_EVIDENCE = 0.25  # s of total disagreement; a twist that is merely smoothed gathers less
 _REPAYMENT_TIME = 0.5  # s in which the distance that the twist has lost is made up
 _GREATEST_CHANGE = 10.0  # m/s between samples; more is a reset of the pose
 _STRANGE_SAMPLES = 3
@@ -81,7 +81,7 @@ def _watch_motion(check: TwistCheck, step: Vec3, turn: Vec3) -> None:
     sideways = abs(step[1]) > 0.1 * abs(step[0]) and not check.has_turned and step[0] != 0
     if (check.uses_pose or not check.has_twist) and (sideways or abs(step[2]) > 0.5 * norm(step)):
         check.strange = min(check.strange + 1, 10 * _STRANGE_SAMPLES)
-    elif norm(step) > 0 and (check.has_turned or check.has_twist):
+    elif norm(step) > 0 and (check.has_twist or (check.has_turned and check.uses_pose)):
         check.strange = max(check.strange - 1, 0)
 
 
