@@ -33,7 +33,7 @@ from kf_fusion.geometry.vector import (
     variances,
 )
 from kf_fusion.inertial import motion
-from kf_fusion.inertial.navigation import covariance, measured_in_body
+from kf_fusion.inertial.navigation import Navigation, covariance, measured_in_body
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.position_hold import UNKNOWN_SPEED_STDDEV
 from kf_fusion.inertial.settings import Settings
@@ -71,6 +71,13 @@ def _chassis_states(f: Ins) -> int:
 
 
 @kernel
+def _evident(nav: Navigation, i: int) -> float:
+    """Return a state, shrunk towards zero while it may be noise: most mountings are square."""
+    value = float(nav.x[i])
+    return value**3 / (value**2 + float(covariance(nav)[i, i]))
+
+
+@kernel
 def _map_states(f: Ins, c: Settings) -> int:
     """With no datum, a localiser's map is the one that is published."""
     return 0 if c.has_datum else f.aiding.frame.first
@@ -93,9 +100,8 @@ def base_motion(f: Ins, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
         velocity = (0.0, 0.0, velocity[2] if lifted else 0.0)
     chassis = _chassis_states(f)
     if chassis:
-        mount = quaternion.exp(
-            (0.0, -x[chassis + nonholonomic.PITCH], -x[chassis + nonholonomic.YAW])
-        )
+        pitch = _evident(f.aiding.nav, chassis + nonholonomic.PITCH)
+        mount = quaternion.exp((0.0, -pitch, -_evident(f.aiding.nav, chassis + nonholonomic.YAW)))
         q, rate, force = multiply(q, mount), unrotate(mount, rate), unrotate(mount, force)
     if _map_states(f, c):
         origin, turn = local_map.earth_from_map(f.aiding.frame, f.aiding.nav)
