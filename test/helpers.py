@@ -184,3 +184,15 @@ def as_attitudes(simulation, every=10, mounting=(0, 0, 0, 1), stddev=1e-3):
         np.random.default_rng(0).normal(size=(len(truth), 3)) * stddev
     )
     return Samples.attitude(simulation.stamps[::every], rotations.multiply(truth, noise))
+
+
+def fresh(name):
+    return clean(name), copied(clean(name).samples)
+
+
+def assert_odom_is_smooth(estimates):
+    assert np.linalg.norm(np.diff(estimates.local_position, axis=0), axis=1).max() < 0.4  # 20 m/s
+    turns = rotations.multiply(
+        rotations.inverse(estimates.local_orientation[:-1]), estimates.local_orientation[1:]
+    )
+    assert np.linalg.norm(rotations.to_rotation_vector(turns[60:]), axis=1).max() < 0.02

@@ -98,7 +98,9 @@ def fuse(body: BodyVelocity, a: Aiding, c: Settings, m: Measurement) -> Innovati
     alone = not (doubted or is_accompanied(nav.observed, nav.speaker, nav.time))
     before, jump = relative.snapshot(nav), asked_for(m.linear, m.variance)
     # The heading's Jacobian is the velocity, so the noise in a slow one would be read as a heading.
-    slow = norm(take(nav.x, VELOCITY)) < _CLEAR * speed_stddev(nav) and not a.chassis.measured
+    slow = norm(take(nav.x, VELOCITY)) < _CLEAR * speed_stddev(nav) and not (
+        a.chassis.measured and nav.observed.localised
+    )
     reach, carry = (
         (Reach.TILT_AND_VELOCITY, m.interval)
         if alone
