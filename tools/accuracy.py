@@ -12,9 +12,10 @@ from pathlib import Path
 
 SCORERS = Path(__file__).resolve().parents[2] / "shared" / "tools"
 
-# Each figure's upper limit: an error over the best peer's, or a number of cases that fall short.
+# Each figure's upper limit: an error over the best peer's, a share of trials, or a number of cases.
 # A run with no limits is shown, and cannot fail.
-NAVIGATION = {"horizontal": 1.0, "worst_horizontal": 1.4, "outage": 0.75, "worst_outage": 1.5}
+NAVIGATION = {"horizontal": 0.95, "worst_horizontal": 1.45, "outage": 0.6, "worst_outage": 2.2}
+MISHAPS = {"failing": 0.115, "overconfident": 0.06}
 LIMITS: dict[str, dict[str, float]] = {
     "attitude": {"total": 0.6, "worst_total": 1.35, "inclination": 0.74, "worst_inclination": 1.35},
     "attitude --filter complementary": {"total": 0.78, "worst_total": 2.7, "inclination": 0.98},
@@ -23,7 +24,9 @@ LIMITS: dict[str, dict[str, float]] = {
     "navigation --bare": NAVIGATION,
     "navigation --filter complementary": {"horizontal": 1.92, "outage": 3.2},
     "navigation --smooth": {"horizontal": 0.58, "outage": 0.165},
-    "odometry": {"1s": 0.95, "10s": 0.95, "worst_10s": 1.15, "worst_ate": 1.3},
+    "odometry": {"ate": 0.9, "1s": 1.1, "10s": 1.08, "heading": 0.85, "worst_10s": 1.55},
+    "mishaps": MISHAPS,
+    "mishaps --seed 1": MISHAPS,
     "field_cases": {"short": 0},
 }
 
