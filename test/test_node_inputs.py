@@ -293,12 +293,12 @@ def test_a_doubted_input_is_a_warning_for_as_long_as_that_lasts(probe, start, mo
     monkeypatch.setattr(monitor, "_RECENT", 0.0)
     monkeypatch.setattr(monitor, "_SILENCE", 1e3)
     node, samples = start(), copied(drive().samples)
-    samples.values[during(samples, Role.GNSS, 8), 0] += 5e-4
-    send_in_order(probe, node, samples[seconds(samples) < 10])
+    samples.values[during(samples, Role.GNSS, 15), 0] += 5e-4
+    send_in_order(probe, node, samples[seconds(samples) < 17])
     level, message, _ = probe.diagnosis("gnss", "doubted: ")
     assert level == 1
     assert "the fixes jumped" in message
-    assert "8.0 s after the start; that has not ended" in message
+    assert "15.0 s after the start; that has not ended" in message
 
 
 def test_play_takes_a_lone_quaternion_for_the_mekfs_tracker(probe, tmp_path):

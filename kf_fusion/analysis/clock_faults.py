@@ -139,7 +139,7 @@ def _shift(offset: Estimate) -> float:
 
 def _is_harmful(offset: Estimate) -> bool:
     harmful = _HARMFUL.get(offset.each.role, _HARMFUL_OTHERWISE)
-    if _shift(offset) > 0:  # an IMU's own filters make every other input look a little early
+    if offset.each.role == Role.GNSS and _shift(offset) > 0:  # no fix is stamped before it is true
         harmful = max(harmful, _HARMFUL_OTHERWISE)
     return bool(offset.differs[0]) and abs(_shift(offset)) > harmful
 

@@ -143,7 +143,7 @@ SOURCE = Source(
     ),
     pace=Pace.STARTS,
     jumps=(
-        Jump("the sensor lost its lock", Change.OFFSET, 0.1, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.BLANK),
+        Jump("the sensor lost its lock", Change.OFFSET, 1.0, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.BLANK),
         Jump("the velocity was wrong", Change.OFFSET, 1e-2, 0.1, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.ACCOMPANIED, drags=True),
         Jump("the velocity was far off", Change.OFFSET, 3e-2, 1.0, 1e3, Event.SLIP, lasts=5.0, walk=0.05, when=When.ALONE),
         Jump("the accelerometer missed a start or a stop", Change.VELOCITY, 3e-2, 0.05, 0.3, Event.OVERRULED, when=When.ALONE),
