@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import mmap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -48,6 +49,12 @@ def new_filter(name: str) -> Any:
     return bank.create(Method[name.upper()])
 
 
+def _sparse_zeros(rows: int, columns: int) -> Array:
+    """Return an array that takes memory only where it is written. NumPy's would use huge pages."""
+    pages = mmap.mmap(-1, 8 * rows * columns, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, np.float64).reshape(rows, columns)
+
+
 def output_buffers(samples: int) -> tuple[Integers, Array, Array]:
     """Return room for the keys, rows and descriptions that so many samples can give."""
     return (
@@ -65,7 +72,7 @@ class Core:
     ) -> None:
         self.name, self.parameters = name, parameters
         self.settings, self.sequencer, self.filter = Settings(), Sequencer(), new_filter(name)
-        self.snapshots = np.zeros((timeline.SNAPSHOTS, self.filter.memory.size))
+        self.snapshots = _sparse_zeros(timeline.SNAPSHOTS, self.filter.memory.size)
         self.pages = np.zeros((0, 1))
         self.past_counts = np.zeros((INPUTS, EVENTS), np.int64)  # of filters since restarted
         self.description: Sequence[float] = (0.0,) * output.DESCRIPTION  # the latest
