@@ -29,7 +29,6 @@ HEIGHT = POSITION.stop - 1
 YAW = ATTITUDE.stop - 1
 TILT = slice(ATTITUDE.start, YAW)
 HORIZONTAL_POSITION = slice(POSITION.start, HEIGHT)
-HORIZONTAL_VELOCITY = slice(VELOCITY.start, VELOCITY.stop - 1)
 
 
 @kernel
