@@ -29,9 +29,9 @@ _GREATEST_CORRELATION = 0.9
 _TREND_GAIN = 0.2
 _TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
 # Pulls back to 1, so that chance alone does not walk the process noise up or down.
-_RELUCTANCE = 0.3
+_RELUCTANCE = 0.2
 _CAUTION = 0.1
-_WARNED = 0.1  # of the variance that a sensor reports, which it may show in any one sample
+_WARNED = 0.2  # of the variance that a sensor reports, which it may show in any one sample
 _HARMLESS = 0.04  # m and m/s; multipath is larger, and what a model leaves out often is too
 
 
@@ -51,7 +51,7 @@ def factor(channel: Adaptation) -> float:
 
 
 @kernel
-def slack(nav: Navigation, reported: float) -> float:
+def slack(reported: float) -> float:
     """Return the variance of errors that are no fault in a position or a velocity in map."""
     return _WARNED * reported + _HARMLESS**2
 

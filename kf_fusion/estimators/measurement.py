@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from kf_fusion.estimators.update import GATE, Innovation, Reach, accepted, correct, linearise
 from kf_fusion.geometry.quaternion import wrap
 from kf_fusion.geometry.vector import IDENTITY, XYZ, ZERO, Vec3, add_block, sub, take
 from kf_fusion.inertial.faults import (
+    DISAGREEMENT,
+    SUDDEN,
+    SURPRISE,
     Faults,
     Quantity,
     is_angular,
@@ -51,6 +55,17 @@ def _follow_scatter(
 
 
 @kernel
+def _note_suddenness(faults: Faults, index: int, innovation: Innovation, variance: Vec3) -> None:
+    """Take from an innovation the residual, R S⁻¹ r, that the last update left."""
+    row, left = faults.evidence[index], faults.residuals[index]
+    for axis in range(3):
+        if variance[axis] > 0:
+            row[SUDDEN] = math.hypot(row[SUDDEN], innovation.value[axis] - left[axis])
+            if row[SURPRISE] < DISAGREEMENT:
+                left[axis] = innovation.value[axis] * variance[axis] / innovation.variance[axis]
+
+
+@kernel
 def measure_linear(
     nav: Navigation,
     c: Settings,
@@ -79,6 +94,8 @@ def measure_linear(
     innovation = correct(nav, c, (value, H, R), widened, gate, reach, carry, slack)
     r, nis, components = innovation.value, innovation.distance, innovation.components
     note_evidence(faults, index, quantity, r, nis, innovation.log_determinant, components)
+    if quantity == Quantity.POSITION:
+        _note_suddenness(faults, index, innovation, widened)
     if scatter != ZERO:
         _follow_scatter(faults, index, column, innovation, variance)
     if quantity == Quantity.VELOCITY and x > 0:

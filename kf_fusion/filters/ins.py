@@ -21,7 +21,6 @@ from kf_fusion.geometry.vector import (
     blend,
     cross,
     dot,
-    norm,
     put,
     put_column,
     scale,
@@ -30,7 +29,8 @@ from kf_fusion.geometry.vector import (
     take,
     unit,
 )
-from kf_fusion.inertial import faults, imu, motion, navigation, noise, sample
+from kf_fusion.inertial import blows, faults, imu, motion, navigation, noise, sample
+from kf_fusion.inertial.blows import Blow
 from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment
@@ -51,8 +51,6 @@ _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
 _READING_TIME = 0.6  # s of a gap that the readings at its ends can speak for
 _GENTLE = 0.05  # m/s²; vibration is smoothed until it is as small as a gentle manoeuvre...
 _LONGEST_SMOOTHING = 1.0  # ...or for this many seconds
-_BLOW = 10.0  # m/s² beyond the usual; no wheel grips so hard
-_UPSET_TIME = 1.5  # s in which an error from that shows
 _UP_TIME = 2.0  # s; a few strides
 
 
@@ -60,6 +58,7 @@ _UP_TIME = 2.0  # s; a few strides
 class Ins(Record):
     imu: Imu
     step: Increment
+    blow: Blow
     states: Slots  # the sources'
     turning: Vec3  # the rate that was last integrated
     path: Vec3  # as `protocol.path` gives it
@@ -184,9 +183,10 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     map_force = add_scaled(map_force, take(nav.x, GRAVITY), -step.unfelt / T)
     nav.rate, nav.rate_reading = sub(rate, step.gyroscope_bias), rate
     nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
-    blow = norm(nav.acceleration) > _BLOW + 4 * math.sqrt(nav.manoeuvre)
-    if blow or f.imu.gap > _RECENT or (f.has_felt and not nav.has_force):
-        nav.upset_until = max(nav.upset_until, nav.time + T + _UPSET_TIME)
+    if f.imu.gap > _RECENT or (f.has_felt and not nav.has_force):
+        nav.upset_until = max(nav.upset_until, nav.time + T + blows.UPSET_TIME)
+    Q = noise.process_noise(nav, f.imu, c, step)
+    blows.follow(f.blow, nav, T, Q)
     nav.recent_acceleration = blend(
         nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT)
     )
@@ -197,7 +197,6 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
     nav.mean_up = blend(nav.mean_up, up, smoothing(T, min(nav.time, _UP_TIME)))
     nav.time, nav.period = nav.time + T, f.imu.period
     nav.reading_total += rate[2] * T
-    Q = noise.process_noise(nav, f.imu, c, step)
     before = unrotate(attitude(nav.x), take(nav.x, VELOCITY))
 
     journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)

@@ -9,23 +9,28 @@ import numpy as np
 
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.hypotheses.jump import Change, Jump, When
-from kf_fusion.inertial.faults import BLANK, RENEWED, is_doubted
-from kf_fusion.inertial.navigation import Navigation, measured_in_map
-from kf_fusion.inertial.observed import is_accompanied
+from kf_fusion.inertial.faults import BLANK, RENEWED, SUDDEN, is_doubted, shape
+from kf_fusion.inertial.navigation import Navigation, measured_in_body, measured_in_map
+from kf_fusion.inertial.observed import companion, is_accompanied
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.jit.kernels import Array, kernel
 
 ROLE, CHANGE, RATE, LEAST, GREATEST, EVENT, LASTS, WHEN, EXPOSURE, WALK, DRAGS = range(11)
 
 _FICKLE = 3.0  # on the rate of a fault that is under way, for it to change
-_UPSET = 50.0  # on the rates of the IMU's jumps, after a blow or a gap
+_ROUGH = 0.04  # 1/s at which an input that is already wrong begins to scatter
+_UPSET = 50.0  # on the rates of the IMU's jumps, after a blow or a gap...
+_UNCONFIRMED = 10.0  # ...and after a jump, which may have mended only the symptom
 _FIRST_SPAN = 30.0  # s; a jump that has come n times in t seconds has a rate of n / (t + this)
 _FALSE_START = 0.05  # 1/s at which a track that is new proves to have been wrong...
 _YOUTH = 4.0  # ...which falls by e in so many seconds of agreement
-_DRIFT_TIME = 1.5  # s; a drift that stays within the tolerance for longer is wander
+_RECOVERY = 20.0  # s after its own trouble, before one input can fully speak against another
+_DRIFT_TIME = 2.5  # s; a drift that stays within the tolerance for longer is wander...
+_RECKONED_DRIFT_TIME = 1.5  # ...or this, beside dead reckoning, whose heading may be the cause
+_SILENT_TIME = 3.0  # s of silence, in which the estimate may drift as far as the least offset
 _BLOW = 3.0  # m/s that an IMU can miss at once; it can miss a g for the rest of the time
 REACH = 3.0  # sigmas; no jump is larger
-_CERTAIN = 0.5
+CERTAIN = 0.5
 
 
 def as_array(jumps: Sequence[tuple[int, Jump]]) -> Array:
@@ -34,49 +39,97 @@ def as_array(jumps: Sequence[tuple[int, Jump]]) -> Array:
 
 
 @kernel
-def probability(
-    nav: Navigation, index: int, jump: Array, seen: int, interval: float, evidence: Array
-) -> float:
-    """Return the chance of a jump, which has come `seen` times, since an input last spoke."""
+def is_possible(nav: Navigation, index: int, jump: Array, evidence: Array) -> bool:
+    """Tell whether a jump applies to an input as things stand."""
     faults, change, when = nav.faults, int(jump[CHANGE]), int(jump[WHEN])
-    accompanied = is_accompanied(nav.observed, index, nav.time)
+    accompanied, has_origin = (
+        is_accompanied(nav.observed, index, nav.time),
+        faults.origin[index] != 0,
+    )
     if (when == When.ALONE and accompanied) or (when == When.ACCOMPANIED and not accompanied):
-        return 0.0
+        return False
     if when == When.BLANK and not evidence[BLANK]:
-        return 0.0
-    if change == Change.POSE and evidence[RENEWED]:
-        return _CERTAIN
-    recurs = change in (Change.OFFSET, Change.ORIGIN, Change.VELOCITY)
-    rate = jump[RATE] + recurs * seen / (nav.time + _FIRST_SPAN)
-    if change <= Change.SCATTER and faults.excused[index] > 0:
-        return 0.0
-    has_origin = faults.origin[index] != 0
-    if (change == Change.ORIGIN and not has_origin) or (change == Change.POSE and has_origin):
-        return 0.0
-    if change == Change.HEADING and not (nav.observed.heading_known and measured_in_map(nav)):
-        return 0.0
-    if jump[ROLE] == IMU and nav.time - interval < nav.upset_until:
-        rate *= _UPSET
-    elif jump[LASTS] > 0 and is_doubted(faults, index):
-        rate = jump[RATE] * _FICKLE
-    elif jump[LASTS] > 0:  # it takes an estimate that has proved itself to show a fault
-        rate *= 1 - math.exp(-faults.track_age[index] / _YOUTH)
-    elif change == Change.POSE:
-        rate += _FALSE_START * math.exp(-faults.track_age[index] / _YOUTH)
-    return min(rate * min(interval, jump[EXPOSURE]), _CERTAIN)
+        return False
+    if change <= Change.SCATTER:
+        return bool(faults.excused[index] == 0)
+    if change == Change.ORIGIN:
+        return bool(has_origin)
+    if change == Change.POSE:
+        return bool(evidence[RENEWED] or not has_origin)
+    return change != Change.HEADING or (nav.observed.heading_known and measured_in_map(nav))
 
 
 @kernel
-def limits(nav: Navigation, index: int, jump: Array, interval: float) -> tuple[float, float]:
-    """Return the least and the greatest size. Errors that an input has warned of are no fault."""
-    change, tolerance = int(jump[CHANGE]), float(nav.faults.tolerance[index])
+def is_sudden(nav: Navigation, index: int, jump: Array, interval: float, evidence: Array) -> bool:
+    """Tell whether a position's innovation came fast enough to be a fault, and not just wander."""
+    tolerance = nav.faults.tolerance[index]
+    if int(jump[CHANGE]) != Change.DRIFT:
+        return bool(
+            evidence[SUDDEN] > max(tolerance, jump[LEAST] * max(interval / _SILENT_TIME, 1.0))
+        )
+    speed = evidence[SUDDEN] * shape(evidence)[0] / interval
+    return bool(speed > tolerance / _RECKONED_DRIFT_TIME or not measured_in_body(nav))
+
+
+@kernel
+def _rate_of_imu(
+    nav: Navigation, index: int, jump: Array, size: float, recurrence: float, interval: float
+) -> float:
+    rate, change = float(jump[RATE]), int(jump[CHANGE])
+    upset = nav.time - interval < nav.upset_until
+    if change < Change.GYROSCOPE_BIAS:  # what it can miss has no bound, but the larger the rarer
+        unconfirmed = nav.faults.heard_at[index] > nav.faults.confirmed_at[index]
+        rarity = 1.0 if upset else min(REACH * float(jump[LEAST]) / size, 1.0)
+        rate = rate * (rarity + _UNCONFIRMED * unconfirmed) + recurrence
+    return rate * _UPSET if upset else rate
+
+
+@kernel
+def _rate_of_input(nav: Navigation, index: int, jump: Array, recurrence: float) -> float:
+    faults, rate, change = nav.faults, float(jump[RATE]), int(jump[CHANGE])
+    young = math.exp(-faults.track_age[index] / _YOUTH)
+    if change <= Change.SCATTER and is_doubted(faults, index):
+        rate = _ROUGH if change == Change.SCATTER else rate * _FICKLE
+    elif change in (Change.OFFSET, Change.ORIGIN, Change.VELOCITY):
+        rate += recurrence
+    if jump[LASTS] > 0 and not is_doubted(faults, index):
+        rate *= 1 - young  # it takes an estimate that has proved itself to show a fault
+    elif change == Change.POSE:
+        rate += _FALSE_START * young
+    troubled_at = faults.troubled_at[companion(nav.observed, index)]
+    if int(jump[WHEN]) == When.ACCOMPANIED and troubled_at > 0:
+        rate *= min((nav.time - troubled_at) / _RECOVERY, 1.0) ** 2
+    return rate
+
+
+@kernel
+def probability(
+    nav: Navigation, index: int, jump: Array, size: float, seen: int, interval: float
+) -> float:
+    """Return the chance of a jump, which has come `seen` times, since an input last spoke."""
+    recurrence = seen / (nav.time + _FIRST_SPAN)
+    if jump[ROLE] == IMU:
+        rate = _rate_of_imu(nav, index, jump, size, recurrence, interval)
+    else:
+        rate = _rate_of_input(nav, index, jump, recurrence)
+    return min(rate * min(interval, float(jump[EXPOSURE])), CERTAIN)
+
+
+@kernel
+def limits(nav: Navigation, index: int, jump: Array, surprised: bool) -> tuple[float, float]:
+    """Return the least and the greatest size.
+
+    An error that an input has warned of is no fault, if that input itself is the one `surprised`.
+    """
+    change, tolerance = int(jump[CHANGE]), float(nav.faults.tolerance[index]) * surprised
     least, greatest = float(jump[LEAST]), float(jump[GREATEST])
     if change in (Change.OFFSET, Change.SCATTER):
         least = max(least, tolerance)
     elif change == Change.DRIFT:
         least = max(least, tolerance / _DRIFT_TIME)
     elif change == Change.VELOCITY:
-        greatest = min(greatest, _BLOW + STANDARD_GRAVITY * interval)
+        unchecked = nav.time - nav.faults.confirmed_at[index]
+        greatest = min(greatest, _BLOW + STANDARD_GRAVITY * unchecked)
     elif change == Change.POSITION:
         greatest = max(greatest, tolerance / REACH)
     return least, greatest

@@ -36,7 +36,8 @@ SURPRISE = COST + 2  # the largest part of the cost that an innovation's size ca
 RENEWED = COST + 3  # the input says that it has become better
 BLANK = COST + 4  # it reads exactly zero
 VERTICAL = COST + 5  # the part of its position or velocity that the third component is off by
-EVIDENCE = COST + 6
+SUDDEN = COST + 6  # the part of its position's innovation that is new since it last agreed
+EVIDENCE = COST + 7
 
 
 @record
@@ -50,6 +51,7 @@ class Faults(Record):
     # For each component, linear and then angular: a variance beyond the usual, and the innovation.
     scatter: Array = array(INPUTS, 6)
     innovations: Array = array(INPUTS, 6)
+    residuals: Array = array(INPUTS, 3)  # what the last update that it agreed with left of that
     tolerance: Array = array(INPUTS)  # m; an error that it has warned of, and that is no fault
     slopes: Array = array(INPUTS, 3, 3)  # of its last velocity, by the estimate's
     lasts: Array = array(INPUTS)  # s that its offset or drift usually lasts
@@ -62,7 +64,9 @@ class Faults(Record):
 
     pull: Array = array(INPUTS, 3)  # what its updates have added to the velocity of late
     pulled_at: Array = array(INPUTS)
-    heard_at: Array = array(INPUTS)
+    heard_at: Array = array(INPUTS)  # when it last agreed with the estimate...
+    confirmed_at: Array = array(INPUTS)  # ...and did so without a jump
+    troubled_at: Array = array(INPUTS)  # when it was last doubted or needed a jump; zero for never
     track_age: Array = array(INPUTS)  # s for which it has agreed with the estimate
     evidence: Array = array(INPUTS, EVIDENCE)  # of the present round of updates
     jumped: bool  # just before this round
@@ -110,11 +114,17 @@ def close_round(faults: Faults, time: float) -> None:
     for index in range(INPUTS):
         if faults.speakers >> index == 0:
             break
-        if faults.speakers >> index & 1 and faults.evidence[index, SURPRISE] < DISAGREEMENT:
+        if not faults.speakers >> index & 1:
+            continue
+        if faults.jumped or is_doubted(faults, index):
+            faults.troubled_at[index] = time
+        if faults.evidence[index, SURPRISE] < DISAGREEMENT:
             gap = time - faults.heard_at[index]
             faults.track_age[index] *= 1 - smoothing(gap, _TRACK_MEMORY)
             faults.track_age[index] += min(gap, _LONGEST_STEP)
             faults.heard_at[index], faults.excused[index] = time, 0.0
+            if not faults.jumped:
+                faults.confirmed_at[index] = time
 
 
 @kernel

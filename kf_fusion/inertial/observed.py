@@ -15,7 +15,8 @@ class Observed(Record):
     body_motion_at: float  # velocity or displacement in the body's frame
     motion_input: int  # the last to have measured horizontal motion in any way
     motion_at: float
-    other_motion_at: float  # when another did
+    other_input: int  # the one before it
+    other_motion_at: float
     position_at: float  # in map
     geodetic_at: float  # a position on the Earth
     frozen_at: float  # when a position was last found to be frozen
@@ -46,7 +47,8 @@ class Observed(Record):
 @kernel
 def note_motion(observed: Observed, index: int, time: float) -> None:
     if index != observed.motion_input:
-        observed.motion_input, observed.other_motion_at = index, observed.motion_at
+        observed.other_input, observed.other_motion_at = observed.motion_input, observed.motion_at
+        observed.motion_input = index
     observed.motion_at = time
 
 
@@ -55,3 +57,9 @@ def is_accompanied(observed: Observed, index: int, time: float) -> bool:
     """Tell whether another input than this is measuring motion."""
     last = observed.other_motion_at if index == observed.motion_input else observed.motion_at
     return time - last < FRESH
+
+
+@kernel
+def companion(observed: Observed, index: int) -> int:
+    """Return that other input."""
+    return observed.other_input if index == observed.motion_input else observed.motion_input

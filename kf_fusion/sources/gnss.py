@@ -153,7 +153,7 @@ SOURCE = Source(
     pace=Pace.CARRIES_ON,
     jumps=(
         Jump("the fixes jumped", Change.OFFSET, 1e-2, 1.0, 1e7, lasts=10.0),
-        Jump("the fixes ran away", Change.DRIFT, 1e-3, 1.0, 100.0, lasts=7.0, walk=0.02, when=When.ACCOMPANIED, drags=True),
+        Jump("the fixes ran away", Change.DRIFT, 2e-3, 1.0, 100.0, lasts=7.0, walk=0.02, when=When.ACCOMPANIED, drags=True),
         Jump("the fixes began to scatter", Change.SCATTER, 1e-3, 1.0, 1e7),
         Jump("the fixes stepped a little", Change.POSITION, 1e-2, 0.05, 0.3),
         Jump("the fixes moved for good", Change.POSE, 4e-4, 0.05, 1e7, Event.LOCK_OUT),

@@ -58,6 +58,7 @@ _LAG_STDDEV = 0.1  # s; receivers smooth velocity over a few epochs
 _LAG_WALK = 0.001  # s/√s
 _LONG_LAG = 0.25  # s; beyond it the model is no longer linear enough, so the stamps are moved
 _TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
+_DOPPLER_TAILS = 5.0  # on its variance: unlike a fix, a velocity may show all of it in one sample
 _SAY = 0.25  # in the process noise, beside the fixes', which come from the same loops
 
 
@@ -131,7 +132,12 @@ def _update(
     variance = add_scaled(thrice(tracking), reported, adaptation.factor(channel))
     variance = horizontal(variance) if axis == 0 else (0.0, 0.0, variance[2])
     innovation = measure(
-        model, nav, c, variance, Quantity.VELOCITY, adaptation.slack(nav, 5.0 * reported[axis])
+        model,
+        nav,
+        c,
+        variance,
+        Quantity.VELOCITY,
+        adaptation.slack(_DOPPLER_TAILS * reported[axis]),
     )
     if c.adaptive:
         adaptation.learn(channel, nav, innovation, _SAY if axis == 0 else 0.0)

@@ -43,14 +43,13 @@ from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.navigation import (
     Navigation,
     inflate,
-    loosen,
     measured_in_body,
     reset_state,
     speed_stddev,
 )
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
+from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 
@@ -65,7 +64,6 @@ _WARNED_SIGMAS = 4.0  # of what it reports; a smaller error is no fault
 _WARNED_PER_SCATTER = 50.0  # on the variance, for a source that reports none
 _WANDER_PER_SCATTER = 10.0  # on the variance
 _OUTSHONE = 25.0  # times the variance of another source, as a plain receiver has beside RTK
-_SLIP_WALK = 0.1  # s; a slip of 15% that lasts two seconds. More is a fault, for the bank to find
 _CREEP = 0.2  # m/s; a source that holds its position is taken at its word up to this speed
 
 
@@ -73,6 +71,7 @@ _CREEP = 0.2  # m/s; a source that holds its position is taken at its word up to
 class PositionFix(Record):
     reported: Vec3  # the variance
     variance: Vec3  # the same, or less if the positions are evidently better
+    warned: float  # the horizontal variance, or a guess from the scatter if none is reported
     scatter: Scatter
     delay: StampDelay
     wander: Wander
@@ -164,9 +163,7 @@ def _fuse_horizontal(
 ) -> Innovation:
     nav, index, before = a.nav, a.nav.speaker, take(a.nav.x, VELOCITY)
     nav.observed.dead_reckoning = False  # so that the fix may move the position
-    innovation = measure(
-        model, nav, c, variance, Quantity.POSITION, adaptation.slack(nav, fix.reported[0])
-    )
+    innovation = measure(model, nav, c, variance, Quantity.POSITION, adaptation.slack(fix.warned))
     record_outcome(nav, innovation, 1)
     if accepted(innovation) and model.origin:  # it shows how the body moves, and not where on Earth
         nav.observed.body_motion_at = nav.time
@@ -192,13 +189,9 @@ def _fuse_horizontal(
         if not model.origin:
             shared.offer_motion(a, index, True, model.value, thrice(trusted), model.arm)
     if c.adaptive:
-        adaptation.learn(
-            fix.horizontal, nav, innovation, 1.0 * (a.best_input == index), _LEAST_FACTOR
-        )
-        if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
-            speed, dt = norm(take(nav.x, VELOCITY)) + _CREEP, min(nav.time - fix.last_time, FRESH)
-            slip = min(adaptation.trend(fix.horizontal, innovation), _SLIP_WALK * speed**2 * dt)
-            loosen(nav, HORIZONTAL_POSITION, slip)
+        # Beside a velocity in the body's frame, a noisier IMU would not help to follow the fixes.
+        weight = 1.0 * (a.best_input == index and not measured_in_body(nav))
+        adaptation.learn(fix.horizontal, nav, innovation, weight, _LEAST_FACTOR)
         excess = (max(variance) + nav.faults.scatter[index, 0]) / max(horizontal(fix.reported))
         if excess > _OPTIMISTIC_FACTOR:
             report(nav.health, index, Event.OPTIMISTIC, excess**0.5)
@@ -223,7 +216,7 @@ def _fuse_height(
     if not (observed.altitude_known or model.origin):
         _jump(nav, model, slice(2, 3), scale(fix.reported, _UNTRUSTED))
         observed.altitude_known = True
-    slack, gate = adaptation.slack(nav, fix.reported[2]), GATE if sound else 1e-9
+    slack, gate = adaptation.slack(fix.reported[2]), GATE if sound else 1e-9
     innovation = measure(model, nav, c, variance, Quantity.POSITION, slack, gate)
     if accepted(innovation):
         observed.height_at, fix.last_height = nav.time, float(nav.x[HEIGHT])
@@ -270,7 +263,7 @@ def _repeats(fix: PositionFix, value: Vec3) -> bool:
 def _is_frozen(fix: PositionFix, nav: Navigation, value: Vec3) -> bool:
     """A position that repeats bit for bit is no sample, unless the body may be standing."""
     repeats, fix.last_value = _repeats(fix, value), horizontal(value)
-    moving = norm(horizontal(take(nav.x, VELOCITY))) > _CREEP + 3 * speed_stddev(nav)
+    moving = norm(horizontal(take(nav.x, VELOCITY))) > _CREEP + speed_stddev(nav)
     fix.frozen = repeats and (fix.frozen or (moving and not nav.observed.unaided))
     return fix.frozen
 
@@ -331,12 +324,12 @@ def fuse(
     fix.variance = scale(
         fix.reported, scatter.at_most(fix.scatter, reported, _SLOW_PER_SCATTER) / reported
     )
-    warned = (
+    fix.warned = (
         reported
         if reported != sensor.stddev**2
         else scatter.at_most(fix.scatter, reported, _WARNED_PER_SCATTER)
     )
-    nav.faults.tolerance[sensor.index] = _WARNED_SIGMAS * math.sqrt(warned)
+    nav.faults.tolerance[sensor.index] = _WARNED_SIGMAS * math.sqrt(fix.warned)
     shared.take_over(a, c)
     nav.pivot = nav.pivot if origin else sensor.arm
     if not nav.observed.position_known:

@@ -43,9 +43,11 @@ _TIME = 60.0  # s in which multipath, the atmosphere and the satellites in view 
 _RESISTED = 0.5  # of the wander; the rest may as well be a lasting error of the other source
 _FIRST_SHARE = 0.1
 _LEAST_SHARE, _GREATEST_SHARE = 1e-4, 2.0
+_GREATEST_HEIGHT_SHARE = 30.0  # heights wander by several times what receivers say
 _WINDOW = 4.0  # s over which innovations are summed
 _LEARNING_TIME = 4.0  # s in which the share can fall by e
 _CHANGED = 5.0  # times the reported variance; the source has become another, as when RTK fixes
+_IMPROVED = 10.0  # the same, by so much that a better geometry of the satellites cannot do it
 _BEST_TIME = 3.0  # s in which a better variance is forgotten, by e; some flap at every fix
 _SHRUNK = 2.0  # times the variance, before the estimate is told that its prior has shrunk
 
@@ -104,7 +106,7 @@ def held(wander: Wander) -> Vec3:
 @kernel
 def has_improved(wander: Wander, reported: Vec3, doubted: bool) -> bool:
     """A source that is in doubt has to do better than it did when it failed."""
-    return _CHANGED * reported[0] < (wander.believed if doubted else wander.best)
+    return _IMPROVED * reported[0] < (wander.believed if doubted else wander.best)
 
 
 @kernel
@@ -169,14 +171,12 @@ def learn(
         dot(level.total, level.total) / (level.expected * innovation.components) - 1.0, 4.0
     )
     gain = smoothing(dt, _LEARNING_TIME)
-    level.share = clip(level.share * math.exp(gain * excess), _LEAST_SHARE, _GREATEST_SHARE)
-    if (
-        wander.first and level.prior > _SHRUNK * level.share
-    ):  # a narrower prior is a measurement of zero
-        (x, y, z), flat = (
-            scale(wander.reported, 1 / (1 / level.share - 1 / level.prior)),
-            innovation.components > 1,
-        )
+    flat = innovation.components > 1
+    greatest = _GREATEST_SHARE if flat else _GREATEST_HEIGHT_SHARE
+    level.share = clip(level.share * math.exp(gain * excess), _LEAST_SHARE, greatest)
+    if wander.first and level.prior > _SHRUNK * level.share:
+        # A narrower prior is a measurement of zero.
+        x, y, z = scale(wander.reported, 1 / (1 / level.share - 1 / level.prior))
         update(Unmoved(wander.first), nav, c, (x, y, 0.0) if flat else (0.0, 0.0, z), NO_GATE)
         level.prior = level.share
     level.prior = max(level.prior, level.share)

@@ -23,7 +23,7 @@ from kf_fusion.filters.bank.copies import (
 )
 from kf_fusion.hypotheses.jump import Change
 from kf_fusion.inertial.faults import COMPONENTS, COST, EVIDENCE, SURPRISE
-from kf_fusion.inertial.navigation import Navigation, measured_in_body
+from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
@@ -33,7 +33,6 @@ from kf_fusion.kalman.matrix import copy_start
 from kf_fusion.sources.registry import JUMPS
 
 REVERSAL = [jump.change for _, jump in JUMPS].index(Change.REVERSAL)
-_HEAD_START = 1.0  # nats, in the contest for a slot
 _SURPRISE = 4.5  # nats, of an innovation; a sound one of two components exceeds it once in 500
 
 
@@ -62,14 +61,6 @@ def _most_surprising(nav: Navigation) -> int:
 
 
 @kernel
-def _rank(bank: Bank, slot: int) -> float:
-    """Favour a fault where a velocity in the body's frame will refute the other jumps at once."""
-    nav = nav_of(bank, slot)
-    favoured = nav.faults.doubted != 0 and measured_in_body(nav)
-    return hypothesis(bank, slot).cost - _HEAD_START * favoured
-
-
-@kernel
 def _admit(bank: Bank, older: Integers) -> None:
     """Give the copy on trial a free slot, or else that of a dearer one from the same round.
 
@@ -80,7 +71,7 @@ def _admit(bank: Bank, older: Integers) -> None:
         bank.others = slot = bank.others + 1
     else:
         for other in range(COPIES):
-            if not older[other] and _rank(bank, other) > _rank(bank, slot):
+            if not older[other] and hypothesis(bank, other).cost > hypothesis(bank, slot).cost:
                 slot = other
     copy(bank, TRIAL, slot)
 

@@ -7,7 +7,7 @@ from kf_fusion.filters.bank.copies import DECISIONS, ENDS, SETTLING, Choice, Hyp
 from kf_fusion.geometry.vector import XYZ, clip, norm, put, take
 from kf_fusion.hypotheses import changes, offsets, table
 from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial.faults import DISAGREEMENT, PULL_TIME, SURPRISE, Quantity, is_doubted, shape
+from kf_fusion.inertial.faults import PULL_TIME, RENEWED, Quantity, is_doubted, shape
 from kf_fusion.inertial.health import note_jump
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.sample import IMU
@@ -46,11 +46,11 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
     if row == ENDS:
         offsets.end(nav, index)
         return
-    if is_doubted(nav.faults, index):  # a fault that needs mending is the less likely to be one
-        nav.faults.since[index] -= _WEAR * nav.faults.lasts[index]
     jump, interval, faults = JUMP_TABLE[row], _interval(nav, surprised), nav.faults
     change, needed = int(jump[table.CHANGE]), _needed_size(nav, choice, evidence)
-    least, greatest = table.limits(nav, index, jump, interval)
+    if is_doubted(faults, index) and change != Change.SCATTER:
+        faults.since[index] -= _WEAR * faults.lasts[index]  # one that needs mending may be none
+    least, greatest = table.limits(nav, index, jump, index == surprised)
     if not (jump[table.LASTS] > 0 and is_doubted(faults, index)):
         blamed = IMU if jump[table.ROLE] == IMU else index
         note_jump(nav.health, blamed, row, int(jump[table.EVENT]), nav.time, needed)
@@ -86,13 +86,15 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
     interval = _interval(nav, surprised)
     if row == ENDS:
         ends = index == surprised and is_doubted(nav.faults, index)
-        return min(interval / nav.faults.lasts[index], 0.5) if ends else 0.0
+        return min(interval / nav.faults.lasts[index], table.CERTAIN) if ends else 0.0
     jump = JUMP_TABLE[row]
     change, role = int(jump[table.CHANGE]), int(jump[table.ROLE])
     if role != IMU and role != sensor_of(c.inputs, index).role:
         return 0.0
+    if not table.is_possible(nav, index, jump, evidence):
+        return 0.0
     needed = _needed_size(nav, choice, evidence)
-    least, greatest = table.limits(nav, index, jump, interval)
+    least, greatest = table.limits(nav, index, jump, index == surprised)
     if index != surprised:
         pull = norm(take(nav.faults.pull[index], XYZ))
         if not (jump[table.DRAGS] and pull > _PULLED * needed):
@@ -101,7 +103,8 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
     if (index != surprised or change == Change.DRIFT) and shape(evidence)[0] < 0.5:
         return 0.0
     placed = evidence[number(Quantity.POSITION)] > 0 and index == surprised
-    if change in (Change.OFFSET, Change.SCATTER) and placed and evidence[SURPRISE] < DISAGREEMENT:
+    begins = change <= Change.SCATTER and not is_doubted(nav.faults, index)
+    if placed and begins and not table.is_sudden(nav, index, jump, interval, evidence):
         return 0.0
     if change > Change.ORIGIN:  # it may be smaller than its σ, but a fault is gross
         least = 0.0
@@ -109,7 +112,9 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
         return 0.0
     if not least < needed < table.REACH * greatest:
         return 0.0
-    return table.probability(nav, index, jump, int(h.seen[row]), interval, evidence)
+    if change == Change.POSE and evidence[RENEWED]:
+        return table.CERTAIN
+    return table.probability(nav, index, jump, needed, int(h.seen[row]), interval)
 
 
 @kernel

@@ -17,7 +17,7 @@ from kf_fusion.jit.kernels import Record, kernel, record
 
 # Factors on the variances. Beyond the greatest, it is the IMU that has drifted.
 _LEAST_FACTOR = 0.01
-_GREATEST_DRIFT = 10.0
+_GREATEST_DRIFT = 3.0
 _GAIN = 0.025  # per sample: a memory of a few seconds
 _RELUCTANCE = 0.1  # so that without evidence the odometry is followed
 _LARGEST_STEP = 9.0  # an outlier says no more than three sigmas
