@@ -24,6 +24,9 @@ _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samp
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
 _MANY = 20  # samples, before a share or an average is believed
 _TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
+# Times the least size in the table. The filter's own errors in a hard manoeuvre reach as far, so a
+# smaller jump, or a smaller fault that has ended, is only a note.
+_GROSS_JUMP, _GROSS_FAULT = 3.0, 1.5
 _LASTING = 1.0  # s; a shorter fault is a few outliers
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
@@ -134,16 +137,17 @@ def _last_jump(core: Core, index: int, count: int) -> Problem:
     health, origin = protocol.health(core.filter), core.sequencer.timeline.origin * 1e-9
     jump, began = JUMPS[health.jump[index]][1], health.jump_at[index]
     outcome = f", {began:.1f} s after the start"
+    label, size = core.inputs[index].label, health.sizes[index, Event.DOUBTED]
     if not jump.lasts:  # one with an event of its own is told of under that name
         matters = jump.event == Event.DOUBTED and jump.change != Change.POSITION
+        matters = matters and size > _GROSS_JUMP * jump.least
     elif is_doubted(core, index):
         outcome += "; that has not ended"
         matters = core.sequencer.timeline.now * 1e-9 - origin - began >= _LASTING
     else:
         lasted = max(health.jump_ended_at[index] - began, 0.0)
         outcome += f"; that ended after {lasted:.1f} s"
-        matters = lasted >= _LASTING
-    label, size = core.inputs[index].label, health.sizes[index, Event.DOUBTED]
+        matters = lasted >= _LASTING and size > _GROSS_FAULT * jump.least
     problem = messages.explain(
         label, Event.DOUBTED, count, size, jump=jump.name, since=origin + began, outcome=outcome
     )

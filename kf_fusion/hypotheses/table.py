@@ -68,7 +68,9 @@ def is_sudden(nav: Navigation, index: int, jump: Array, interval: float, evidenc
             evidence[SUDDEN] > max(tolerance, jump[LEAST] * max(interval / _SILENT_TIME, 1.0))
         )
     speed = evidence[SUDDEN] * shape(evidence)[0] / interval
-    return bool(speed > tolerance / _RECKONED_DRIFT_TIME or not measured_in_body(nav))
+    return bool(
+        speed > max(jump[LEAST], tolerance / _RECKONED_DRIFT_TIME) or not measured_in_body(nav)
+    )
 
 
 @kernel
@@ -104,7 +106,7 @@ def _rate_of_input(nav: Navigation, index: int, jump: Array, recurrence: float) 
 
 @kernel
 def probability(
-    nav: Navigation, index: int, jump: Array, size: float, seen: int, interval: float
+    nav: Navigation, index: int, jump: Array, size: float, seen: float, interval: float
 ) -> float:
     """Return the chance of a jump, which has come `seen` times, since an input last spoke."""
     recurrence = seen / (nav.time + _FIRST_SPAN)

@@ -43,13 +43,14 @@ from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.navigation import (
     Navigation,
     inflate,
+    loosen,
     measured_in_body,
     reset_state,
     speed_stddev,
 )
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Sensor, Settings
-from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
+from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 
@@ -64,6 +65,7 @@ _WARNED_SIGMAS = 4.0  # of what it reports; a smaller error is no fault
 _WARNED_PER_SCATTER = 50.0  # on the variance, for a source that reports none
 _WANDER_PER_SCATTER = 10.0  # on the variance
 _OUTSHONE = 25.0  # times the variance of another source, as a plain receiver has beside RTK
+_SLIP_WALK = 0.1  # s; a slip of 15% that lasts two seconds. More is a fault, for the bank to find
 _CREEP = 0.2  # m/s; a source that holds its position is taken at its word up to this speed
 
 
@@ -192,6 +194,10 @@ def _fuse_horizontal(
         # Beside a velocity in the body's frame, a noisier IMU would not help to follow the fixes.
         weight = 1.0 * (a.best_input == index and not measured_in_body(nav))
         adaptation.learn(fix.horizontal, nav, innovation, weight, _LEAST_FACTOR)
+        if measured_in_body(nav):  # the wheels must be slipping
+            speed, dt = norm(take(nav.x, VELOCITY)) + _CREEP, min(nav.time - fix.last_time, FRESH)
+            slip = min(adaptation.trend(fix.horizontal, innovation), _SLIP_WALK * speed**2 * dt)
+            loosen(nav, HORIZONTAL_POSITION, slip)
         excess = (max(variance) + nav.faults.scatter[index, 0]) / max(horizontal(fix.reported))
         if excess > _OPTIMISTIC_FACTOR:
             report(nav.health, index, Event.OPTIMISTIC, excess**0.5)

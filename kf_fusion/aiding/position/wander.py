@@ -47,7 +47,6 @@ _GREATEST_HEIGHT_SHARE = 30.0  # heights wander by several times what receivers 
 _WINDOW = 4.0  # s over which innovations are summed
 _LEARNING_TIME = 4.0  # s in which the share can fall by e
 _CHANGED = 5.0  # times the reported variance; the source has become another, as when RTK fixes
-_IMPROVED = 10.0  # the same, by so much that a better geometry of the satellites cannot do it
 _BEST_TIME = 3.0  # s in which a better variance is forgotten, by e; some flap at every fix
 _SHRUNK = 2.0  # times the variance, before the estimate is told that its prior has shrunk
 
@@ -106,7 +105,7 @@ def held(wander: Wander) -> Vec3:
 @kernel
 def has_improved(wander: Wander, reported: Vec3, doubted: bool) -> bool:
     """A source that is in doubt has to do better than it did when it failed."""
-    return _IMPROVED * reported[0] < (wander.believed if doubted else wander.best)
+    return _CHANGED * reported[0] < (wander.believed if doubted else wander.best)
 
 
 @kernel

@@ -43,6 +43,7 @@ _HABIT_TIME = 1.5  # s for which a departure from the fit lasts
 _LEAST_STDDEV = 0.15  # m/s
 _SHARE = 0.1  # of the speed along the heading, by which it may change even if it never has
 _NEEDED = 0.5  # of the fit's variance; an IMU that knows the velocity better is left alone
+_MANOEUVRE = 20.0  # a departure of so many variances is a manoeuvre, which ends the habit
 
 
 @record
@@ -114,6 +115,10 @@ def _learn(prior: SpeedPrior, nav: Navigation, X: Array, departure: Vec3) -> Non
 
 @kernel
 def _use(prior: SpeedPrior, nav: Navigation, c: Settings, X: Array, departure: Vec3) -> None:
+    expected = 2 * speed_stddev(nav) ** 2 + prior.misfit + _LEAST_STDDEV**2
+    if dot(departure, departure) > _MANOEUVRE * expected:
+        prior.learnt_for = 0.0
+        return
     spread = times(times(X, _inverse_normal(prior)), transposed(X))
     quick = max(prior.misfit - prior.doubt, prior.misfit / 4)
     # The errors of the fit itself, and a change of pace, last for the whole outage.

@@ -49,7 +49,7 @@ def _cost_of_round(nav: Navigation, reference: Array) -> float:
 
 
 @kernel
-def _most_surprising(nav: Navigation) -> int:
+def most_surprising(nav: Navigation) -> int:
     """Return the input whose innovation calls for new hypotheses, or the IMU for none."""
     found, greatest = IMU, _SURPRISE
     for index in range(1, INPUTS):
@@ -82,7 +82,7 @@ def _branch(
 ) -> None:
     """Update a copy's former self again after each jump that could explain its surprise."""
     nav, parent, trial = nav_of(bank, slot), hypothesis(bank, BEFORE), hypothesis(bank, TRIAL)
-    index, odds = _most_surprising(nav), nav.observed.reversal_chance
+    index, odds = most_surprising(nav), nav.observed.reversal_chance
     if index == IMU and odds == 0:
         return
     evidence = nav.faults.evidence[index].copy()

@@ -20,6 +20,7 @@ _DRAG_SAMPLES = 2.0  # of an input, after which it objects to an estimate that a
 _PULLED = 0.3  # of the error; an input that has pulled the velocity less has not dragged it there
 _OVERDUE = 4.0  # times its usual length, after which a fault is none
 _WEAR = 1.0  # of its usual length, by which each further jump ages a fault
+_KINSHIP = 0.25
 _SHORTEST_INTERVAL = 0.02  # s
 
 
@@ -48,7 +49,7 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
         return
     jump, interval, faults = JUMP_TABLE[row], _interval(nav, surprised), nav.faults
     change, needed = int(jump[table.CHANGE]), _needed_size(nav, choice, evidence)
-    if is_doubted(faults, index) and change != Change.SCATTER:
+    if is_doubted(faults, index):
         faults.since[index] -= _WEAR * faults.lasts[index]  # one that needs mending may be none
     least, greatest = table.limits(nav, index, jump, index == surprised)
     if not (jump[table.LASTS] > 0 and is_doubted(faults, index)):
@@ -77,6 +78,16 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
         )
     if change in (Change.POSE, Change.MOTION, Change.HEADING):
         shared.forget_course(h.filter.aiding)
+
+
+@kernel
+def _times_seen(h: Hypothesis, row: int) -> float:
+    """Count a jump. The IMU's count a little for each other, as each can be another's symptom."""
+    seen = float(h.seen[row])
+    for other in range(ENDS if JUMP_TABLE[row, table.ROLE] == IMU else 0):
+        if other != row and JUMP_TABLE[other, table.ROLE] == IMU:
+            seen += _KINSHIP * h.seen[other]
+    return seen
 
 
 @kernel
@@ -110,11 +121,12 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
         least = 0.0
     elif change <= Change.DRIFT and not offsets.has_room(nav):
         return 0.0
-    if not least < needed < table.REACH * greatest:
+    grows = change >= Change.GYROSCOPE_BIAS  # its error may have grown for longer than is assumed
+    if not (least < needed and (grows or needed < table.REACH * greatest)):
         return 0.0
     if change == Change.POSE and evidence[RENEWED]:
         return table.CERTAIN
-    return table.probability(nav, index, jump, needed, int(h.seen[row]), interval)
+    return table.probability(nav, index, jump, needed, _times_seen(h, row), interval)
 
 
 @kernel

@@ -18,7 +18,7 @@ from kf_fusion.inertial.state import GYROSCOPE_BIAS, minus
 from kf_fusion.jit.kernels import kernel
 
 _NEEDLESS = 5.0  # nats behind a copy with which it agrees
-_LOYALTY = 0.7  # nats by which a rival must lead, so that map does not flicker
+_LOYALTY = 1.0  # nats by which a rival must lead, so that map does not flicker
 _AGREEMENT = 2.0  # sigmas
 
 

@@ -6,7 +6,7 @@ import math
 
 from kf_fusion.estimators.update import Method
 from kf_fusion.filters import ins, ins_output, journal, protocol
-from kf_fusion.filters.bank.branching import weigh
+from kf_fusion.filters.bank.branching import most_surprising, weigh
 from kf_fusion.filters.bank.choices import age_faults, take_jump
 from kf_fusion.filters.bank.copies import (
     DECISIONS,
@@ -14,7 +14,6 @@ from kf_fusion.filters.bank.copies import (
     TRIAL,
     Bank,
     Choice,
-    cheapest,
     copy,
     hypothesis,
     leader,
@@ -27,6 +26,7 @@ from kf_fusion.geometry.quaternion import Quat, unrotate
 from kf_fusion.geometry.vector import XYZ, Vec3, add_block, outer, sub, take
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.navigation import covariance
+from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, kernel
@@ -97,7 +97,7 @@ def settle(bank: Bank, c: Settings, pages: Array) -> bool:
     else:
         weigh(bank, c, pages)
         if bank.others:
-            prune(bank, hypothesis(bank, cheapest(bank)).born_at < nav_of(bank, 0).time)
+            prune(bank, most_surprising(led.filter.aiding.nav) == IMU)
             led = hypothesis(bank, bank.leader)
             if led.born_at != born_at or led.decided != decided:
                 led.filter.aiding.nav.was_reset = True
