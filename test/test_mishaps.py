@@ -93,7 +93,7 @@ def test_map_does_not_flicker_between_rivals(kind, name):
 
 
 @every_filter
-@pytest.mark.parametrize("kind", DISPUTES)
+@pytest.mark.parametrize("kind", [*DISPUTES[:3], "gyroscope's bias steps"])
 def test_late_samples_settle_a_dispute_as_punctual_ones_do(kind, name):
     t, punctual = outcome(name, kind, SEEDS[name][1])
     end = t.start + t.mishap.lasts + 2

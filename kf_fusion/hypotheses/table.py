@@ -8,12 +8,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
+from kf_fusion.geometry.vector import clip
 from kf_fusion.hypotheses.jump import Change, Jump, When
-from kf_fusion.inertial.faults import BLANK, RENEWED, SUDDEN, is_doubted, shape
+from kf_fusion.inertial.faults import (
+    BLANK,
+    RENEWED,
+    SUDDEN,
+    Quantity,
+    is_doubted,
+    is_unconfirmed,
+    shape,
+)
 from kf_fusion.inertial.navigation import Navigation, measured_in_body, measured_in_map
 from kf_fusion.inertial.observed import companion, is_accompanied
 from kf_fusion.inertial.sample import IMU
-from kf_fusion.jit.kernels import Array, kernel
+from kf_fusion.jit.kernels import Array, kernel, number
 
 ROLE, CHANGE, RATE, LEAST, GREATEST, EVENT, LASTS, WHEN, EXPOSURE, WALK, DRAGS = range(11)
 
@@ -25,6 +34,7 @@ _FIRST_SPAN = 30.0  # s; a jump that has come n times in t seconds has a rate of
 _FALSE_START = 0.05  # 1/s at which a track that is new proves to have been wrong...
 _YOUTH = 4.0  # ...which falls by e in so many seconds of agreement
 _RECOVERY = 20.0  # s after its own trouble, before one input can fully speak against another
+_LEAST_STANDING = 0.1  # of that, which it has at once
 _DRIFT_TIME = 2.5  # s; a drift that stays within the tolerance for longer is wander...
 _RECKONED_DRIFT_TIME = 1.5  # ...or this, beside dead reckoning, whose heading may be the cause
 _SILENT_TIME = 3.0  # s of silence, in which the estimate may drift as far as the least offset
@@ -64,9 +74,9 @@ def is_sudden(nav: Navigation, index: int, jump: Array, interval: float, evidenc
     """Tell whether a position's innovation came fast enough to be a fault, and not just wander."""
     tolerance = nav.faults.tolerance[index]
     if int(jump[CHANGE]) != Change.DRIFT:
-        return bool(
-            evidence[SUDDEN] > max(tolerance, jump[LEAST] * max(interval / _SILENT_TIME, 1.0))
-        )
+        angle = max(abs(evidence[number(Quantity.BEARING)]), evidence[number(Quantity.ROTATION)])
+        least = jump[LEAST] * max(min(interval, jump[EXPOSURE]) / _SILENT_TIME, 1.0)
+        return bool(max(evidence[SUDDEN], angle) > max(tolerance, least))
     speed = evidence[SUDDEN] * shape(evidence)[0] / interval
     return bool(
         speed > max(jump[LEAST], tolerance / _RECKONED_DRIFT_TIME) or not measured_in_body(nav)
@@ -80,7 +90,7 @@ def _rate_of_imu(
     rate, change = float(jump[RATE]), int(jump[CHANGE])
     upset = nav.time - interval < nav.upset_until
     if change < Change.GYROSCOPE_BIAS:  # what it can miss has no bound, but the larger the rarer
-        unconfirmed = nav.faults.heard_at[index] > nav.faults.confirmed_at[index]
+        unconfirmed = is_unconfirmed(nav.faults, index)
         rarity = 1.0 if upset else min(REACH * float(jump[LEAST]) / size, 1.0)
         rate = rate * (rarity + _UNCONFIRMED * unconfirmed) + recurrence
     return rate * _UPSET if upset else rate
@@ -100,13 +110,13 @@ def _rate_of_input(nav: Navigation, index: int, jump: Array, recurrence: float) 
         rate += _FALSE_START * young
     troubled_at = faults.troubled_at[companion(nav.observed, index)]
     if int(jump[WHEN]) == When.ACCOMPANIED and troubled_at > 0:
-        rate *= min((nav.time - troubled_at) / _RECOVERY, 1.0) ** 2
+        rate *= clip((nav.time - troubled_at) / _RECOVERY, _LEAST_STANDING, 1.0) ** 2
     return rate
 
 
 @kernel
 def probability(
-    nav: Navigation, index: int, jump: Array, size: float, seen: float, interval: float
+    nav: Navigation, index: int, jump: Array, size: float, seen: int, interval: float
 ) -> float:
     """Return the chance of a jump, which has come `seen` times, since an input last spoke."""
     recurrence = seen / (nav.time + _FIRST_SPAN)

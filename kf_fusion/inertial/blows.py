@@ -11,7 +11,17 @@ import math
 import numpy as np
 
 from kf_fusion.geometry.quaternion import rotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, norm, put, scale, smoothing, sub
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add_scaled,
+    blend,
+    norm,
+    put,
+    scale,
+    smoothing,
+    sub,
+)
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import ATTITUDE, POSITION, VELOCITY, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
@@ -55,9 +65,9 @@ def follow(blow: Blow, nav: Navigation, T: float, Q: Array) -> None:
         size = norm(nav.acceleration)
         if size < _HARD + _SIGMAS * math.sqrt(blow.usual):
             blow.usual += smoothing(T, _MEMORY) * (size**2 - blow.usual)
+            blow.rate = blend(blow.rate, nav.rate_reading, smoothing(T, _LENGTH / 2))
             return
-        blow.acceleration, blow.rate = nav.recent_acceleration, nav.smooth_rate
-        blow.push = blow.turn = ZERO
+        blow.acceleration, blow.push, blow.turn = nav.recent_acceleration, ZERO, ZERO
     blow.age += T
     blow.push = add_scaled(blow.push, sub(nav.acceleration, blow.acceleration), T)
     blow.turn = add_scaled(blow.turn, rotate(attitude(nav.x), sub(nav.rate_reading, blow.rate)), T)

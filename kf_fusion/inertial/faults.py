@@ -16,6 +16,7 @@ DISAGREEMENT = 7.0  # nats of surprise, about where the gates are
 _LEAST_SHARE = 0.01
 PULL_TIME = 1.0  # s
 _TRACK_MEMORY = 20.0  # s; after a longer silence, agreement has to be earned again
+_CONFIRMING = 3.0  # s of agreement, which show that a jump has mended the cause
 _LONGEST_STEP = 1.0  # s; a silence adds no more to a track
 
 
@@ -64,9 +65,10 @@ class Faults(Record):
 
     pull: Array = array(INPUTS, 3)  # what its updates have added to the velocity of late
     pulled_at: Array = array(INPUTS)
-    heard_at: Array = array(INPUTS)  # when it last agreed with the estimate...
-    confirmed_at: Array = array(INPUTS)  # ...and did so without a jump
-    troubled_at: Array = array(INPUTS)  # when it was last doubted or needed a jump; zero for never
+    heard_at: Array = array(INPUTS)  # when it last agreed with the estimate
+    jumped_at: Array = array(INPUTS)  # when it last called for a jump; zero for never
+    confirmed_at: Array = array(INPUTS)  # when it last agreed, with no such call of late
+    troubled_at: Array = array(INPUTS)  # when it was last doubted or blamed; zero for never
     track_age: Array = array(INPUTS)  # s for which it has agreed with the estimate
     evidence: Array = array(INPUTS, EVIDENCE)  # of the present round of updates
     jumped: bool  # just before this round
@@ -76,6 +78,11 @@ class Faults(Record):
 @kernel
 def is_doubted(faults: Faults, index: int) -> bool:
     return bool(faults.doubted >> index & 1)
+
+
+@kernel
+def is_unconfirmed(faults: Faults, index: int) -> bool:
+    return bool(faults.heard_at[index] > faults.confirmed_at[index])
 
 
 @kernel
@@ -116,14 +123,14 @@ def close_round(faults: Faults, time: float) -> None:
             break
         if not faults.speakers >> index & 1:
             continue
-        if faults.jumped or is_doubted(faults, index):
+        if is_doubted(faults, index):
             faults.troubled_at[index] = time
         if faults.evidence[index, SURPRISE] < DISAGREEMENT:
             gap = time - faults.heard_at[index]
-            faults.track_age[index] *= 1 - smoothing(gap, _TRACK_MEMORY)
+            faults.track_age[index] *= max(1 - gap / _TRACK_MEMORY, 0.0)
             faults.track_age[index] += min(gap, _LONGEST_STEP)
             faults.heard_at[index], faults.excused[index] = time, 0.0
-            if not faults.jumped:
+            if faults.jumped_at[index] == 0 or time - faults.jumped_at[index] > _CONFIRMING:
                 faults.confirmed_at[index] = time
 
 

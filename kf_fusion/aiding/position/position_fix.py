@@ -191,10 +191,10 @@ def _fuse_horizontal(
         if not model.origin:
             shared.offer_motion(a, index, True, model.value, thrice(trusted), model.arm)
     if c.adaptive:
-        # Beside a velocity in the body's frame, a noisier IMU would not help to follow the fixes.
-        weight = 1.0 * (a.best_input == index and not measured_in_body(nav))
-        adaptation.learn(fix.horizontal, nav, innovation, weight, _LEAST_FACTOR)
-        if measured_in_body(nav):  # the wheels must be slipping
+        adaptation.learn(
+            fix.horizontal, nav, innovation, 1.0 * (a.best_input == index), _LEAST_FACTOR
+        )
+        if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
             speed, dt = norm(take(nav.x, VELOCITY)) + _CREEP, min(nav.time - fix.last_time, FRESH)
             slip = min(adaptation.trend(fix.horizontal, innovation), _SLIP_WALK * speed**2 * dt)
             loosen(nav, HORIZONTAL_POSITION, slip)

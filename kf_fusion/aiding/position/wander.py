@@ -40,12 +40,13 @@ from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _TIME = 60.0  # s in which multipath, the atmosphere and the satellites in view change
-_RESISTED = 0.5  # of the wander; the rest may as well be a lasting error of the other source
-_FIRST_SHARE = 0.1
+# Wander that is resisted too little becomes an error of heading, so it starts large and falls
+# slowly. Wander that is followed only blurs the position, so it starts small and is learnt quickly.
+_FIRST_SHARE, _FIRST_FOLLOWED_SHARE = 0.7, 0.1
+_LEARNING_TIME, _FOLLOWED_LEARNING_TIME = 15.0, 4.0  # s in which the share can fall by e
 _LEAST_SHARE, _GREATEST_SHARE = 1e-4, 2.0
 _GREATEST_HEIGHT_SHARE = 30.0  # heights wander by several times what receivers say
 _WINDOW = 4.0  # s over which innovations are summed
-_LEARNING_TIME = 4.0  # s in which the share can fall by e
 _CHANGED = 5.0  # times the reported variance; the source has become another, as when RTK fixes
 _BEST_TIME = 3.0  # s in which a better variance is forgotten, by e; some flap at every fix
 _SHRUNK = 2.0  # times the variance, before the estimate is told that its prior has shrunk
@@ -99,7 +100,7 @@ def variance(wander: Wander) -> Vec3:
 @kernel
 def held(wander: Wander) -> Vec3:
     """Return the part of the variance that the states hold."""
-    return scale(times_each(wander.shown, variance(wander)), _RESISTED)
+    return times_each(wander.shown, variance(wander))
 
 
 @kernel
@@ -137,23 +138,24 @@ def prepare(
     if not is_doubted(nav.faults, nav.speaker):
         wander.believed = reported[0]
     wander.best = min(wander.best * (1 + dt / _BEST_TIME) or math.inf, reported[0])
-    if anew:
-        for level in (wander.horizontal, wander.vertical):
-            level.share = level.prior = _FIRST_SHARE
     # Only another source can tell the wander from the motion. Until then it is followed.
     flat = measured_in_body(nav) or (
         nav.time - observed.position_at < FRESH and observed.position_at > wander.heard_at
     )
     up = nav.time - observed.height_at < FRESH and observed.height_at > wander.heard_at
     wander.shown, wander.heard_at = (1.0 * flat, 1.0 * flat, 1.0 * (up or flat)), nav.time
-    if wander.first == 0 and (flat or up):
+    begins = wander.first == 0 and (flat or up)
+    if anew or begins:
+        for level, shown in ((wander.horizontal, flat), (wander.vertical, flat or up)):
+            level.share = level.prior = _FIRST_SHARE if shown else _FIRST_FOLLOWED_SHARE
+    if begins:
         _add_states(wander, nav)
     for axis, stationary in enumerate(variance(wander)):
         i, drive = wander.first + axis, 2 * stationary / _TIME
-        shown = wander.shown[axis] * _RESISTED
-        nav.pending_noise[POSITION.start + axis] += (1 - shown) * drive * dt
+        resisted = wander.shown[axis]
+        nav.pending_noise[POSITION.start + axis] += (1 - resisted) * drive * dt
         if wander.first:
-            nav.walks[i] = shown * drive + 1e-15
+            nav.walks[i] = resisted * drive + 1e-15
             if anew:
                 nav.x[i] = 0.0
                 reset_state(nav, i, max(stationary, 1e-12))
@@ -169,8 +171,9 @@ def learn(
     excess = min(
         dot(level.total, level.total) / (level.expected * innovation.components) - 1.0, 4.0
     )
-    gain = smoothing(dt, _LEARNING_TIME)
     flat = innovation.components > 1
+    shown = wander.shown[0] if flat else wander.shown[2]
+    gain = smoothing(dt, _LEARNING_TIME if shown else _FOLLOWED_LEARNING_TIME)
     greatest = _GREATEST_SHARE if flat else _GREATEST_HEIGHT_SHARE
     level.share = clip(level.share * math.exp(gain * excess), _LEAST_SHARE, greatest)
     if wander.first and level.prior > _SHRUNK * level.share:

@@ -7,7 +7,14 @@ from kf_fusion.filters.bank.copies import DECISIONS, ENDS, SETTLING, Choice, Hyp
 from kf_fusion.geometry.vector import XYZ, clip, norm, put, take
 from kf_fusion.hypotheses import changes, offsets, table
 from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial.faults import PULL_TIME, RENEWED, Quantity, is_doubted, shape
+from kf_fusion.inertial.faults import (
+    PULL_TIME,
+    RENEWED,
+    Quantity,
+    is_doubted,
+    is_unconfirmed,
+    shape,
+)
 from kf_fusion.inertial.health import note_jump
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.sample import IMU
@@ -20,18 +27,29 @@ _DRAG_SAMPLES = 2.0  # of an input, after which it objects to an estimate that a
 _PULLED = 0.3  # of the error; an input that has pulled the velocity less has not dragged it there
 _OVERDUE = 4.0  # times its usual length, after which a fault is none
 _WEAR = 1.0  # of its usual length, by which each further jump ages a fault
-_KINSHIP = 0.25
 _SHORTEST_INTERVAL = 0.02  # s
 
 
 @kernel
-def _interval(nav: Navigation, index: int) -> float:
-    return max(nav.time - nav.faults.heard_at[index], _SHORTEST_INTERVAL)
+def _interval(nav: Navigation, choice: Choice) -> float:
+    """Return for how long the surprised input may have been hiding a jump.
+
+    That is since it last agreed. An error of the IMU's may also be the cause of its last jump.
+    """
+    faults, index = nav.faults, choice.surprised
+    began = faults.heard_at[index]
+    if (
+        choice.row != ENDS
+        and JUMP_TABLE[choice.row, table.ROLE] == IMU
+        and is_unconfirmed(faults, index)
+    ):
+        began = min(began, faults.jumped_at[index])
+    return max(nav.time - float(began), _SHORTEST_INTERVAL)
 
 
 @kernel
 def _needed_size(nav: Navigation, choice: Choice, evidence: Array) -> float:
-    change, interval = int(JUMP_TABLE[choice.row, table.CHANGE]), _interval(nav, choice.surprised)
+    change, interval = int(JUMP_TABLE[choice.row, table.CHANGE]), _interval(nav, choice)
     if choice.culprit != choice.surprised:
         return changes.needed_size(number(Change.VELOCITY), evidence, _DRAG_SAMPLES * interval)
     return changes.needed_size(change, evidence, interval)
@@ -47,7 +65,7 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
     if row == ENDS:
         offsets.end(nav, index)
         return
-    jump, interval, faults = JUMP_TABLE[row], _interval(nav, surprised), nav.faults
+    jump, interval, faults = JUMP_TABLE[row], _interval(nav, choice), nav.faults
     change, needed = int(jump[table.CHANGE]), _needed_size(nav, choice, evidence)
     if is_doubted(faults, index):
         faults.since[index] -= _WEAR * faults.lasts[index]  # one that needs mending may be none
@@ -76,25 +94,18 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
             jump[table.WALK],
             _DRAG_SAMPLES * interval,
         )
+    faults.jumped_at[surprised] = nav.time
+    if change != Change.POSITION:
+        faults.troubled_at[index] = nav.time
     if change in (Change.POSE, Change.MOTION, Change.HEADING):
         shared.forget_course(h.filter.aiding)
-
-
-@kernel
-def _times_seen(h: Hypothesis, row: int) -> float:
-    """Count a jump. The IMU's count a little for each other, as each can be another's symptom."""
-    seen = float(h.seen[row])
-    for other in range(ENDS if JUMP_TABLE[row, table.ROLE] == IMU else 0):
-        if other != row and JUMP_TABLE[other, table.ROLE] == IMU:
-            seen += _KINSHIP * h.seen[other]
-    return seen
 
 
 @kernel
 def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float:
     """Return the prior of a jump, or zero if it could not explain the innovations."""
     nav, (row, index, surprised) = h.filter.aiding.nav, choice
-    interval = _interval(nav, surprised)
+    interval = _interval(nav, choice)
     if row == ENDS:
         ends = index == surprised and is_doubted(nav.faults, index)
         return min(interval / nav.faults.lasts[index], table.CERTAIN) if ends else 0.0
@@ -121,12 +132,11 @@ def chance(h: Hypothesis, c: Settings, choice: Choice, evidence: Array) -> float
         least = 0.0
     elif change <= Change.DRIFT and not offsets.has_room(nav):
         return 0.0
-    grows = change >= Change.GYROSCOPE_BIAS  # its error may have grown for longer than is assumed
-    if not (least < needed and (grows or needed < table.REACH * greatest)):
+    if not least < needed < table.REACH * greatest:
         return 0.0
     if change == Change.POSE and evidence[RENEWED]:
         return table.CERTAIN
-    return table.probability(nav, index, jump, needed, _times_seen(h, row), interval)
+    return table.probability(nav, index, jump, needed, int(h.seen[row]), interval)
 
 
 @kernel
