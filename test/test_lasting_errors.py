@@ -94,11 +94,10 @@ def rovers():
     return np.array(shares)
 
 
-def test_the_yaw_of_rovers_with_wandering_fixes_is_mostly_honest():
-    """The aim is 2% of the time. Seven rovers in ten meet it, and the rest raise the mean."""
+def test_the_yaw_of_rovers_with_wandering_fixes_is_honest():
     shares = rovers()
-    assert np.mean(shares <= 0.02) >= 0.7, shares.round(2)
-    assert shares.mean() <= 0.07, shares.round(2)
+    assert np.mean(shares <= 0.02) >= 0.8, shares.round(2)
+    assert shares.mean() <= 0.02, shares.round(2)
 
 
 @every_filter

@@ -19,14 +19,15 @@ from helpers import (
     seconds,
     write_bag,
 )
-from mishaps import MISHAPS, cost, displace, robot, trial
-from sensors import assert_odom_is_continuous
+from mishaps import MISHAPS, Mishap, cost, displace, robot, spoilt, trial
+from sensors import assert_odom_is_continuous, ground, pose, yaw_error
 
 from kf_fusion import Samples, fuse, geodesy, rotations
 from kf_fusion.filters import protocol
 from kf_fusion.filters.bank.copies import COPIES
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import described
+from kf_fusion.fusion.messages import Severity
 from kf_fusion.inertial.state import FAULT_STATES
 from kf_fusion.simulation.result import START
 from kf_fusion.sources.registry import Role
@@ -49,15 +50,14 @@ def costs():
 
 
 def test_a_spoilt_input_seldom_costs_more_than_losing_it():
-    """The aim is 8%."""
     failing = {key: each for key, each in costs().items() if each.fails}
-    assert len(failing) <= 0.1 * len(costs()), failing
+    assert len(failing) <= 0.08 * len(costs()), failing
 
 
 def test_a_spoilt_input_seldom_makes_the_estimate_confidently_wrong():
     """The aim is 3%. Nearly all the misses are plain fixes that run away, and are followed."""
     overconfident = {key: each for key, each in costs().items() if each.is_overconfident}
-    assert len(overconfident) <= 0.075 * len(costs()), overconfident
+    assert len(overconfident) <= 0.05 * len(costs()), overconfident
 
 
 @pytest.mark.parametrize("kind", MISHAPS)
@@ -218,3 +218,23 @@ def test_a_sound_run_doubts_nothing():
         engine, estimates = run("eskf", robot(seed))
         assert not [p for p in engine.problems() if p.name == "doubted"], seed
         assert described(estimates, protocol.COPIES).mean() < 1.2, seed
+
+
+@every_filter
+def test_a_pose_that_is_briefly_wrong_only_in_yaw_is_not_followed(name):
+    s = ground()
+    poses = pose(s)
+    wrong = during(poses, Role.POSE, 15, 15.5)
+    turn = rotations.from_euler((0, 0, 1.0))
+    poses.values[wrong, 6:10] = rotations.multiply(turn, poses.values[wrong, 6:10])
+    engine, estimates = run(name, s, Samples.merge(s.samples, poses))
+    assert yaw_error(s, after(estimates, 10)).max() < 3
+    assert "the poses" in problem(engine, Role.POSE, "doubted").message
+
+
+@pytest.mark.parametrize(("metres", "severity"), [(1.25, Severity.NOTE), (3, Severity.WARNING)])
+def test_a_fault_that_has_ended_stays_a_warning_only_if_it_was_gross(metres, severity):
+    s = robot(0, 45)
+    jump = Mishap(Role.GNSS, 3, lambda rows, t, size: displace(rows, size))
+    engine, _ = run("eskf", s, spoilt(s.samples, jump, 30, metres))
+    assert problem(engine, Role.GNSS, "doubted").severity == severity

@@ -47,4 +47,4 @@ def test_check_raises_no_false_alarm(shared, capsys):
             for line in capsys.readouterr().out.splitlines()
             if line.startswith(("  warning", "  error"))
         ]
-        assert all("imu: gap" in alarm for alarm in alarms)  # one does have a gap
+        assert all("imu: gap" in alarm for alarm in alarms), (path, alarms)  # some do have one

@@ -66,7 +66,10 @@ def is_possible(nav: Navigation, index: int, jump: Array, evidence: Array) -> bo
         return bool(has_origin)
     if change == Change.POSE:
         return bool(evidence[RENEWED] or not has_origin)
-    return change != Change.HEADING or (nav.observed.heading_known and measured_in_map(nav))
+    if change == Change.HEADING:  # a heading that is measured need not be found again
+        measured = evidence[number(Quantity.BEARING)] != 0
+        return bool(nav.observed.heading_known and measured_in_map(nav) and not measured)
+    return True
 
 
 @kernel

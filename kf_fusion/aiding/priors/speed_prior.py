@@ -43,7 +43,7 @@ _HABIT_TIME = 1.5  # s for which a departure from the fit lasts
 _LEAST_STDDEV = 0.15  # m/s
 _SHARE = 0.1  # of the speed along the heading, by which it may change even if it never has
 _NEEDED = 0.5  # of the fit's variance; an IMU that knows the velocity better is left alone
-_MANOEUVRE = 20.0  # a departure of so many variances is a manoeuvre, which ends the habit
+_MANOEUVRE = 36.0  # a departure of six sigma is a manoeuvre that the IMU saw, and ends the habit
 
 
 @record
