@@ -14,8 +14,14 @@ SCORERS = Path(__file__).resolve().parents[2] / "shared" / "tools"
 
 # Each figure's upper limit: an error over the best peer's, a share of trials, or a number of cases.
 # A run with no limits is shown, and cannot fail.
-NAVIGATION = {"horizontal": 0.95, "worst_horizontal": 1.45, "outage": 0.6, "worst_outage": 2.2}
-MISHAPS = {"failing": 0.115, "overconfident": 0.06}
+NAVIGATION = {
+    "horizontal": 0.95,
+    "worst_horizontal": 1.4,
+    "following": 1.3,
+    "outage": 0.57,
+    "worst_outage": 2.2,
+}
+MISHAPS = {"failing": 0.08, "overconfident": 0.03}
 LIMITS: dict[str, dict[str, float]] = {
     "attitude": {"total": 0.6, "worst_total": 1.35, "inclination": 0.74, "worst_inclination": 1.35},
     "attitude --filter complementary": {"total": 0.78, "worst_total": 2.7, "inclination": 0.98},

@@ -16,6 +16,8 @@ from kf_fusion.kalman.matrix import copy_start
 CAPACITY = 8192  # with half for history and half for waiting: a second at 4 kHz
 SNAPSHOTS = 24
 _SNAPSHOTS_PER_DELAY = 16
+_LEAST_SPACING = 0.01  # s between snapshots...
+_IDLE_SPACING = 0.5  # ...or this until a sample has come late, since each is a large copy
 _BRIEF = 50_000_000  # ns; a batched source that is no later than this is used at once
 
 
@@ -34,6 +36,7 @@ class Timeline(Record):
 
     snapshots: int  # how many have been taken
     oldest_snapshot: int
+    has_rewound: bool
     snapshot_cursor: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_now: Integers = array(SNAPSHOTS, dtype=np.int64)
     snapshot_sensed: Integers = array(SNAPSHOTS, dtype=np.int64)
@@ -70,6 +73,7 @@ def _move(timeline: Timeline, source: int, target: int) -> None:
 @kernel
 def _rewind(timeline: Timeline, entry: int) -> bool:
     """Arrange to go back to before an entry, if the history reaches that far."""
+    timeline.has_rewound = True
     for snapshot in range(timeline.snapshots - 1, timeline.oldest_snapshot - 1, -1):
         i = snapshot % SNAPSHOTS
         if timeline.end - timeline.snapshot_cursor[i] >= CAPACITY - 2:
@@ -129,7 +133,8 @@ def due_snapshot(timeline: Timeline, max_delay: float) -> int:
     """Return the slot that a snapshot of the filter is to be saved in now, or −1 if none is due."""
     last = (timeline.snapshots - 1) % SNAPSHOTS
     waited = (timeline.now - int(timeline.snapshot_now[last])) * 1e-9
-    if timeline.snapshots > 0 and waited <= max(max_delay / _SNAPSHOTS_PER_DELAY, 0.01):
+    least = _LEAST_SPACING if timeline.has_rewound else _IDLE_SPACING
+    if timeline.snapshots > 0 and waited <= max(max_delay / _SNAPSHOTS_PER_DELAY, least):
         return -1
     i = timeline.snapshots % SNAPSHOTS
     timeline.snapshot_cursor[i], timeline.snapshot_now[i] = timeline.cursor, timeline.now
