@@ -12,7 +12,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["kf_fusion*"]),
-    package_data={"kf_fusion": ["py.typed"], "kf_fusion.analysis": ["*.css", "*.js"]},
+    package_data={"kf_fusion": ["py.typed"], "kf_fusion.report": ["*.css", "*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/kf_fusion"]),
         ("share/kf_fusion", ["package.xml"]),

@@ -23,7 +23,7 @@ LAYERS = [
     "filters",
     "fusion",
 ]
-EDGES = ["io", "calibration", "simulation", "analysis", "ros", "cli"]
+EDGES = ["io", "calibration", "simulation", "analysis", "report", "migration", "ros", "cli"]
 
 
 def test_generated_tables_are_current():

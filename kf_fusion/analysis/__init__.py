@@ -1,1 +1,1 @@
-"""What can be learnt from a recording: its faults, calibrations, errors and the report."""
+"""What can be learnt from a recording: its faults, calibrations and errors."""

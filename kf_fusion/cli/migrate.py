@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 
 from kf_fusion.cli import common
 from kf_fusion.io import atomic
-from kf_fusion.io.migration import migrate
 from kf_fusion.io.parameter_file import format_parameters
+from kf_fusion.migration.conversion import migrate
 
 _TITLE = "For eskf_node, which replaces robot_localization's filters and navsat_transform."
 _LAST_STEP = (

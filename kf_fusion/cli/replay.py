@@ -14,7 +14,6 @@ from kf_fusion.analysis import check, standings, verdict
 from kf_fusion.analysis.evidence import Evidence
 from kf_fusion.analysis.findings import has_estimate
 from kf_fusion.analysis.standings import Scorer
-from kf_fusion.analysis.trace import Trace
 from kf_fusion.cli import common
 from kf_fusion.errors import InputError
 from kf_fusion.fusion import status
@@ -25,6 +24,7 @@ from kf_fusion.fusion.smoother import Smoother, require_smoothable
 from kf_fusion.io import atomic, discovery, recording, tables
 from kf_fusion.io.bag import Bag
 from kf_fusion.jit import compiler
+from kf_fusion.report.trace import Trace
 from kf_fusion.sources.registry import Role
 
 Sink = Callable[[Estimates], None]
@@ -163,7 +163,7 @@ def run(arguments: argparse.Namespace) -> int:
             if trace is not None and scores is not None:
                 accounts.append((trace, scores, findings, judged, unused))
         for path, draft in zip(reports, drafts, strict=True):
-            from kf_fusion.analysis.report import Account, render
+            from kf_fusion.report.page import Account, render
 
             place = bag.path.resolve()  # many a bag is called just "bag"
             title = f"{place.parent.name}/{place.name}"

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kf_fusion.analysis import thinning
 from kf_fusion.analysis.ledger import patience
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report import thinning
 
 _BUDGET = 9_000_000  # characters; the plotting library adds five million
 _FEWEST = 250  # points in a series, however many series there are

@@ -10,8 +10,6 @@ import numpy as np
 from kf_fusion import rotations
 from kf_fusion.analysis.comparison import ERROR_NAMES, sizes_of
 from kf_fusion.analysis.ledger import Ledger
-from kf_fusion.analysis.readings import Readings
-from kf_fusion.analysis.thinning import Envelope
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
@@ -20,6 +18,8 @@ from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.inertial.health import Event
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report.readings import Readings
+from kf_fusion.report.thinning import Envelope
 
 _TRACK_STEP = 50_000_000  # ns
 

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from kf_fusion.io.migration_nodes import AXES, POSITION, Sensor
 from kf_fusion.io.topic_names import Origin, origin
+from kf_fusion.migration.nodes import AXES, POSITION, Sensor
 from kf_fusion.sources.registry import Role
 
 _PLANAR, _LINEAR = {"x", "y"}, {"vx", "vy", "vz"}

@@ -155,7 +155,7 @@ def test_dir_lists_the_public_names_and_imports_nothing():
 
 
 def run_example(file_name):
-    page = (Path(__file__).resolve().parents[1] / "docs/python.md").read_text("utf-8")
+    page = (Path(__file__).resolve().parents[2] / "docs/python.md").read_text("utf-8")
     (code,) = (c for c in re.findall(r"```python\n(.*?)```", page, re.S) if file_name in c)
     exec(code, scope := {})
     return scope["estimates"]

@@ -9,10 +9,10 @@ import numpy as np
 
 from kf_fusion import rotations
 from kf_fusion.analysis.evidence import belong_to
-from kf_fusion.analysis.thinning import Envelope
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report.thinning import Envelope
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.source import components
 

@@ -11,7 +11,7 @@ from kf_fusion.interface import FILTERS
 from kf_fusion.io.parameter_blocks import MAX_BYTES
 from kf_fusion.io.parameter_file import format_parameters, gather
 
-CONFIG = Path(__file__).resolve().parents[1] / "config"
+CONFIG = Path(__file__).resolve().parents[2] / "config"
 CLEAN = """# Réglages
 /**:
   ros__parameters:

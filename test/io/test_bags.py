@@ -220,7 +220,7 @@ def test_a_mutated_bag_gives_a_result_or_one_line(tmp_path):
     files = [record(tmp_path / f"a{i}", form, samples)[1] for i, form in enumerate(FORMS)]
     link = (0.1, "base_link", "imu", (0, 0, 0, 0, 0, 0, 1))
     files.append(write_bag(tmp_path / "tf", samples, {Role.IMU: "imu"}, [link], True) / "tf.mcap")
-    words = [sys.executable, Path(__file__).with_name("fuzz.py"), str(rounds), *files]
+    words = [sys.executable, Path(__file__).parents[1] / "fuzz.py", str(rounds), *files]
     *faults, last = subprocess.check_output(words, env=child_environment(), text=True).splitlines()
     assert not faults, "\n".join(faults)
     results, refusals = map(int, last.split())

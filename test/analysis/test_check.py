@@ -5,8 +5,8 @@ import shlex
 
 import numpy as np
 import pytest
+from calibration.test_calibrate_robot import rover
 from helpers import SECOND, clean, command, copied, drive, posed, vehicle, write_bag
-from test_calibrate_robot import rover
 
 from kf_fusion import Samples, load_parameters, rotations
 from kf_fusion.fusion.inputs import usual_topic
@@ -248,7 +248,7 @@ def verdicts(tmp_path, capsys, samples, *words):
 
 def test_late_stamps_get_one_verdict_with_no_reference(tmp_path, capsys, monkeypatch):
     pytest.importorskip("matplotlib")
-    monkeypatch.setattr("kf_fusion.analysis.plots.figures", lambda traces: ())  # they are slow
+    monkeypatch.setattr("kf_fusion.report.plots.figures", lambda traces: ())  # they are slow
     samples = copied(drive(80, fix_stddev=0.05, velocity_stddev=0.03, imu_rate=25).samples)
     samples.stamps[np.isin(samples.roles, (Role.GNSS, Role.GNSS_VELOCITY))] += round(0.4 * SECOND)
     (headline,) = verdicts(tmp_path, capsys, samples.merge(samples))

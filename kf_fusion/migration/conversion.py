@@ -13,8 +13,8 @@ from typing import Any
 from kf_fusion import interface, parameters
 from kf_fusion.errors import InputError
 from kf_fusion.inertial.settings import Pace
-from kf_fusion.io import migration_roles
-from kf_fusion.io.migration_nodes import (
+from kf_fusion.migration import roles as migration_roles
+from kf_fusion.migration.nodes import (
     Node,
     Sensor,
     is_filter,
@@ -23,7 +23,7 @@ from kf_fusion.io.migration_nodes import (
     take_sensors,
     world,
 )
-from kf_fusion.io.migration_roles import Use
+from kf_fusion.migration.roles import Use
 from kf_fusion.sources.registry import SENSORS, Role
 
 _SHARED = ("map_frame", "odom_frame", "base_link_frame", "two_d_mode")

@@ -16,7 +16,7 @@ import kf_fusion
 from kf_fusion import rotations
 from kf_fusion.simulation.ground import Leg
 
-PAGE = Path(__file__).resolve().parents[1] / "docs/architecture.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs/architecture.md"
 ARM = (0.3, 0.2, 0.5)
 BEACONS = np.array([(-20.0, -20.0), (20.0, -20.0)])
 START, HEADING = (6.0, 4.0, 0.0), 1.0  # the filter starts at zero

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.analysis import strips
-from kf_fusion.analysis import trace as columns
 from kf_fusion.analysis.comparison import ERROR_NAMES, Errors
-from kf_fusion.analysis.panels import Axis, Panel, Section, Series, Spans, Spectrogram
-from kf_fusion.analysis.readings import Vibration
 from kf_fusion.analysis.standings import FIXES, Standings
-from kf_fusion.analysis.trace import STDDEV, Trace
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report import strips
+from kf_fusion.report import trace as columns
+from kf_fusion.report.panels import Axis, Panel, Section, Series, Spans, Spectrogram
+from kf_fusion.report.readings import Vibration
+from kf_fusion.report.trace import STDDEV, Trace
 
 _OURS = ("#0072b2", "#009e73", "#56b4e9", "#332288", "#117733")  # safe for colour blindness
 _RECORDED = ("#e69f00", "#cc79a7", "#882255", "#999933")

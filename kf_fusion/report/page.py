@@ -14,15 +14,15 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from kf_fusion import __version__
-from kf_fusion.analysis import panels, plots
 from kf_fusion.analysis.comparison import DRIFT_TIME, ERROR_NAMES
-from kf_fusion.analysis.panels import Section
 from kf_fusion.analysis.standings import Standing, Standings
-from kf_fusion.analysis.trace import Trace
 from kf_fusion.analysis.verdict import Grade, Verdict
 from kf_fusion.fusion import status
 from kf_fusion.fusion.messages import Problem
 from kf_fusion.parameters import definitions
+from kf_fusion.report import panels, plots
+from kf_fusion.report.panels import Section
+from kf_fusion.report.trace import Trace
 
 _LONGEST_TEXT = 600  # characters; names in a bag may be any length
 _CLASSES = dict(zip(Grade, ("note", "warning", "error", "error"), strict=True))
@@ -171,7 +171,7 @@ def _plots(section: Section) -> str:
 
 
 def _resource(name: str) -> str:
-    return resources.files("kf_fusion.analysis").joinpath(name).read_text("utf-8")
+    return resources.files("kf_fusion.report").joinpath(name).read_text("utf-8")
 
 
 def _policy(scripts: Iterable[str]) -> str:

@@ -101,7 +101,7 @@ def test_the_manager_has_its_own_name_and_the_nodes_clock(given, expected, tmp_p
     (path := tmp_path / "a.yaml").write_text("eskf_node: {ros__parameters: {use_sim_time: true}}")
     context = LaunchContext()
     context.launch_configurations.update(params_file=str(path), namespace="", use_sim_time=given)
-    start = runpy.run_path(str(Path(__file__).parents[1] / "launch/nav2.launch.py"))["start"]
+    start = runpy.run_path(str(Path(__file__).parents[2] / "launch/nav2.launch.py"))["start"]
     _, manager = start(context)
     # launch_ros shows neither of these until the manager's process runs.
     assert manager._Node__node_name == "lifecycle_manager_kf_fusion"

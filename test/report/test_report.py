@@ -18,9 +18,10 @@ pytest.importorskip("rosbags")
 pytest.importorskip("plotly")
 from recorded import odometry, write_with
 
-from kf_fusion.analysis import ledger, panels
-from kf_fusion.analysis.thinning import POINTS, Envelope
+from kf_fusion.analysis import ledger
 from kf_fusion.io import tables
+from kf_fusion.report import panels
+from kf_fusion.report.thinning import POINTS, Envelope
 
 FRAME, TOPIC = "<script>alert(1)</script>", "/</script><img src=x onerror=alert(1)>&amp;"
 SHAKING, FREQUENCY = 0.3, 20.0  # m/s² and Hz

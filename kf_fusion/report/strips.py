@@ -7,12 +7,12 @@ import itertools
 import numpy as np
 
 from kf_fusion.analysis import ledger
-from kf_fusion.analysis.panels import Axis, Panel, Spans
-from kf_fusion.analysis.trace import Trace
 from kf_fusion.fusion import messages
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.inertial.health import Event
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report.panels import Axis, Panel, Spans
+from kf_fusion.report.trace import Trace
 
 DOUBTED, RESET = "#d5202a", "#000000"
 
