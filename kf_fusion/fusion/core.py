@@ -14,7 +14,7 @@ from kf_fusion.filters import bank, mekf, protocol
 from kf_fusion.filters.bank.copies import Bank
 from kf_fusion.filters.complementary import Complementary
 from kf_fusion.filters.mekf import Mekf
-from kf_fusion.fusion import output, poses, sequencer, timeline
+from kf_fusion.fusion import flat_map, output, poses, sequencer, timeline
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.configuration import configure
 from kf_fusion.fusion.estimates import datum_of
@@ -26,7 +26,7 @@ from kf_fusion.geometry import earth, quaternion
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.geometry.vector import norm, scale, sub
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.health import EVENTS, Event, count
+from kf_fusion.inertial.health import EVENTS, Event, count, report
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.jit import compiler
@@ -129,7 +129,11 @@ class Core:
         admission, origin = self.sequencer.admission, self.sequencer.timeline.origin
         if admission.clock.newest:
             count(admission.health, int(each), Event.REMOUNTED)
-        at_start = self._at_start if admission.clock.newest - origin < _START_UP else None
+        self._start_again(self._at_start if admission.clock.newest - origin < _START_UP else None)
+
+    def _start_again(self, at_start: Callable[[Core], None] | None) -> None:
+        """Restart, but keep the last poses, since a localiser may not repeat them."""
+        admission = self.sequencer.admission
         kept = admission.poses.last.copy()
         self.restart()
         admission.poses.last[:], admission.poses.unused[:] = kept, kept.any(axis=1)
@@ -174,12 +178,19 @@ class Core:
         """Go back to the configured datum, or to none."""
         c = self.settings
         self.tangent, c.datum_is_old, c.place = None, False, (0.0, 0.0, 0.0)
+        self.datum_is_on_trial = False  # it is a saved one, and no fix has yet been near it
+        self.distance_from_datum = 0.0  # m, of the fix that last brought a new site
         c.site.memory[:] = 0
         c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
         c.has_datum = bool(self.parameters["datum"])
         if given := self.parameters["datum"]:
             latitude, longitude, yaw, altitude = [*given, 0.0, 0.0][:4]
             self.set_datum(Datum(latitude, longitude, altitude, yaw), 0)
+
+    def inherit_datum(self, datum: Datum, on_trial: bool) -> None:
+        """Take an earlier filter's datum. One `on_trial` is dropped if the first fix is far off."""
+        self.set_datum(datum, 0)
+        self.settings.datum_is_old, self.datum_is_on_trial = True, on_trial
 
     def set_datum(self, datum: Datum, stamp: int) -> None:
         c = self.settings
@@ -199,6 +210,14 @@ class Core:
 
     def _visit(self, stamp: int, fix: Array) -> None:
         latitude, longitude, altitude = fix[sample.VALUE].tolist()
+        if self.tangent is not None:
+            away = flat_map.distance(self.tangent, earth.ecef(latitude, longitude, 0.0))
+            self.distance_from_datum = away
+            if self.datum_is_on_trial and away > flat_map.RADIUS:
+                report(self.sequencer.admission.health, Role.GNSS, Event.DATUM_DROPPED, away / 1e3)
+                self.forget_place()
+                self._start_again(self._at_start)
+            self.datum_is_on_trial = False
         if self.tangent is None:
             self.set_datum(
                 Datum(latitude, longitude, altitude if gnss.has_altitude(fix) else 0.0), stamp

@@ -95,12 +95,18 @@ class Engine:
     def reset(self, *, datum: Sequence[float] | None = None) -> None:
         """Start the filter again, and forget a datum that a fix has set. Odom carries on.
 
-        A `datum`, laid out as the parameter is, replaces the configured one.
+        With `keep_datum` that datum stays. A `datum`, laid out as the parameter is, replaces it or
+        the configured one.
         """
         if datum is not None:
             self._parameters["datum"] = definitions.check("datum", datum)
-        self._core.restart()
-        self._core.forget_place()
+        core = self._core
+        former, on_trial = core.datum, core.datum_is_on_trial
+        core.restart()
+        core.forget_place()
+        core.description = (0.0,) * len(core.description)  # it may place a localiser's map
+        if self._parameters["keep_datum"] and former is not None and core.datum is None:
+            core.inherit_datum(former, on_trial)
 
     def problems(self) -> list[Problem]:
         """Return all that has been wrong with the inputs so far, the worst first."""

@@ -68,6 +68,10 @@ class Estimates:
     def _described(self, columns: slice | int) -> Array:
         return self._descriptions[:, columns][self._keys[:, 1]]
 
+    def _as_published(self, columns: slice) -> Array:
+        vectors = self._rows[:, columns]
+        return np.where((True, True, False), vectors, 0.0) if self._flat else vectors
+
     @property
     def stamps(self) -> Integers:
         """(n,), ns."""
@@ -76,7 +80,7 @@ class Estimates:
     @property
     def position(self) -> Array:
         """(n, 3), m in map."""
-        return self._rows[:, output.POSITION]
+        return self._as_published(output.POSITION)
 
     @property
     def orientation(self) -> Array:
@@ -91,7 +95,7 @@ class Estimates:
     @property
     def velocity(self) -> Array:
         """(n, 3), m/s in map."""
-        return self._rows[:, output.VELOCITY]
+        return self._as_published(output.VELOCITY)
 
     @property
     def local_position(self) -> Array:
@@ -129,7 +133,7 @@ class Estimates:
         known = self._described(protocol.POSITION_KNOWN) > 0
         result = np.full((len(self), 3), np.nan)
         if self._tangent is not None and known.any():
-            (x, y, z), turn = self.position.T, self._described(protocol.MAP_TURN)
+            (x, y, z), turn = self._rows[:, output.POSITION].T, self._described(protocol.MAP_TURN)
             flat = (x + 1j * y) * np.exp(1j * turn)
             position = np.column_stack([flat.real, flat.imag, z]) + self._described(
                 protocol.MAP_ORIGIN

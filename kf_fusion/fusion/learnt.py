@@ -79,8 +79,7 @@ def restore(core: Core, learnt: Learnt, age: float) -> None:
     """Give a filter that has not yet started what another had learnt, `age` seconds ago."""
     c = core.settings
     if core.datum is None and learnt.datum is not None:
-        core.set_datum(learnt.datum, 0)
-        c.datum_is_old = True
+        core.inherit_datum(learnt.datum, on_trial=True)
     if core.datum != learnt.datum:  # the user has since put map elsewhere
         learnt = dataclasses.replace(learnt, position=None, heading=None)
     learnt = dataclasses.replace(
@@ -110,6 +109,8 @@ def _parts(learnt: Learnt) -> Iterator[tuple[Part, Belief]]:
 
 def _start_from(learnt: Learnt, age: float, core: Core) -> None:
     """Put what was learnt in the timeline as samples, so that a late sample cannot undo it."""
+    if learnt.datum not in (None, core.tangent):  # the first fix was at another site
+        learnt = dataclasses.replace(learnt, position=None, heading=None)
     f, parts, line = core.filter, dict(_parts(learnt)), core.sequencer.timeline
     bias = parts.get(Part.GYROSCOPE_BIAS)
     if isinstance(f, Mekf):  # its tracker gives all else at once

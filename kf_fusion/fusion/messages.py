@@ -74,6 +74,7 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.REALIGNED: (_W, "motion showed the heading to be far off, and it was reset; check the mountings and the compass"),
     Event.RELEVELLED: (_W, "the tilt was lost, and was reset from gravity; the gyroscope may have saturated, or need imu.gyroscope_scale"),
     Event.REMOUNTED: (_N, "the mounting arrived after the first samples, so the filter restarted"),
+    Event.DATUM_DROPPED: (_W, "the first fix is {size:.0f} km from the datum in state_file, so that datum and the saved pose are dropped, and map now starts at this fix; waypoints in the former map no longer hold"),
     Event.CLOCK_JUMP: (_W, "the clock jumped by {size:+.1f} s, so the filter restarted; expected when a bag loops or a simulator resets"),
     Event.NUMERICAL: (_W, "the estimate left the range of numbers, so the filter restarted; check the inputs' units and the noise parameters"),
 }
@@ -81,6 +82,7 @@ CONDITIONS = {
     "no_transform": "no transform from {base} to {frame}, so the sensor is taken to be at {base}; publish one on /tf_static, or set {parameter}",
     "mixed_frames": "samples come in both {frame} and {rival}, and all are taken to be in the first; give each sensor a topic of its own",
     "clock_offset": "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, set {role}.time_offset: -{size:.2f}",
+    "far_datum": "the fixes are {size:.0f} km from the datum, which is too far for a flat map: the ground there slopes in map, and x and y change with altitude; set a datum near the robot, or check its latitude and longitude",
     "no_magnetic_model": "pygeomag is not installed, so magnetic north is taken for true north; install it, or set mag.declination",
 }
 WIRING = {

@@ -148,8 +148,7 @@ def write_row(row: Array, odom: Odometer, c: Settings, stamp: int, motion: Motio
         _advance(odom, q, velocity, rate, (stamp - odom.stamp) * 1e-9)
     odom.stamp = stamp
     local_position, local_orientation = odom.position, odom.orientation
-    if c.two_d_mode:
-        position, velocity = horizontal(position), horizontal(velocity)
+    if c.two_d_mode:  # the state in map stays whole, since latitude and longitude need its height
         local_position, local_orientation = horizontal(local_position), _flat(local_orientation)
     put(row, POSITION, position)
     put_quaternion(row, ORIENTATION, q)

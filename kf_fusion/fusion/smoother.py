@@ -206,8 +206,6 @@ def _smooth_run(
             core.name, changed, steps, step[used], rows[inside][first, output.ORIENTATION]
         )
         descriptions[used] = changed
-        if core.settings.two_d_mode:
-            rows[:, output.POSITION.stop - 1] = rows[:, output.VELOCITY.stop - 1] = 0
     return Estimates(keys, rows, descriptions, core.tangent, core.settings.two_d_mode), later
 
 

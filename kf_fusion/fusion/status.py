@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from kf_fusion.filters import protocol
 from kf_fusion.filters.bank.copies import Bank, leader
-from kf_fusion.fusion import messages
+from kf_fusion.fusion import flat_map, messages
 from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.inputs import Input, gives_position, roles_of
 from kf_fusion.fusion.messages import Problem, Severity
@@ -211,6 +211,8 @@ def _conditions(core: Core) -> Iterator[Problem]:
         lead = -admission.delays[role] - admission.clock.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
             yield _condition(role, "clock_offset", size=lead)
+    if core.settings.has_datum and core.distance_from_datum > flat_map.RADIUS:
+        yield _condition(Role.GNSS, "far_datum", size=core.distance_from_datum / 1e3)
     if core.lacks_magnetic_model and received[Role.MAG]:
         yield _condition(Role.MAG, "no_magnetic_model")
 

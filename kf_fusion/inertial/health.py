@@ -65,6 +65,7 @@ class Event(enum.IntEnum):
     REALIGNED = enum.auto()
     RELEVELLED = enum.auto()
     REMOUNTED = enum.auto()
+    DATUM_DROPPED = enum.auto()
     CLOCK_JUMP = enum.auto()
     NUMERICAL = enum.auto()
 

@@ -50,8 +50,9 @@ _MOTION = _columns(output.ORIENTATION, output.VELOCITY, output.RATE)
 
 
 def _levelled(row: Any) -> Any:
-    """Return a row with the orientation and the rate that two_d_mode publishes."""
+    """Return a row with the pose and the twist that two_d_mode publishes."""
     level, q = list(row), row[output.ORIENTATION]
+    level[output.POSITION.stop - 1] = level[output.VELOCITY.stop - 1] = 0.0
     level[output.ORIENTATION] = quaternion.about_vertical(quaternion.yaw(q))
     level[output.RATE] = 0.0, 0.0, rotate(q, row[output.RATE])[2]
     return level
@@ -100,8 +101,10 @@ class OutputMessages:
         self._was_located = False
         self.locates = False  # the estimate says where odom is in map
         self._anchor: Any = None  # the row of the last that did
+        self._datum: Datum | None = None
+        in_map = parameters["filtered_frame"] == "map"
         self.makers: dict[Topic, Callable[[], bytes | None]] = {
-            interface.FILTERED: self.filtered,
+            interface.FILTERED: self.filtered if in_map else self.local,
             interface.LOCAL: self.local,
             interface.IMU_DATA: self.imu,
             interface.FILTERED_FIX: self.fix,
@@ -128,6 +131,13 @@ class OutputMessages:
     def pose(self) -> Transform:
         """Of the base frame in map, as it is published."""
         return Transform(self._shown[output.POSITION], self._shown[output.ORIENTATION])
+
+    def place(self) -> list[float] | None:
+        """Return the base frame's latitude, longitude and altitude, once they are known."""
+        if self._datum is None or not self._description[protocol.POSITION_KNOWN]:
+            return None
+        place: list[float] = self._datum.to_geodetic(self._row[output.POSITION]).tolist()
+        return place
 
     def forget_map(self) -> None:
         """Publish no map→odom until the position is known again, since map has been moved."""
@@ -177,15 +187,14 @@ class OutputMessages:
 
     def fix(self) -> bytes | None:
         """Return the base frame's place on the Earth, once that is known."""
-        datum = self._datum
-        if datum is None or not self._description[protocol.POSITION_KNOWN]:
+        datum, place = self._datum, self.place()
+        if datum is None or place is None:
             return None
         R = quaternion.matrix(quaternion.about_vertical(datum.yaw))
         east, north, up = sandwich(R, _pose_block(self._description, protocol.TRANSLATION))
         of_map = self._description[protocol.EARTH_VARIANCE]  # where that is a localiser's
         east, north = add(east, (of_map, 0.0, 0.0)), add(north, (0.0, of_map, 0.0))
         covariance = _packed((east, north, up))
-        place = datum.to_geodetic(self._row[output.POSITION]).tolist()
         frame = self._parameters["base_link_frame"]
         return wire.encode_fix(self._stamp, frame, 0, place, covariance, _COVARIANCE_KNOWN)
 

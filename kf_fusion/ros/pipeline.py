@@ -94,6 +94,12 @@ class Pipeline:
         return self._messages.pose.translation if self._newest else (0.0, 0.0, 0.0)
 
     @property
+    def altitude(self) -> float | None:
+        """Of the base frame above the ellipsoid, as of the last output, if that is known."""
+        place = self._messages.place()
+        return None if place is None else place[2]
+
+    @property
     def awaits_position(self) -> bool:
         """Whether map→odom is withheld, or held where it was, for want of a position."""
         in_use = self._core.parameters["tf"] in ("both", "map_to_odom")

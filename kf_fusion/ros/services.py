@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
 from geometry_msgs.msg import Point, PoseWithCovarianceStamped
 from std_srvs.srv import Empty
 
 from kf_fusion.errors import InputError
+from kf_fusion.fusion import flat_map
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.geometry import quaternion
+from kf_fusion.geometry.earth import Datum
 from kf_fusion.ros import optional
 from kf_fusion.ros.pipeline import Pipeline
 from kf_fusion.ros.state_keeper import StateKeeper
 
 _NOWHERE = (math.nan,) * 3
-_HIGHEST = 1e8  # m; an altitude beyond it, or NaN, is taken to be the datum's
+_HIGHEST = 1e8  # m; an altitude beyond it, or NaN, is taken to be the robot's
 _FOLLOWERS_NAME = "/fromLL"  # what Nav2's waypoint follower calls, whatever its namespace
 
 
@@ -107,11 +108,20 @@ class Services:
         except InputError as error:
             self._log.warning(f"set_pose is ignored: {error}")
 
+    def _ground(self, datum: Datum) -> float:
+        """Return the altitude of a place that has none, as all have in two_d_mode.
+
+        It is the robot's, so that the conversions agree with the outputs.
+        """
+        altitude = self._pipeline.altitude
+        return datum.altitude if altitude is None else altitude
+
     def _to_map(self, place: Any) -> Any:
         """Return a place in map. For no place on Earth it is the robot's, so that it stays put."""
-        datum = self._core.datum
+        datum, flat = self._core.datum, self._core.parameters["two_d_mode"]
         if datum and abs(place.latitude) <= 90 and abs(place.longitude) <= 360:
-            altitude = place.altitude if abs(place.altitude) < _HIGHEST else datum.altitude
+            has_altitude = abs(place.altitude) < _HIGHEST and not flat
+            altitude = place.altitude if has_altitude else self._ground(datum)
             x, y, z = datum.to_map(place.latitude, place.longitude, altitude)
         else:
             self._log.error(
@@ -119,7 +129,7 @@ class Services:
                 f"{place.longitude}, so it answers with the robot's own position"
             )
             x, y, z = map(float, self._pipeline.position)
-        return Point(x=x, y=y, z=0.0 if self._core.parameters["two_d_mode"] else z)
+        return Point(x=x, y=y, z=0.0 if flat else z)
 
     def _from_ll(self, request: Any, response: Any) -> Any:
         response.map_point = self._to_map(request.ll_point)
@@ -134,8 +144,10 @@ class Services:
         values = _NOWHERE
         if datum is None:
             self._log.warning("toLL answers NaN: there is no datum until a fix comes or one is set")
+        elif self._core.parameters["two_d_mode"]:
+            values = flat_map.to_geodetic(datum, point.x, point.y, self._ground(datum))
         else:
-            values = datum.to_geodetic(np.array([point.x, point.y, point.z])).tolist()
+            values = datum.to_geodetic((point.x, point.y, point.z)).tolist()
         place.latitude, place.longitude, place.altitude = values
         return response
 

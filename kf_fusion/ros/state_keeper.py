@@ -62,8 +62,9 @@ class StateKeeper:
             self._hand_over(state)
 
     def forget(self) -> None:
-        self._saved = 0
-        self._hand_over(None)
+        """Follow a reset, which leaves nothing to save but a datum that it has kept."""
+        self._saved, core = 0, self._core
+        self._hand_over(Learnt(core.datum) if core.settings.datum_is_old else None)
 
     def _write(self) -> None:
         self._file.remove_drafts()
