@@ -20,6 +20,8 @@ from kf_fusion.inertial.navigation import ACCELEROMETER_BIAS_STDDEV, GYROSCOPE_B
 from kf_fusion.sources.initial_pose import Part
 from kf_fusion.sources.registry import Role
 
+_STANDING_SPEED, _STANDING_RATE = 0.1, 0.1  # m/s and rad/s; less may be noise, or a boat's sway
+
 
 @dataclasses.dataclass(frozen=True)
 class Learnt:
@@ -41,10 +43,19 @@ def _belief(values: Sequence[float], variances: Sequence[float], slack: float = 
     return Belief(tuple(map(float, values)), tuple(float(each + slack**2) for each in variances))
 
 
+def is_moving(core: Core) -> bool:
+    """Tell whether the robot drives or turns, as of the last estimate."""
+    if not core.sequencer.odom.stamp or core.description[protocol.AT_REST]:
+        return False
+    _, _, velocity, rate, _ = protocol.motion(core.filter, core.settings)
+    return norm(velocity) > _STANDING_SPEED or abs(rate[2]) > _STANDING_RATE
+
+
 def take(core: Core, unseen: float) -> Learnt | None:
     """Return what the filter knows, if it has an estimate.
 
-    The robot may move on as it does now for `unseen` seconds, which widens its pose.
+    The robot may move on as it does now for `unseen` seconds, which widens its pose. One that
+    is moving may go anywhere while no filter runs, so its pose does not count as known.
     """
     if not core.sequencer.odom.stamp:
         return None
@@ -53,6 +64,9 @@ def take(core: Core, unseen: float) -> Learnt | None:
     variances = facts[protocol.POSE_COVARIANCE][::7]
     if facts[protocol.AT_REST]:  # then its velocity and its rate are only noise
         unseen = 0.0
+    elif unseen and is_moving(core):
+        unknown = (output.UNKNOWN_POSITION,) * 3 + (output.UNKNOWN_HEADING,) * 3
+        variances = tuple(map(max, variances, unknown))
 
     def bias(values: slice, variance: slice) -> Belief | None:
         return _belief(facts[values], facts[variance]) if min(facts[variance]) > 0 else None

@@ -8,9 +8,10 @@ import math
 import os
 import re
 import stat
+import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import yaml
 
@@ -18,6 +19,9 @@ from kf_fusion.fusion.learnt import Learnt
 from kf_fusion.fusion.learnt_states import Belief
 from kf_fusion.geometry.earth import Datum
 from kf_fusion.io import text
+
+if sys.platform != "win32":
+    import fcntl
 
 TEXTS = {
     "state_damaged": (
@@ -27,6 +31,14 @@ TEXTS = {
         "{path} {reason}, so it is neither used nor replaced, and nothing is saved; remove it, or "
         "change state_file"
     ),
+    "state_shared": (
+        "{path} is in use by another running node, so this one neither uses nor replaces it, and "
+        "saves nothing; give each node a state_file of its own"
+    ),
+    "state_other_node": (
+        "{path} was saved by the node {reason}, and this one starts from its pose; if that is "
+        "another robot, call reset and give each node a state_file of its own"
+    ),
     "state_not_saved": (
         "{path} cannot be written ({reason}), so what the filter learns is not saved until it can; "
         "make room, or change state_file"
@@ -34,7 +46,9 @@ TEXTS = {
 }
 
 _MARK, _VERSION = "kf_fusion_state", 1
-_MARKED = re.compile(rf"^\W*{_MARK}\W*?:[ \t]*(\d{{1,9}})?", re.MULTILINE)
+_MARKED = re.compile(rf"^[^\w\n]*{_MARK}[^\w\n]*?:[ \t]*(\d{{1,9}})?", re.MULTILINE)
+_BLANK = b"\x00\xff"  # what a disk or erased flash memory holds where nothing was written
+_LAST_LINE = re.compile(rb"\nsaved: [\d.]+\n\Z")
 _LARGEST = 65_536  # bytes; ours has one or two thousand
 _FRAMES = ("map_frame", "base_link_frame")
 # How large each of a belief's values can be. Beyond that the file is corrupt.
@@ -108,22 +122,67 @@ def _plain(belief: Belief | None) -> dict[str, list[float]] | None:
     return None if belief is None else {key: list(part) for key, part in belief._asdict().items()}
 
 
-class StateFile:
-    """Its methods raise `StateFileError`, and never touch a file that is not this robot's."""
+def _is_remnant(data: bytes) -> bool:
+    """Tell whether this is what a power cut leaves of a file of ours, with its first line lost."""
+    is_tail = data[0] in _BLANK and _LAST_LINE.search(data)
+    return bool(is_tail) or f"{_MARK}:".encode().startswith(data.strip(_BLANK))
 
-    def __init__(self, parameters: Mapping[str, Any]) -> None:
+
+class StateFile:
+    """Its methods raise `StateFileError`, and never touch a file that is not this robot's.
+
+    A `node` locks the file that it has read or written, until it calls `release` or dies.
+    """
+
+    def __init__(self, parameters: Mapping[str, Any], node: str | None = None) -> None:
         self.path = Path(os.path.realpath(os.path.expanduser(parameters["state_file"])))
         self._frames = {name: parameters[name] for name in _FRAMES}
         self._written = b""  # by this object, and so known to be ours without being parsed
+        self._node, self._locks = node, node is not None and sys.platform != "win32"
+        self._lock: int | None = None  # a descriptor of the file, which holds its lock
+        self._is_shared = False  # for good, or the other node would later find our pose there
+        self.saved_by: object = None  # the node that the file names, as of the last `read`
 
     def _foreign(self, reason: str) -> StateFileError:
+        self.release()  # its owner may want it
         return StateFileError("state_foreign", self.path, reason)
 
+    def release(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _locked(self, file: IO[bytes]) -> int | None:
+        """Return a descriptor that holds an open file's lock, if the file system has locks."""
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            self._is_shared |= isinstance(error, BlockingIOError)
+            return None
+        return os.dup(file.fileno())
+
+    def _claim(self, file: IO[bytes]) -> None:
+        if self._lock is None or not os.path.sameopenfile(self._lock, file.fileno()):
+            self.release()
+            self._lock = self._locked(file)
+            # Another node lets go of a file just after it has put a newer one in its place.
+            self._is_shared |= not os.path.samestat(os.fstat(file.fileno()), self.path.stat())
+        if self._is_shared:
+            self.release()
+
     def _bytes(self) -> bytes:
+        data = b"" if self._is_shared else self._content()
+        if self._is_shared:
+            raise StateFileError("state_shared", self.path, None)
+        return data
+
+    def _content(self) -> bytes:
         try:
             if not stat.S_ISREG(self.path.stat().st_mode):
                 raise self._foreign("is not a regular file")
             with self.path.open("rb") as file:
+                if self._locks:
+                    self._claim(file)
                 return file.read(_LARGEST + 1)
         except (FileNotFoundError, NotADirectoryError):
             return b""
@@ -132,8 +191,10 @@ class StateFile:
 
     def _parse(self, data: bytes) -> Mapping[Any, Any] | None:
         """Return what a file of this robot's holds, or None if that is not a YAML mapping."""
+        if len(data) <= _LARGEST and _is_remnant(data):
+            return None
         source = text.decode(data)
-        if not (mark := _MARKED.search(source)) or len(data) > _LARGEST:
+        if len(data) > _LARGEST or not (mark := _MARKED.search(source)):
             raise self._foreign("is not a state file of kf_fusion")
         if mark[1] and int(mark[1]) != _VERSION:
             raise self._foreign(f"has format {mark[1]}, and this release knows {_VERSION}")
@@ -155,6 +216,7 @@ class StateFile:
         try:
             if (content := self._parse(data)) is None:
                 raise ValueError("it is not YAML")
+            self.saved_by = content.get("node")
             return _learnt(content)
         except ValueError as error:
             raise StateFileError("state_damaged", self.path, error) from None
@@ -164,6 +226,8 @@ class StateFile:
 
     def remove_drafts(self) -> None:
         """Clear away what a process that was killed as it wrote has left."""
+        if self._is_shared:  # they may be the other node's
+            return
         for draft in glob.glob(glob.escape(str(self._draft(""))) + "[0-9]*"):
             with contextlib.suppress(OSError):
                 os.unlink(draft)
@@ -185,6 +249,7 @@ class StateFile:
     def _format(self, learnt: Learnt, now: float) -> bytes:
         content = {
             _MARK: _VERSION,
+            "node": self._node,
             **self._frames,
             "datum": learnt.datum and {k: float(v) for k, v in learnt.datum._asdict().items()},
             **{name: _plain(getattr(learnt, name)) for name in _LIMITS},
@@ -196,14 +261,18 @@ class StateFile:
 
     def _replace(self, data: bytes) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self._draft(os.getpid())
+        draft, lock = self._draft(os.getpid()), None
         try:
             with draft.open("xb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())  # or a power cut could leave the new name with no content
+                lock = self._locked(file) if self._locks else None
             draft.replace(self.path)
+            lock, self._lock = self._lock, lock
         finally:
+            if lock is not None:
+                os.close(lock)
             with contextlib.suppress(OSError):
                 draft.unlink()
         self._written = data

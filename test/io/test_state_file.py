@@ -30,6 +30,35 @@ STATE = Learnt(
     Belief((47.4, 8.5, 450.0, 0.0), (1.0, 1.0, 4.0, 1e-3)),
     {"wheel": Belief((1.02,), (1e-5,)), "imu.gyroscope": Belief((1.0,) * 3, (1e-6,) * 3)},
 )
+RELEASED = """\
+kf_fusion_state: 1
+map_frame: map
+base_link_frame: base_link
+datum: {latitude: 47.4, longitude: 8.5, altitude: 450.0, yaw: 0.0}
+position:
+  values: [12.0, -5.0, 1.5]
+  variances: [0.04, 0.04, 0.1]
+heading:
+  values: [2.0]
+  variances: [0.0001]
+gyroscope_bias:
+  values: [0.002, -0.001, 0.003]
+  variances: [1.0e-08, 1.0e-08, 1.0e-08]
+accelerometer_bias:
+  values: [0.02, 0.01, -0.03]
+  variances: [0.0001, 0.0001, 0.0001]
+localiser_map:
+  values: [47.4, 8.5, 450.0, 0.0]
+  variances: [1.0, 1.0, 4.0, 0.001]
+scales:
+  wheel:
+    values: [1.02]
+    variances: [1.0e-05]
+  imu.gyroscope:
+    values: [1.0, 1.0, 1.0]
+    variances: [1.0e-06, 1.0e-06, 1.0e-06]
+saved: 1700000000.0
+"""
 
 
 def restored(name="eskf", state=STATE, age=10.0, **values):
@@ -63,12 +92,17 @@ def test_what_one_filter_gives_the_next_takes(name, file):
     assert first.gyroscope_bias[0] == pytest.approx(last.gyroscope_bias[0], abs=1e-5)
 
 
-def test_a_pose_that_was_saved_in_motion_is_wider():
-    engine = Engine()
-    samples = clean("eskf").samples
-    last = np.flatnonzero(samples.roles == Role.IMU)[-1]  # nothing may follow the last estimate
-    speed = np.linalg.norm(engine.feed(samples[: last + 1]).velocity[-1])
-    assert learnt.take(core_of(engine), 3.0).position.variances[0] > (3 * speed) ** 2 > 1
+@pytest.mark.parametrize(
+    ("leg", "known"), [(Leg(2), True), (Leg(2, 0.8), False), (Leg(2, 0.0, 0.3), False)]
+)
+def test_a_pose_that_was_saved_in_motion_is_not_known(leg, known):
+    engine, samples = restored(), ground((Leg(1), leg)).samples
+    before = engine.feed(samples[seconds(samples) < 2.5])
+    estimates = restored(state=learnt.take(core_of(engine), 3.0)).feed(PARKED[:50])
+    assert estimates.datum == STATE.datum
+    assert planar(estimates, -1) == pytest.approx(planar(before, -1), abs=0.05)
+    assert list(estimates.pose_stddev[-1, [0, 5]] < 1) == [known] * 2
+    assert np.isfinite(estimates.geodetic[-1]).all() == known
 
 
 def test_biases_widen_with_age_but_never_beyond_the_usual_prior():
@@ -123,8 +157,8 @@ def test_it_outlives_a_late_mounting_but_not_a_reset():
     assert planar(engine.feed(PARKED[100:]), 0) == pytest.approx((0, 0, 0), abs=0.01)
 
 
-def file_at(path, **values):
-    return StateFile(parameters.resolve({"state_file": str(path), **values}))
+def file_at(path, node=None, **values):
+    return StateFile(parameters.resolve({"state_file": str(path), **values}), node)
 
 
 @pytest.fixture
@@ -141,6 +175,62 @@ def test_the_file_carries_all_of_it(file):
     assert list(file.path.parent.iterdir()) == [file.path]
     file.write(None, 0.0)
     assert not file.path.exists()
+
+
+def test_a_file_of_release_0_2_opens_whole(file):
+    file.path.parent.mkdir()
+    file.path.write_text(RELEASED)
+    assert (file.read(), file.saved_by) == ((STATE, 1.7e9), None)
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_second_node_neither_uses_nor_replaces_the_file_of_one_that_runs(exists, file):
+    first, second = file_at(file.path, "/a"), file_at(file.path, "/b")
+    if exists:
+        file.write(STATE, 0.0)
+        assert first.read() == (STATE, 0.0)
+        with pytest.raises(StateFileError, match="state_shared"):
+            second.read()
+    else:
+        assert first.read() is second.read() is None
+    for now in (1.0, 2.0):
+        first.write(STATE, now)
+        with pytest.raises(StateFileError, match="state_shared"):
+            second.write(Learnt(), now)
+    first.release()
+    with pytest.raises(StateFileError, match="state_shared"):
+        second.write(None, 3.0)
+    restarted = file_at(file.path, "/a")
+    assert (restarted.read(), restarted.saved_by) == ((STATE, 2.0), "/a")
+    restarted.release()
+
+
+def test_a_node_does_not_lock_another_robots_file(file):
+    file.write(STATE, 0.0)
+    other, owner = file_at(file.path, "/b", map_frame="b/map"), file_at(file.path, "/a")
+    with pytest.raises(StateFileError, match="state_foreign"):
+        other.read()
+    assert owner.read() == (STATE, 0.0)
+    owner.release()
+
+
+POWER_CUTS = {
+    "zeros": lambda whole: bytes(len(whole)),
+    "erased": lambda whole: b"\xff" * 4096,
+    "first sector": lambda whole: bytes(512) + whole[512:],
+    "later sectors": lambda whole: whole[:512] + bytes(len(whole) - 512),
+    "first word": lambda whole: whole[:6],
+}
+
+
+@pytest.mark.parametrize("kind", POWER_CUTS)
+def test_what_a_power_cut_leaves_is_replaced(kind, file):
+    file.write(STATE, 0.0)
+    file.path.write_bytes(POWER_CUTS[kind](file.path.read_bytes()))
+    with pytest.raises(StateFileError, match="state_damaged"):
+        file.read()
+    file.write(STATE, 1.0)
+    assert file.read() == (STATE, 1.0)
 
 
 def test_a_file_that_is_cut_short_anywhere_is_never_believed(file):
@@ -171,6 +261,8 @@ FOREIGN = {
     "parameters": lambda path: path.write_text("/**:\n  ros__parameters: {kf_fusion_state: 1}\n"),
     "nested": lambda path: path.write_text("notes:\n  kf_fusion_state: 1\n"),
     "binary": lambda path: path.write_bytes(bytes(range(256))),
+    "image": lambda path: path.write_bytes(bytes(1024) + b"a file system"),
+    "blank lines": lambda path: path.write_text("\n" * 65_000 + "notes\n"),
     "huge": lambda path: path.write_text("kf_fusion_state: 1\n" + "#" * 10**5),
     "newer": lambda path: path.write_text("kf_fusion_state: 2\n"),
     "robot": lambda path: file_at(path, base_link_frame="b/base_link").write(STATE, 0.0),

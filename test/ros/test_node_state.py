@@ -108,6 +108,34 @@ def test_a_fault_costs_one_warning(content, name, probe, start, path, capfd):
     assert name == "state_damaged" or path.read_text() == content
 
 
+def test_two_nodes_do_not_share_one_file(probe, start, path, capfd):
+    start(state_file=str(path))
+    run(probe)
+    probe.until(lambda: (state := saved(path)) and state.heading.variances[0] < 0.01)
+    with Probe() as second:
+        second.start(state_file=str(path))
+        assert run(second, PARKED)[0].pose.covariance[0] >= 1e6
+        assert second.diagnosis("state_file", "state_shared")[0] == 1
+        assert probe.change("eskf_node", "deactivate", "cleanup")
+        assert second.change("eskf_node", "deactivate", "cleanup")
+        assert saved(path).datum is not None
+        assert second.change("eskf_node", "configure")
+    log = capfd.readouterr().err
+    assert log.count("state_shared") == log.count("state_other_node") == 1
+
+
+def test_a_saved_pose_is_withdrawn_as_soon_as_the_robot_leaves(probe, start, path, monkeypatch):
+    start(state_file=str(path))
+    run(probe)
+    assert probe.change("eskf_node", "deactivate", "cleanup")
+    assert saved(path).position.variances[0] < 1
+    monkeypatch.setattr(state_keeper, "_PERIOD", 1000.0)
+    assert probe.change("eskf_node", "configure", "activate")
+    leaving = ground((Leg(0.5), Leg(2, 0.8))).samples[:140]
+    run(probe, Samples(leaving.stamps + 60 * SECOND, leaving.roles, leaving.values))
+    probe.until(lambda: saved(path).position.variances[0] >= 1e6)
+
+
 def test_a_disk_that_hangs_holds_up_no_estimate(probe, start, path, monkeypatch):
     entered, freed = threading.Event(), threading.Event()
     monkeypatch.setattr("os.fsync", lambda _: entered.set() or freed.wait(60))
