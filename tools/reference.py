@@ -37,6 +37,11 @@ _EXPLANATIONS = {
     "driver publish only new readings",
     "outlier": "samples contradict the estimate and are rejected, or come while their input is "
     "doubted; if many do, check the mounting, units and ROLE.time_offset",
+    "disagrees": "for over 10 s the estimate was more than 5σ from an input's positions, though "
+    "they were not doubted; the message gives the distance and the time. One of the two is wrong, "
+    "so check the sensor and the covariance that it reports, its mounting and ROLE.time_offset",
+    "late_stamps": "motion shows the stamps to be SIZE s later, or earlier, than ROLE.time_offset "
+    "allows for, and the filter makes up for it",
     "slip": "the speed was SIZE m/s off what the other inputs show, as when wheels slip or a "
     "sensor loses its lock, so it was doubted meanwhile; if it recurs, check the mounting "
     "and scale",

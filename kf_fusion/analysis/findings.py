@@ -22,7 +22,7 @@ Cure = Mapping[str, Any]  # parameters, by dotted name
 # What the filter reports when its inputs disagree, for whatever cause.
 SYMPTOMS = frozenset(
     {"outlier", "lock_out", "realigned", "relevelled", "distrusted", "overruled", "slip"}
-    | {"optimistic", "numerical", "late_stamps"}
+    | {"disagrees", "optimistic", "numerical", "late_stamps"}
 )
 # Reasons to drop a sample that do not mean that a measurement was lost to a fault.
 _HARMLESS = ("before_start", "unused", "no_fix", "disturbed", "distrusted", "duplicate")
@@ -73,8 +73,6 @@ def has_estimate(core: Core) -> bool:
 
 
 def _graded(core: Core, problem: Problem) -> Problem:
-    if problem.name == "no_transform":  # common, and right for a bare IMU
-        return dataclasses.replace(problem, severity=Severity.NOTE)
     role = next((role for role in _ESSENTIAL if role.label == problem.role), None)
     if role is None or problem.severity != Severity.WARNING:
         return problem
@@ -141,7 +139,7 @@ def of_run(run: Evidence, uncured: Sequence[tuple[Suspect, str]] = ()) -> list[P
         hidden |= SYMPTOMS | {"doubted"}
     if any(p.role == "imu" for p in causes) or _silence_is_told(core, problems):
         hidden.add("imu_silent")
-    found += [p for p in problems if p.name not in hidden]
+    found += status.one_per_event(core, [p for p in problems if p.name not in hidden])
     if not has_estimate(core) and all(p.severity < Severity.ERROR for p in found):
         text = "too few usable samples for the filter to start"
         found.append(Problem("imu", "no_estimate", 1, Severity.ERROR, text))

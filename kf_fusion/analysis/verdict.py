@@ -85,7 +85,7 @@ def _reasons(
         elif p.severity == Severity.WARNING:
             spoils = recurs or p.name == "numerical" or (p.role, p.name) in causes
             yield Grade.POOR if spoils else Grade.FAIR, words
-        elif p.name in ("no_transform", "not_level"):  # a mounting rests on an assumption
+        elif p.name == "not_level":  # a mounting rests on an assumption
             yield Grade.FAIR, words
     for label, share in rejected_shares(core).items():
         if share > _TOO_MANY:

@@ -103,9 +103,7 @@ def _counts(evidence: Evidence) -> Iterator[str]:
     core = evidence.core
     inputs = status.inputs(core)
     for role, topic in evidence.topics.items():
-        rejected = ", ".join(f"{count} {reason}" for reason, count in inputs[role].rejected.items())
-        counts = f"{inputs[role].received} received, {inputs[role].fused} used"
-        yield f"{role.label:13} {topic}: {counts}" + (f"; rejected: {rejected}" if rejected else "")
+        yield f"{role.label:13} {topic}: {inputs[role]}"
     known = [name for name, observable in status.observable(core).items() if observable]
     yield f"observable at the end: {', '.join(['tilt', *known])}; resets: {status.resets(core)}"
 

@@ -19,7 +19,7 @@ from kf_fusion.inertial.faults import (
     note_evidence,
     note_pull,
 )
-from kf_fusion.inertial.health import note_test
+from kf_fusion.inertial.health import note_innovation, note_test
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.observed import note_motion
 from kf_fusion.inertial.sample import IMU
@@ -94,6 +94,7 @@ def measure_linear(
     innovation = correct(nav, c, (value, H, R), widened, gate, reach, carry, slack)
     r, nis, components = innovation.value, innovation.distance, innovation.components
     note_evidence(faults, index, quantity, r, nis, innovation.log_determinant, components)
+    note_innovation(nav.health, index, quantity, r, innovation.variance, variance)
     if quantity == Quantity.POSITION:
         _note_suddenness(faults, index, innovation, widened)
     if scatter != ZERO:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import enum
+import math
 from dataclasses import dataclass
 
+from kf_fusion.hypotheses.jump import Change, Jump
+from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Event
 
 
@@ -36,8 +39,8 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.DUPLICATE: (_W, "samples that repeat a stamp are dropped; look for two publishers, or set use_receive_time: true if the stamps are coarse"),
     Event.OUT_OF_ORDER: (_W, "samples older than their predecessor (by {size:.3f} s) are dropped; look for two publishers, or set use_receive_time: true"),
     Event.BAD_STAMP: (_W, "samples whose stamp does not fit their neighbours' are dropped; if many are, set use_receive_time: true"),
-    Event.TOO_LATE: (_W, "stamps are {size:.2f} s behind the IMU's, so the samples are dropped; if the clocks differ set {role}.time_offset: {size:.2f} or use_receive_time: true, and if the delay is real raise max_delay"),
-    Event.AHEAD: (_W, "stamps are {size:.2f} s ahead of the IMU's, so the samples are dropped; unless the IMU had stalled, set {role}.time_offset: -{size:.2f} or use_receive_time: true"),
+    Event.TOO_LATE: (_W, "stamps are {size:.2f} s behind those of {clock}, so the samples are dropped; if the clocks differ set {role}.time_offset: {size:.2f} or use_receive_time: true, and if the delay is real raise max_delay"),
+    Event.AHEAD: (_W, "stamps are {size:.2f} s ahead of those of {clock}, so the samples are dropped; unless {clock} had stalled, set {role}.time_offset: -{size:.2f} or use_receive_time: true"),
     Event.BEFORE_START: (_N, "samples from before the filter started are not used"),
     Event.NO_FIX: (_N, "the receiver has no fix, or reports 0°, 0°; it needs a view of the sky"),
     Event.UNKNOWN_STATUS: (_W, "the driver leaves the fix's status at unknown (-2), so fixes are dropped; set gnss.accept_unknown_status: true"),
@@ -46,7 +49,7 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.DISTURBED: (_N, "the field's strength or dip has changed, so heading coasts; if that lasts, move the sensor from motors and steel, and run `kf_fusion calibrate mag` for mag.hard_iron"),
     Event.DISTRUSTED: (_W, "the compass contradicts the heading that motion shows, and is no longer used; check mag.mounting_rpy, and run `kf_fusion calibrate mag`"),
     Event.FROZEN: (_W, "samples that repeat the last one bit for bit, while the robot moves, are not used; the sensor or its driver has frozen"),
-    Event.DOUBTED: (_N, "the likeliest explanation of the inputs is that {jump}, by about {size:.2g} in SI units, at {since:.1f} s{outcome}"),
+    Event.DOUBTED: (_N, "most likely {jump} at {time}{outcome}"),
     Event.NOT_UPRIGHT: (_W, "the base frame is far from level, so the wheels are not used; publish the IMU's mounting on /tf_static, or set imu.mounting_rpy"),
     Event.NOT_WHEELS: (_W, "the twist is empty and the pose does not move as wheels would move it, so the samples are dropped; give this topic the role odometry if it is a camera's or a lidar's, or pose if it is a position in map"),
     Event.NOT_PASCAL: (_W, "the pressure is not that of air in pascals, so the samples are dropped; have the driver publish pascals, or set {role}.medium: water"),
@@ -57,10 +60,11 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.IMU_SILENT: (_W, "there are no usable IMU samples, so the estimate rests on the other inputs and drifts faster; check the IMU's driver and its link, or set imu.topic: '' if the robot has none"),
     Event.BAD_TWIST: (_W, "the twist does not match the pose in the same messages (it is zero, unsigned, mis-scaled or in the odom frame), so the pose is used instead; mend the driver, or give this topic the role odometry or pose if it is not from wheels"),
     Event.BAD_POSE: (_N, "the pose does not turn as the twist in the same messages does, and the twist is the better supported, so the pose is left aside; mend the driver's orientation"),
-    Event.SLIP: (_N, "the speed was {size:.1f} m/s off what the IMU and another input agree on, as when wheels slip, so it was not used meanwhile"),
-    Event.OVERRULED: (_N, "the speed changed by {size:.2f} m/s more than the accelerometer felt, and was followed in map and odom; that is right for a simulator or a slow IMU, and wrong if wheels slipped"),
+    Event.SLIP: (_N, "the speed was {size:.1f} m/s off what the other inputs show; the samples were not used meanwhile"),
+    Event.OVERRULED: (_N, "the speed changed by {size:.2f} m/s more than was predicted; the new speed was followed in map and odom, which is right unless it came from a slip"),
     Event.JUMPED: (_N, "the odometry jumped by {size:.2f} m, as when it restarts or closes a loop; the jump was left out of map and odom"),
-    Event.LATE_STAMPS: (_N, "motion shows the stamps to be {size:.2f} s later than {role}.time_offset allows for, and the filter makes up for it"),
+    Event.DISAGREES: (_W, "the estimate was up to {distance} these positions for {lasted:.0f} s, from {time}, which is far more than either claims{outcome}; one of the two is wrong, so check the sensor and the covariance that it reports, its mounting and {role}.time_offset"),
+    Event.LATE_STAMPS: (_N, "motion shows the stamps to be {size:.2f} s {later} than {role}.time_offset allows for, and the filter makes up for it"),
     Event.NO_ALTITUDE: (_N, "fixes without an altitude are used as horizontal fixes"),
     Event.NO_COVARIANCE: (_N, "the variance is zero, which means unknown, so {role}.stddev is used"),
     Event.BAD_COVARIANCE: (_W, "the variance is negative or NaN, so {role}.stddev is used; mend the driver"),
@@ -70,8 +74,8 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.NO_GRAVITY: (_E, "the accelerometer reads {size:.2f} m/s², with no gravity; unless it is falling, turn off the driver's gravity removal or set imu.gravity_removed: true"),
     Event.WRONG_SCALE: (_E, "the accelerometer reads {size:.0f} where gravity is 9.8 m/s²; set imu.accelerometer_scale"),
     Event.IN_DEGREES: (_E, "the gyroscope reads {size:.1f}, which looks like deg/s; set imu.gyroscope_scale: 0.0174533"),
-    Event.LOCK_OUT: (_W, "this source has moved for good, or the estimate was wrong, so the filter reset to it; odom does not jump, but may have drifted. That is expected when a localiser is corrected. If it recurs, check the mounting, units and {role}.time_offset"),
-    Event.REALIGNED: (_W, "motion showed the heading to be far off, and it was reset; check the mountings and the compass"),
+    Event.LOCK_OUT: (_W, "this source has moved for good, or the estimate was wrong; the filter was reset to agree with it, and odom does not jump, but may have drifted. If that recurs, check the mounting, units and {role}.time_offset"),
+    Event.REALIGNED: (_W, "motion showed the heading to be far off; the heading was reset. If that recurs, check the mountings"),
     Event.RELEVELLED: (_W, "the tilt was lost, and was reset from gravity; the gyroscope may have saturated, or need imu.gyroscope_scale"),
     Event.REMOUNTED: (_N, "the mounting arrived after the first samples, so the filter restarted"),
     Event.DATUM_DROPPED: (_W, "the first fix is {size:.0f} km from the datum in state_file, so that datum and the saved pose are dropped, and map now starts at this fix; waypoints in the former map no longer hold"),
@@ -81,7 +85,7 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
 CONDITIONS = {
     "no_transform": "no transform from {base} to {frame}, so the sensor is taken to be at {base}; publish one on /tf_static, or set {parameter}",
     "mixed_frames": "samples come in both {frame} and {rival}, and all are taken to be in the first; give each sensor a topic of its own",
-    "clock_offset": "stamps run {size:.2f} s ahead of the IMU's; if the clocks differ, set {role}.time_offset: -{size:.2f}",
+    "clock_offset": "stamps run {size:.2f} s ahead of those of {clock}; if the clocks differ, set {role}.time_offset: -{size:.2f}",
     "far_datum": "the fixes are {size:.0f} km from the datum, which is too far for a flat map: the ground there slopes in map, and x and y change with altitude; set a datum near the robot, or check its latitude and longitude",
     "no_magnetic_model": "pygeomag is not installed, so magnetic north is taken for true north; install it, or set mag.declination",
 }
@@ -96,6 +100,40 @@ WIRING = {
 EVENT_NAMES = frozenset(event.name.lower() for event in Event)
 DROPS = tuple(event for event in Event if Event.INVALID <= event <= Event.UNUSED)
 RESETS = tuple(event for event in Event if event >= Event.LOCK_OUT)
+
+UNITS = {
+    Quantity.POSITION: "m",
+    Quantity.VELOCITY: "m/s",
+    Quantity.BEARING: "°",
+    Quantity.ROTATION: "°",
+    Quantity.RATE: "°/s",
+}
+# The unit of a jump's size, where {} is that of the innovation. Other kinds have no size to tell.
+_JUMP_UNITS = {
+    Change.OFFSET: "{}",
+    Change.DRIFT: "{}/s",
+    Change.SCATTER: "{}",
+    Change.ORIGIN: "{}",
+    Change.POSE: "{}",
+    Change.POSITION: "{}",
+    Change.VELOCITY: "m/s",
+    Change.MOTION: "m/s",
+    Change.ATTITUDE: "°",
+    Change.GYROSCOPE_BIAS: "°/s",
+    Change.ACCELEROMETER_BIAS: "m/s²",
+}
+
+
+def amount(size: float, unit: str) -> str:
+    """Write an SI value to two digits or the whole number, in a unit that may be of degrees."""
+    value, space = (math.degrees(size), "") if unit.startswith("°") else (size, " ")
+    return f"{value:.0f}{space}{unit}" if abs(value) >= 10 else f"{value:.2g}{space}{unit}"
+
+
+def jump_in_words(jump: Jump, quantity: Quantity, size: float) -> str:
+    """Say what jumped and by how much, where an innovation of this quantity has shown it."""
+    unit = _JUMP_UNITS.get(jump.change, "").format(UNITS[quantity]).replace("/s/s", "/s²")
+    return f"{jump.name} by {amount(size, unit)}" if unit and size else jump.name
 
 
 def explain(role: str, event: Event, count: int, size: float, **facts: object) -> Problem:

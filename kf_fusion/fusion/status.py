@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from kf_fusion.filters import protocol
@@ -15,8 +15,9 @@ from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import norm, sub
-from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial import faults
+from kf_fusion.hypotheses.jump import Change, Jump
+from kf_fusion.inertial import disagreement, faults
+from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Event
 from kf_fusion.sources.registry import JUMPS, Role
 
@@ -31,6 +32,17 @@ _LASTING = 1.0  # s; a shorter fault is a few outliers
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
 )
+_NO_IMU = "the robot has no IMU, so the estimate rests on the other inputs"
+# For each jump that blames an instrument: what shows that there is none, and the words for then.
+_INERTIAL = {
+    Change.VELOCITY: (Event.NO_FORCE, "the velocity changed abruptly"),
+    Change.MOTION: (Event.NO_FORCE, "the velocity changed abruptly"),
+    Change.ACCELEROMETER_BIAS: (Event.NO_FORCE, "the acceleration changed abruptly"),
+    Change.ATTITUDE: (Event.NO_RATE, "the attitude changed abruptly"),
+    Change.GYROSCOPE_BIAS: (Event.NO_RATE, "the rate of turn changed abruptly"),
+}
+_STATES = ("late_stamps", "optimistic", "disagrees")  # counted at each sample while they hold
+_THE_FILTERS = ("doubted", "realigned", "clock_jump", "gap", "numerical")  # kept under `imu`
 # Localisers speak after about 0.25 m or 0.2 rad (AMCL), or 0.5 m or 0.5 rad (slam_toolbox).
 _LOCALISERS_STEP = 0.75  # m or rad
 TEXTS = {
@@ -61,9 +73,24 @@ class InputStatus:
     delay: float  # s behind the IMU on arrival
     innovation_level: float
 
+    @property
+    def pending(self) -> int:
+        """The samples with no fate yet: those that wait for their turn, or only began a batch."""
+        return max(self.received - self.fused - sum(self.rejected.values()), 0)
+
+    def __str__(self) -> str:
+        counts = f"{self.received} received, {self.fused} used"
+        rejected = ", ".join(f"{count} {reason}" for reason, count in self.rejected.items())
+        pending = f"; {self.pending} pending" * bool(self.pending)
+        return counts + f"; rejected: {rejected}" * bool(rejected) + pending
+
 
 def inputs(core: Core) -> dict[int, InputStatus]:
     counts, level = core.counts(), protocol.health(core.filter).level
+    for each in core.inputs:
+        if each.role == Role.IMU:  # a frozen sample still keeps time, and so has an estimate
+            usable = counts[each, Event.RECEIVED] - counts[each, messages.DROPS].sum()
+            counts[each, Event.FUSED] = min(counts[each, Event.FUSED], max(usable, 0))
     return {
         role: InputStatus(
             int(counts[role, Event.RECEIVED]),
@@ -132,11 +159,34 @@ def is_doubted(core: Core, index: int) -> bool:
     return isinstance(f, Bank) and faults.is_doubted(leader(f).aiding.nav.faults, index)
 
 
+def has_imu(core: Core) -> bool:
+    received = core.sequencer.admission.health.counts[:, Event.RECEIVED]
+    return any(received[each] for each in core.inputs if each.role == Role.IMU)
+
+
+def _clock(core: Core) -> str:
+    keeper = core.inputs[core.sequencer.admission.clock.keeper]
+    return "the IMU" if has_imu(core) or keeper.role == Role.IMU else f"the input {keeper.label}"
+
+
+def _time(core: Core, seconds: float) -> str:
+    return f"{seconds:.1f} s after the {'last restart' if core.past_counts.any() else 'start'}"
+
+
+def _jump_of(core: Core, index: int) -> Jump:
+    """Return an input's last jump, under a name that blames no instrument which the robot lacks."""
+    jump, counts = JUMPS[protocol.health(core.filter).jump[index]][1], core.counts()[Role.IMU]
+    if jump.change in _INERTIAL:
+        lack, name = _INERTIAL[jump.change]
+        if not has_imu(core) or 2 * counts[lack] > counts[Event.RECEIVED]:
+            return jump._replace(name=name)
+    return jump
+
+
 def _last_jump(core: Core, index: int, count: int) -> Problem:
     """Tell of the last jump that an input has been blamed for, as a warning if it matters."""
     health, origin = protocol.health(core.filter), core.sequencer.timeline.origin * 1e-9
-    jump, began = JUMPS[health.jump[index]][1], health.jump_at[index]
-    outcome = f", {began:.1f} s after the start"
+    jump, began, outcome = _jump_of(core, index), health.jump_at[index], ""
     label, size = core.inputs[index].label, health.sizes[index, Event.DOUBTED]
     if not jump.lasts:  # one with an event of its own is told of under that name
         matters = jump.event == Event.DOUBTED and jump.change != Change.POSITION
@@ -148,10 +198,31 @@ def _last_jump(core: Core, index: int, count: int) -> Problem:
         lasted = max(health.jump_ended_at[index] - began, 0.0)
         outcome += f"; that ended after {lasted:.1f} s"
         matters = lasted >= _LASTING and size > _GROSS_FAULT * jump.least
+    matters = matters and (index != Role.IMU or has_imu(core))  # else nothing has failed
+    words = messages.jump_in_words(jump, Quantity(health.jump_quantity[index]), size)
     problem = messages.explain(
-        label, Event.DOUBTED, count, size, jump=jump.name, since=origin + began, outcome=outcome
+        label, Event.DOUBTED, count, size, jump=words, time=_time(core, began), outcome=outcome
     )
     return dataclasses.replace(problem, severity=Severity.WARNING) if matters else problem
+
+
+def _last_disagreement(core: Core, index: int, count: int) -> Problem:
+    health = protocol.health(core.filter)
+    row = health.disagreed[index]
+    flat, up = row[disagreement.HORIZONTAL], row[disagreement.VERTICAL]
+    ways = [(flat, "from"), (abs(up), "below" if up > 0 else "above")]
+    problem = messages.explain(
+        core.inputs[index].label,
+        Event.DISAGREES,
+        count,
+        0.0,
+        distance=" and ".join(f"{messages.amount(size, 'm')} {way}" for size, way in ways if size),
+        lasted=row[disagreement.LASTED],
+        time=_time(core, row[disagreement.BEGAN]),
+        outcome=", and that has not ended" * bool((health.disagreeing[index] == row).all()),
+    )
+    is_published = flat > 0 or not core.settings.two_d_mode
+    return problem if is_published else dataclasses.replace(problem, severity=Severity.NOTE)
 
 
 def _events(core: Core) -> list[Problem]:
@@ -162,15 +233,18 @@ def _events(core: Core) -> list[Problem]:
         role, event, count = core.inputs[r].label, Event(e), int(counts[r, e])
         if event not in messages.MESSAGES:
             continue
-        if event == Event.DOUBTED:
-            if protocol.health(core.filter).counts[r, e]:  # else a restart has forgotten the jump
-                found.append(_last_jump(core, int(r), count))
+        if event in (Event.DOUBTED, Event.DISAGREES):
+            if protocol.health(core.filter).counts[r, e]:  # else a restart has forgotten it
+                tell = _last_jump if event == Event.DOUBTED else _last_disagreement
+                found.append(tell(core, int(r), count))
             continue
-        problem = messages.explain(role, event, count, sizes[r, e])
+        size, later = sizes[r, e], "later" if sizes[r, e] > 0 else "earlier"
+        size = abs(size) if event == Event.LATE_STAMPS else size
+        problem = messages.explain(role, event, count, size, clock=_clock(core), later=later)
         if event == Event.ZERO_STAMP and count <= _MANY < counts[r, Event.RECEIVED] - count:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none
-            problem = dataclasses.replace(problem, severity=Severity.NOTE)
+            problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_NO_IMU)
         if event == Event.TOO_LATE and r == Role.IMU:
             text = TEXTS["too_late"].format(size=sizes[r, e])
             problem = dataclasses.replace(problem, message=text)
@@ -210,7 +284,7 @@ def _conditions(core: Core) -> Iterator[Problem]:
     for role in core.inputs:
         lead = -admission.delays[role] - admission.clock.period
         if received[role] > _MANY and _STEADY_LEAD < lead < core.settings.max_delay:
-            yield _condition(role, "clock_offset", size=lead)
+            yield _condition(role, "clock_offset", size=lead, clock=_clock(core))
     if core.settings.has_datum and core.distance_from_datum > flat_map.RADIUS:
         yield _condition(Role.GNSS, "far_datum", size=core.distance_from_datum / 1e3)
     if core.lacks_magnetic_model and received[Role.MAG]:
@@ -220,3 +294,44 @@ def _conditions(core: Core) -> Iterator[Problem]:
 def problems(core: Core) -> list[Problem]:
     """Return all that has been wrong so far, the worst first."""
     return sorted([*_events(core), *_conditions(core)], key=lambda problem: -problem.severity)
+
+
+def _as_one(jump: Jump, parts: dict[str, Problem]) -> Problem:
+    """Tell of an input's last jump, with what the filter did about it and what it rejected."""
+    doubted = parts["doubted"]
+    own, severity = (
+        parts.get(jump.event.name.lower(), doubted),
+        max(p.severity for p in parts.values()),
+    )
+    totals = [f"this is the last of {doubted.count} jumps"] * (doubted.count > 1)
+    if "outlier" in parts:
+        rejected = parts["outlier"].count
+        totals.append(
+            f"{rejected} {'samples were' if rejected > 1 else 'sample was'} rejected in all"
+        )
+    clauses = [doubted.message, ", and ".join(totals)]
+    if own is not doubted and not jump.lasts:
+        clauses.append(own.message.partition("; ")[2])
+    elif severity:
+        clauses.append(f"if that recurs, check the sensor, its mounting and {own.role}.time_offset")
+    return Problem(own.role, own.name, 1, severity, "; ".join(filter(None, clauses)))
+
+
+def one_per_event(core: Core, found: Sequence[Problem]) -> list[Problem]:
+    """Return problems as a person should read them: one for each event, the worst first.
+
+    A slip is counted as `doubted`, `slip` and `outlier`, and is told once, as `slip`.
+    """
+    told = list(found)
+    for each in core.inputs:
+        own = {problem.name: problem for problem in found if problem.role == each.label}
+        if "doubted" in own:
+            jump = _jump_of(core, each)
+            parts = {n: own[n] for n in ("doubted", "outlier", jump.event.name.lower()) if n in own}
+            told = [*(p for p in told if p not in parts.values()), _as_one(jump, parts)]
+    for i, problem in enumerate(told):
+        if problem.name in _STATES:
+            told[i] = dataclasses.replace(problem, count=1)
+        elif problem.role == "imu" and problem.name in _THE_FILTERS and not has_imu(core):
+            told[i] = dataclasses.replace(problem, role="filter")
+    return sorted(told, key=lambda problem: -problem.severity)

@@ -6,6 +6,8 @@ import enum
 
 import numpy as np
 
+from kf_fusion.geometry.vector import Vec3
+from kf_fusion.inertial.faults import Quantity, is_angular
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
 
@@ -55,6 +57,7 @@ class Event(enum.IntEnum):
     SLIP = enum.auto()
     OVERRULED = enum.auto()
     JUMPED = enum.auto()
+    DISAGREES = enum.auto()
     LATE_STAMPS = enum.auto()
     IN_G = enum.auto()
     NO_GRAVITY = enum.auto()
@@ -72,6 +75,9 @@ class Event(enum.IntEnum):
 
 EVENTS = len(Event)
 
+# The columns of an innovation. Its variance is zero along an axis that has not been measured.
+INNOVATION, VARIANCE, QUANTITY = slice(0, 3), slice(3, 6), 6
+
 
 @record
 class Health(Record):
@@ -80,8 +86,13 @@ class Health(Record):
     level: Array = array(INPUTS)  # innovation² over its variance; about 1 if the noise is right
     ratio: Array = array(INPUTS)  # the latest innovation over its gate; rejected above 1
     tested_at: Array = array(INPUTS)  # s on the filter's clock
+    innovations: Array = array(INPUTS, 2, QUANTITY + 1)  # the latest linear one, and angular one
+    # As `disagreement` lays them out: the one under way, and the last that has lasted.
+    disagreeing: Array = array(INPUTS, 4)
+    disagreed: Array = array(INPUTS, 4)
     # The last jump that each input has been blamed for.
     jump: Integers = array(INPUTS, dtype=np.int64)  # its row in the table
+    jump_quantity: Integers = array(INPUTS, dtype=np.int64)  # of the innovation that showed it
     jump_at: Array = array(INPUTS)
     jump_ended_at: Array = array(INPUTS)
 
@@ -112,8 +123,26 @@ def note_test(health: Health, index: int, time: float, level: float, ratio: floa
 
 
 @kernel
-def note_jump(health: Health, index: int, row: int, event: int, time: float, size: float) -> None:
+def note_innovation(
+    health: Health, index: int, quantity: Quantity, value: Vec3, variance: Vec3, noise: Vec3
+) -> None:
+    """Keep the components of an innovation that have a `noise`, and so were measured."""
+    row = health.innovations[index, int(is_angular(quantity))]
+    row[QUANTITY] = number(quantity)
+    for i in range(3):
+        if noise[i] > 0:
+            row[INNOVATION.start + i], row[VARIANCE.start + i] = value[i], variance[i]
+
+
+@kernel
+def note_jump(
+    health: Health, index: int, row: int, event: int, time: float, size: float, evidence: Array
+) -> None:
     health.jump[index], health.jump_at[index] = row, time
+    largest = 0
+    for i in range(number(Quantity.RATE)):
+        largest = i if abs(evidence[i]) > abs(evidence[largest]) else largest
+    health.jump_quantity[index] = largest
     report(health, index, Event.DOUBTED, size)
     if event != Event.DOUBTED:
         report(health, index, event, size)

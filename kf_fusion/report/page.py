@@ -151,10 +151,7 @@ def _facts(trace: Trace) -> dict[str, object]:
     facts: dict[str, object] = {}
     inputs = status.inputs(trace.core)
     for role, topic in trace.topics.items():
-        rejected = "".join(f"; {count} {reason}" for reason, count in inputs[role].rejected.items())
-        facts[role.label] = (
-            f"{inputs[role].fused} of {inputs[role].received} used from {topic}{rejected}"
-        )
+        facts[role.label] = f"{topic}: {inputs[role]}"
     given = trace.core.parameters
     known = definitions(given)
     changed = [f"{name}: {value}" for name, value in given.items() if value != known[name].default]

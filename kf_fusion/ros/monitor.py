@@ -35,6 +35,12 @@ _NO_POSITION = (
 _UNUSED = "the {name} filter leaves {topic} unused, since it does not take the role {role}"
 
 
+def _key(problem: Problem) -> tuple[str, str]:
+    if problem.name == "waiting":  # for one thing after another
+        return problem.role, problem.message
+    return problem.role, f"{problem.name} {problem.severity}"
+
+
 class Monitor:
     def __init__(
         self,
@@ -52,6 +58,7 @@ class Monitor:
             _PERIOD, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME)
         )
         self._seen: dict[tuple[str, str], tuple[int, float]] = {}  # each problem's count, and when
+        self._logged: set[tuple[str, str]] = set()
         self._imu = self._core.inputs[Role.IMU]
         # The topic of each input that has a status. The IMU has one even if it is off.
         self._topics = {self._imu: ""} | pipeline.topics
@@ -155,16 +162,18 @@ class Monitor:
         elif problem.name != "before_start":
             log.info(str(problem))
 
+    def _log_news(self, problems: list[Problem]) -> None:
+        for problem in status.one_per_event(self._core, problems):
+            if _key(problem) not in self._logged:
+                self._logged.add(_key(problem))
+                self._log(problem)
+
     def _current(self, problems: list[Problem], now: float) -> list[Problem]:
-        """Log the new problems, and return those that still hold or have just happened."""
+        """Return the problems that still hold or have just happened."""
         current, core = [], self._core
         doubted = {(each.label, "doubted") for each in core.inputs if status.is_doubted(core, each)}
         for problem in problems:
-            key = (problem.role, f"{problem.name} {problem.severity}")
-            if problem.name == "waiting":  # for one thing after another
-                key = (problem.role, problem.message)
-            if key not in self._seen:
-                self._log(problem)
+            key = _key(problem)
             if key not in self._seen or self._seen[key][0] != problem.count:
                 self._seen[key] = (problem.count, now)
             holds = (
@@ -236,6 +245,7 @@ class Monitor:
         problems += [p for each in self._pipeline.inputs for p in self._wiring(each, now)]
         if waiting := self._waiting():
             problems.append(Problem("filter", "waiting", 1, Severity.WARNING, waiting))
+        self._log_news(problems)
         current = self._current(problems, now) + unused
         if not self.publisher.get_subscription_count():
             return

@@ -29,7 +29,6 @@ from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.estimates import described
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.inertial.state import FAULT_STATES
-from kf_fusion.simulation.result import START
 from kf_fusion.sources.registry import Role
 
 SEEDS = {"eskf": range(6), "ekf": range(6, 8), "ukf": range(8, 10)}
@@ -178,7 +177,7 @@ def test_copies_and_states_stay_bounded_under_garbage(share, name):
 
 
 def since(message):
-    return float(re.search(r"at ([\d.]+) s", message)[1]) - START / 1e9
+    return float(re.search(r"at ([\d.]+) s", message)[1])
 
 
 @every_filter

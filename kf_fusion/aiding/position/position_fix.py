@@ -35,13 +35,15 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     thrice,
+    variances,
 )
 from kf_fusion.hypotheses import offsets
-from kf_fusion.inertial import sample
+from kf_fusion.inertial import disagreement, sample
 from kf_fusion.inertial.faults import RENEWED, Quantity, is_doubted
 from kf_fusion.inertial.health import Event, count, report
 from kf_fusion.inertial.navigation import (
     Navigation,
+    covariance,
     inflate,
     loosen,
     measured_in_body,
@@ -318,6 +320,10 @@ def fuse(
         fix.wander.first,
         origin,
     )
+    if not is_doubted(nav.faults, sensor.index):  # which is told of already
+        distance = residual(Fix(model.value, model.arm, model.shift, delay, 0, origin), nav.x)
+        own = variances(covariance(nav), POSITION)
+        disagreement.watch(nav.health, sensor.index, nav.time, distance, fix.reported, own)
     if reported == 0:  # a depth sensor
         shared.take_over_height(a, c)
         record_outcome(nav, _fuse_height(fix, nav, c, model, True), 1)

@@ -72,7 +72,7 @@ def take_jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None
     least, greatest = table.limits(nav, index, jump, index == surprised)
     if not (jump[table.LASTS] > 0 and is_doubted(faults, index)):
         blamed = IMU if jump[table.ROLE] == IMU else index
-        note_jump(nav.health, blamed, row, int(jump[table.EVENT]), nav.time, needed)
+        note_jump(nav.health, blamed, row, int(jump[table.EVENT]), nav.time, needed, evidence)
         h.seen[row] += 1
         if jump[table.LASTS] > 0:
             faults.doubted |= 1 << index
