@@ -8,7 +8,7 @@ from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
-from kf_fusion.io.parameter_file import clock_parameters
+from kf_fusion.io.parameter_file import file_switch
 from kf_fusion.ros import optional
 from kf_fusion.ros.launch_scope import scoped
 from kf_fusion.ros.launching import arguments, filter_node, parameters_path, switches
@@ -28,13 +28,14 @@ def start(context: LaunchContext) -> list[Action]:
                 "autostart": True,
                 "node_names": ["eskf_node"],
                 "bond_timeout": 4.0 if optional.find("bond.msg") else 0.0,
-                **clock_parameters(parameters_path(context, "eskf"), "eskf_node"),
+                **file_switch(parameters_path(context, "eskf"), "eskf_node", "use_sim_time"),
                 **switches(context, "use_sim_time"),
             }
         ],
         output="screen",
     )
-    return [filter_node(context, "eskf", remappings=remappings), manager]
+    # Nav2 holds its goals in map, so a reset must not move that.
+    return [filter_node(context, "eskf", ["keep_datum"], remappings=remappings), manager]
 
 
 def generate_launch_description() -> LaunchDescription:

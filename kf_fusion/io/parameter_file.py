@@ -255,13 +255,13 @@ def foreign_parameters(path: Path) -> list[str]:
     return _foreign(read(path)) if _readable_blocks(path) else []
 
 
-def clock_parameters(path: str | Path, node_name: str) -> dict[str, bool]:
-    """Return the `use_sim_time` that a file sets for a node, if it is readable and sets one."""
+def file_switch(path: str | Path, node_name: str, switch: str) -> dict[str, bool]:
+    """Return a boolean parameter that a file sets for a node, if it is readable and sets it."""
     return {
         name: rcl_yaml.value_of(node) is True
         for owner, block in _readable_blocks(Path(path)).items()
         for name, node in block.items()
-        if name == "use_sim_time" and (_is_wildcard(owner) or owner.endswith(f"/{node_name}"))
+        if name == switch and (_is_wildcard(owner) or owner.endswith(f"/{node_name}"))
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from ament_index_python.packages import get_package_share_directory
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import LifecycleNode
 
+from kf_fusion.io.parameter_file import file_switch
 from kf_fusion.ros.launch_scope import is_true, scoped
 
 
@@ -53,13 +55,16 @@ def parameters_path(context: Any, name: str) -> str:
     return config_file(context.launch_configurations["params_file"] or name)
 
 
-def filter_node(context: Any, name: str, **options: Any) -> Any:
+def filter_node(context: Any, name: str, turned_on: Sequence[str] = (), **options: Any) -> Any:
+    """The parameters that are `turned_on` are true unless the file says otherwise."""
+    path, node_name = parameters_path(context, name), f"{name}_node"
+    defaults = {each: True for each in turned_on if not file_switch(path, node_name, each)}
     return LifecycleNode(
         package="kf_fusion",
-        executable=f"{name}_node",
-        name=f"{name}_node",
+        executable=node_name,
+        name=node_name,
         namespace=context.launch_configurations["namespace"],
-        parameters=[parameters_path(context, name), switches(context, "use_sim_time", "autostart")],
+        parameters=[path, defaults | switches(context, "use_sim_time", "autostart")],
         output="screen",
         **options,
     )

@@ -10,6 +10,7 @@ pytest.importorskip("launch_ros", reason="launch_ros comes with ROS, not from Py
 from launch import LaunchContext, LaunchDescription, LaunchDescriptionSource, LaunchService
 from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, OpaqueFunction
 from launch.substitutions import LaunchConfiguration
+from launch_ros.utilities import evaluate_parameters
 
 from kf_fusion.ros.launch_scope import scoped
 from kf_fusion.ros.launching import arguments, switches
@@ -94,18 +95,31 @@ def test_no_default_of_false_overrides_the_files_clock(default, command_line, gi
     assert seen == [override]
 
 
+def under_nav2(path, content, use_sim_time=""):
+    """Return the name of the node and of its manager, and the parameters that are added to each."""
+    path.write_text(content)
+    context = LaunchContext()
+    given = {"params_file": str(path), "namespace": "", "use_sim_time": use_sim_time}
+    context.launch_configurations.update(given)
+    start = runpy.run_path(str(Path(__file__).parents[2] / "launch/nav2.launch.py"))["start"]
+    # launch_ros shows neither of these until the process runs.
+    return {
+        node._Node__node_name: evaluate_parameters(context, node._Node__parameters)[-1]
+        for node in start(context)
+    }
+
+
 @pytest.mark.parametrize(("given", "expected"), [("", True), ("false", False)])
 def test_the_manager_has_its_own_name_and_the_nodes_clock(given, expected, tmp_path):
-    from launch_ros.utilities import evaluate_parameters
+    content = "eskf_node: {ros__parameters: {use_sim_time: true}}"
+    nodes = under_nav2(tmp_path / "a.yaml", content, given)
+    assert nodes["lifecycle_manager_kf_fusion"]["use_sim_time"] is expected
 
-    (path := tmp_path / "a.yaml").write_text("eskf_node: {ros__parameters: {use_sim_time: true}}")
-    context = LaunchContext()
-    context.launch_configurations.update(params_file=str(path), namespace="", use_sim_time=given)
-    start = runpy.run_path(str(Path(__file__).parents[2] / "launch/nav2.launch.py"))["start"]
-    _, manager = start(context)
-    # launch_ros shows neither of these until the manager's process runs.
-    assert manager._Node__node_name == "lifecycle_manager_kf_fusion"
-    assert evaluate_parameters(context, manager._Node__parameters)[0]["use_sim_time"] is expected
+
+@pytest.mark.parametrize(("given", "added"), [("tf: both", True), ("keep_datum: false", None)])
+def test_under_nav2_the_datum_is_kept_unless_the_file_says_otherwise(given, added, tmp_path):
+    nodes = under_nav2(tmp_path / "a.yaml", f"/**:\n  ros__parameters:\n    {given}\n")
+    assert nodes["eskf_node"].get("keep_datum") is added
 
 
 def test_a_file_of_ours_is_still_inherited(launch):

@@ -59,6 +59,23 @@ def test_robot_localizations_services(probe, start):
     )
 
 
+def test_in_two_d_mode_the_conversions_agree_with_the_outputs(probe, start):
+    types = pytest.importorskip("robot_localization.srv", reason="it is not on PyPI")
+    from geographic_msgs.msg import GeoPoint
+
+    start(two_d_mode=True, datum=[48.3, 8.5])  # 100 km away, and 450 m lower
+    probe.send(SAMPLES)
+    here = probe.odometry(LAST)[-1].pose.pose.position
+    fixes = probe.heard[interface.FILTERED_FIX]
+    probe.until(lambda: fixes[-1].header.stamp == probe.odometry(LAST)[-1].header.stamp)
+    place = {name: getattr(fixes[-1], name) for name in ("latitude", "longitude")}
+    assert list(place.values()) == pytest.approx(fuse(SAMPLES).geodetic[-1, :2], abs=1e-5)
+    goal = probe.call(types.FromLL, "fromLL", ll_point=GeoPoint(**place)).map_point
+    assert np.allclose(xyz(goal), xyz(here), atol=1e-3, rtol=0)
+    back = probe.call(types.ToLL, "toLL", map_point=here).ll_point
+    assert [back.latitude, back.longitude] == pytest.approx(list(place.values()), abs=1e-8)
+
+
 def test_nav2_never_gets_a_goal_that_is_not_a_number(probe, start):
     types = pytest.importorskip("robot_localization.srv", reason="it is not on PyPI")
     from geographic_msgs.msg import GeoPoint

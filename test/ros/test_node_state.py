@@ -9,6 +9,7 @@ from helpers import SECOND
 from sensors import ground
 
 from kf_fusion import Samples, geodesy, interface, parameters, rotations
+from kf_fusion.fusion.learnt import Learnt
 from kf_fusion.io.state_file import StateFile
 from kf_fusion.simulation.ground import Leg
 from kf_fusion.sources.registry import Role
@@ -84,6 +85,14 @@ def test_reset_forgets_it_and_a_node_with_no_estimate_leaves_it(probe, start, pa
     probe.heard[interface.FILTERED].clear()
     assert run(probe, PARKED)[0].pose.covariance[0] >= 1e6
     assert probe.until(lambda: saved(path)).datum is None
+
+
+def test_with_keep_datum_a_reset_leaves_the_datum_alone_in_it(probe, start, path):
+    start(state_file=str(path), keep_datum=True)
+    run(probe)
+    datum = probe.until(lambda: (state := saved(path)) and state.datum)
+    probe.call(Empty, "reset")
+    probe.until(lambda: saved(path) == Learnt(datum))
 
 
 @pytest.mark.parametrize(
