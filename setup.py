@@ -30,21 +30,15 @@ setup(
         "numba>=0.58",
         "plotly>=5",
         "pygeomag>=1.1",
+        "pymavlink",
+        "pyulog",
         "rosbags>=0.11,<0.12",
         "scipy",
         "tqdm",
         "zstandard",
     ],
     extras_require={
-        "test": [
-            "pytest<9",
-            "hypothesis",
-            "filterpy",
-            "allantools",
-            "pandas",
-            "playwright",
-            "pyulog",
-        ]
+        "test": ["pytest<9", "hypothesis", "filterpy", "allantools", "pandas", "playwright"]
     },
     entry_points={
         "console_scripts": [

@@ -15,7 +15,6 @@ from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.inertial import sample
 from kf_fusion.io import atomic, discovery, recording
-from kf_fusion.io.bag import Bag
 from kf_fusion.io.parameter_file import format_parameters
 from kf_fusion.sources.registry import Role
 
@@ -92,8 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
     for path in (target, picture):
         atomic.refuse_to_overwrite(path, [arguments.bag, *arguments.params])
         atomic.require_replaceable(path)
-    given = common.given_parameters(arguments)
-    with Bag(arguments.bag) as bag:
+    with common.open_recording(arguments.bag) as bag:
+        given = common.given_parameters(arguments, bag)
         topics = discovery.find_topics(bag, dict(arguments.topic), given, [role])
         discovery.require(bag, topics, role)
         samples = recording.read_all(bag, topics, given["use_receive_time"])

@@ -14,7 +14,6 @@ from kf_fusion.fusion.engine import Engine
 from kf_fusion.fusion.inputs import roles_of
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.io import atomic, discovery, recording
-from kf_fusion.io.bag import Bag
 from kf_fusion.io.parameter_file import format_parameters
 
 
@@ -34,8 +33,8 @@ def _require_sound(check: Check) -> None:
 def run(arguments: argparse.Namespace) -> int:
     atomic.refuse_to_overwrite(arguments.output, [arguments.bag, *arguments.params])
     atomic.require_replaceable(arguments.output)
-    given = common.given_parameters(arguments)
-    with Bag(arguments.bag) as bag:
+    with common.open_recording(arguments.bag) as bag:
+        given = common.given_parameters(arguments, bag)
         topics = discovery.find_topics(bag, dict(arguments.topic), given, roles_of("eskf"))
         discovery.require_clock(bag, topics)
         if len(topics) < 2:

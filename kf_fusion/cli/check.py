@@ -18,8 +18,7 @@ from kf_fusion.fusion.engine import Engine
 from kf_fusion.fusion.messages import Severity
 from kf_fusion.inertial import sample
 from kf_fusion.io import atomic, discovery, recording
-from kf_fusion.io.bag import Bag
-from kf_fusion.io.parameter_file import format_parameters, gather
+from kf_fusion.io.parameter_file import format_parameters
 from kf_fusion.io.recording import Run
 from kf_fusion.jit import compiler
 from kf_fusion.parameters import resolve
@@ -100,11 +99,12 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.output, [arguments.bag, arguments.truth, *arguments.params]
         )
         atomic.require_replaceable(arguments.output)
-    given = gather(arguments.params, arguments.assignments, name)
-    parameters = resolve(given)
-    with Bag(arguments.bag) as bag:
+    with common.open_recording(arguments.bag) as bag:
+        given = common.given_values(arguments, bag, name)
+        parameters = resolve(given)
         listed = [f"{t}: {info.messages} × {info.type}" for t, info in sorted(bag.topics.items())]
-        print(common.printable("\n".join(section("topics", listed))), flush=True)
+        opening = [*common.log_lines(bag), *section("topics", listed)]
+        print(common.printable("\n".join(opening)), flush=True)
         by_arrival = parameters["use_receive_time"]
         truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
         topics = standings.find_inputs(bag, choices, parameters, name, truth)

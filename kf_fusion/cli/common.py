@@ -13,13 +13,32 @@ from kf_fusion import parameters
 from kf_fusion.analysis.comparison import Errors
 from kf_fusion.analysis.standings import Standing, Standings
 from kf_fusion.fusion.messages import Problem
-from kf_fusion.io import atomic
+from kf_fusion.io import atomic, flight_logs
+from kf_fusion.io.bag import Bag
+from kf_fusion.io.flight_logs.log import FlightLog
 from kf_fusion.io.parameter_file import gather
 
 
-def given_parameters(arguments: argparse.Namespace, filter_name: str = "eskf") -> dict[str, Any]:
-    """Return every parameter, as the files and then the assignments leave it."""
-    return parameters.resolve(gather(arguments.params, arguments.assignments, filter_name))
+def open_recording(path: Path) -> Bag:
+    log = flight_logs.format_of(path)
+    return FlightLog(path, log) if log else Bag(path)
+
+
+def given_values(arguments: argparse.Namespace, bag: Bag, filter_name: str) -> dict[str, Any]:
+    """Return the parameters that the recording, then the files, and then the assignments set."""
+    given = gather(arguments.params, arguments.assignments, filter_name)
+    return bag.completed(given, dict(arguments.topic))
+
+
+def given_parameters(
+    arguments: argparse.Namespace, bag: Bag, filter_name: str = "eskf"
+) -> dict[str, Any]:
+    """Return the same, with the defaults of all the other parameters."""
+    return parameters.resolve(given_values(arguments, bag, filter_name))
+
+
+def log_lines(bag: Bag) -> list[str]:
+    return [f"log: {remark}" for remark in bag.remarks]
 
 
 def announce(text: str) -> None:

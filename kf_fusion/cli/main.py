@@ -15,7 +15,7 @@ from typing import NoReturn
 from kf_fusion import __version__, packages
 from kf_fusion.errors import InputError
 from kf_fusion.interface import FILTERS
-from kf_fusion.io import presets
+from kf_fusion.io import flight_logs, presets
 
 _INTERRUPTED = 130
 
@@ -46,7 +46,7 @@ def _topic(text: str) -> tuple[str, str]:
 
 def _add_bag(parser: argparse.ArgumentParser, parameters: bool = True) -> None:
     add = parser.add_argument
-    add("bag", type=Path, metavar="BAG", help="a ROS 2 bag (folder or file) or a ROS 1 bag")
+    add("bag", type=Path, metavar="BAG", help="a ROS 2 or ROS 1 bag, or a PX4 or ArduPilot log")
     add(
         "--topic",
         type=_topic,
@@ -111,7 +111,8 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="TOPIC",
-        help="a recorded estimate to draw and score beside ours; may be repeated",
+        help="a recorded estimate, or a log's `autopilot`, to draw and score beside ours; "
+        "may be repeated",
     )
 
     play = command("play", "publish a bag's sensors to running nodes")
@@ -177,6 +178,8 @@ def _parser() -> argparse.ArgumentParser:
 def _needs(arguments: argparse.Namespace) -> list[str]:
     """Return the modules that a command will import, so that all that lack are named at once."""
     reading, plotting = ["rosbags.rosbag2", "lz4.frame", "zstandard", "tqdm"], ["matplotlib.figure"]
+    if "bag" in arguments and (log := flight_logs.format_of(arguments.bag)):
+        reading.append(log.needs)
     if arguments.command == "replay":
         reports = any(path.suffix.lower() == ".html" for path in arguments.output)
         return reading + (["plotly.offline"] if reports else [])
@@ -200,8 +203,9 @@ def _find_inputs(arguments: argparse.Namespace) -> None:
 
         if not is_part_of_a_bag(arguments.bag):
             raise InputError(
-                f"{arguments.bag} is not a bag: it has no MCAP, sqlite3 or ROS 1 data; to fuse a "
-                "CSV or a flight log, read it into arrays and use the Python API "
+                f"{arguments.bag} is not a bag or a flight log: it has no MCAP, sqlite3, ROS 1, "
+                "ULog or binary DataFlash data; to fuse a CSV, read it into arrays and use the "
+                "Python API "
                 "(kf_fusion.Samples and kf_fusion.fuse, in docs/python.md)"
             )
     if "bag" in arguments and (arguments.bag / "bag" / "metadata.yaml").is_file():

@@ -8,15 +8,16 @@ import contextlib
 from kf_fusion.cli import common
 from kf_fusion.fusion.inputs import roles_of
 from kf_fusion.io import discovery
-from kf_fusion.io.bag import Bag
 from kf_fusion.ros.player import Player, player_node
 from kf_fusion.sources.registry import SENSORS
 
 
 def run(arguments: argparse.Namespace) -> int:
-    parameters = common.given_parameters(arguments, arguments.filter)
     roles = roles_of("mekf") if arguments.filter == "mekf" else SENSORS
-    with Bag(arguments.bag) as bag:
+    with common.open_recording(arguments.bag) as bag:
+        parameters = common.given_parameters(arguments, bag, arguments.filter)
+        for line in common.log_lines(bag):
+            print(common.printable(line))
         topics = discovery.find_topics(bag, dict(arguments.topic), parameters, roles)
         discovery.require_clock(bag, topics)
         with contextlib.suppress(KeyboardInterrupt), player_node(arguments.ros_arguments) as node:

@@ -113,12 +113,12 @@ def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments, filters)
     for name in filters if arguments.smooth else ():
         require_smoothable(name)
-    settings = {name: common.given_parameters(arguments, name) for name in filters}
     outputs = list(dict.fromkeys(arguments.output))
     reports = [path for path in outputs if path.suffix.lower() == _REPORT]
-    lines: list[str] = []
     accounts = []
-    with Bag(arguments.bag) as bag, contextlib.ExitStack() as stack:
+    with common.open_recording(arguments.bag) as bag, contextlib.ExitStack() as stack:
+        settings = {name: common.given_parameters(arguments, bag, name) for name in filters}
+        lines = common.log_lines(bag)
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         choices, by_arrival = dict(arguments.topic), settings[filters[0]]["use_receive_time"]
         truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)

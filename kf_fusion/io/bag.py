@@ -11,12 +11,13 @@ import contextlib
 import itertools
 import re
 import tempfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 from kf_fusion.errors import InputError
-from kf_fusion.io import bag_metadata, mcap, salvage
+from kf_fusion.io import bag_metadata, flight_logs, mcap, salvage
 from kf_fusion.io.salvage import Message
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -51,6 +52,7 @@ def is_part_of_a_bag(file: Path) -> bool:
     return bool(
         _STORAGE.search(file.name.removesuffix("-wal"))
         or start.startswith((*_KINDS, _ZSTD, bag_metadata.ROOT.encode()))
+        or flight_logs.format_of(file)
     )
 
 
@@ -165,10 +167,16 @@ class _File:
 class Bag:
     """A bag's folder, or one of its files."""
 
+    # What only a flight log has.
+    remarks: Sequence[str] = ()  # on where its topics and parameters come from
+    left_out: Sequence[str] = ()  # a line for each sensor that has no topic
+    estimates: Mapping[str, dict[str, Any]] = MappingProxyType({})  # as tables of a reference
+
+    _scratch: tempfile.TemporaryDirectory[str] | None = None
+
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.notes: list[str] = []  # what could not be read
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
         if not self.path.exists():
             raise InputError(f"{path} does not exist")
         if self.path.name == bag_metadata.NAME:
@@ -223,6 +231,10 @@ class Bag:
         wanted = frozenset(topics)
         batches = (batch for file in self._files for batch in file.batches(wanted))
         return itertools.chain.from_iterable(batches if self.ros1 else map(_decompressed, batches))
+
+    def completed(self, given: Mapping[str, Any], choices: Mapping[str, str]) -> dict[str, Any]:
+        """Return the user's parameters over those that the recording states. A bag states none."""
+        return dict(given)
 
     def __enter__(self) -> Bag:
         return self

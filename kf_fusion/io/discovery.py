@@ -229,4 +229,4 @@ def unused(
                 + f": {_option(roles[0], topic, topics, parameters)}"
                 + ("" if roles[0] in usable else " --filter eskf")
             )
-    return lines
+    return [*lines, *bag.left_out]

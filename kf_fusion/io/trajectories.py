@@ -31,16 +31,18 @@ class Recorded(NamedTuple):
 
 def find(bag: Bag, name: str) -> str | None:
     """Return the topic of this name, with or without its first slash."""
-    return next((topic for topic in bag.topics if topic.lstrip("/") == name.lstrip("/")), None)
+    names = (*bag.topics, *bag.estimates)
+    return next((topic for topic in names if topic.lstrip("/") == name.lstrip("/")), None)
 
 
 def require(bag: Bag, name: str, lacking: str) -> str:
     """Return the topic of this name, or raise `InputError` unless it holds a trajectory."""
     if (topic := find(bag, name)) is None:
         fit = sorted(topic for topic, info in bag.topics.items() if info.type in TYPES)
+        fit = [*bag.estimates, *fit]
         choice = f"choose from {', '.join(fit)}" if fit else "it has no odometry, poses or fixes"
         raise InputError(f"{lacking}; {choice}")
-    if bag.topics[topic].type not in TYPES:
+    if topic in bag.topics and bag.topics[topic].type not in TYPES:
         kinds = ", ".join(kind.rpartition("/")[2] for kind in TYPES)
         raise InputError(f"{topic} is a {bag.topics[topic].type}, and not one of {kinds}")
     return topic
@@ -61,6 +63,8 @@ def _table(kind: str, stamps: Any, rows: Any) -> dict[str, Any]:
 
 def read(bag: Bag, topics: Collection[str], use_receive_time: bool) -> dict[str, Recorded]:
     """Read some topics in one pass. Messages that hold no position or no stamp are left out."""
+    found = {name: Recorded(bag.estimates[name], "") for name in topics if name in bag.estimates}
+    order, topics = topics, [topic for topic in topics if topic not in found]
     decoders = {t: wire.decoder(bag.topics[t].type, _FIELDS, bag.ros1) for t in topics}
     stamps, rows, blocks = (collections.defaultdict[str, list[Any]](list) for _ in range(3))
     frames = dict.fromkeys(topics, b"")
@@ -71,9 +75,8 @@ def read(bag: Bag, topics: Collection[str], use_receive_time: bool) -> dict[str,
             rows[topic].append(row[: _STATUS + 1])
             if len(rows[topic]) == _BATCH:
                 blocks[topic].append(np.array(rows.pop(topic)))
-    found = {}
     for topic in topics:
         values = np.vstack([*blocks[topic], np.reshape(rows[topic], (-1, _STATUS + 1))])
         table = _table(bag.topics[topic].type, np.array(stamps[topic], np.int64), values)
         found[topic] = Recorded(table, wire.name(frames[topic]))
-    return found
+    return {name: found[name] for name in order}

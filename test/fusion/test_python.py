@@ -1,7 +1,6 @@
 """What the Python API promises: the rows of `fuse`, its warnings, and the ways in and out."""
 
 import re
-import struct
 import subprocess
 import sys
 import warnings
@@ -9,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from autopilots import px4, ulog
 from helpers import SECOND, child_environment, delayed, drive, during, position_error, tilt_error
 
 import kf_fusion
-from kf_fusion import Engine, InputError, Samples, fuse, geodesy
+from kf_fusion import Engine, InputError, Samples, fuse
 from kf_fusion.fusion.samples import of_role
 from kf_fusion.inertial import sample
 from kf_fusion.io import tables
@@ -175,46 +175,12 @@ def test_the_manuals_csv_is_read_the_right_way_up(tmp_path, monkeypatch):
     assert np.allclose(estimates.orientation, fuse(imu).orientation, atol=1e-6)
 
 
-def write_ulog(path, topics):
-    """Write topics in PX4's format. Each is its stamps in µs, and its fields' values by type."""
-
-    def message(kind, body):
-        return struct.pack("<Hc", len(body), kind) + body
-
-    formats, data = [], []
-    for number, (name, (stamps, fields)) in enumerate(topics.items()):
-        formats.append(message(b"F", f"{name}:uint64_t timestamp;{';'.join(fields)};".encode()))
-        data.append(message(b"A", struct.pack("<BH", 0, number) + name.encode()))
-        for row, stamp in enumerate(stamps):
-            values = b"".join(column[row].tobytes() for column in fields.values())
-            data.append(message(b"D", struct.pack("<HQ", number, stamp) + values))
-    path.write_bytes(b"".join([b"ULog\x01\x12\x35\x01", bytes(8), *formats, *data]))
-
-
 def test_the_manuals_px4_log_is_read_the_right_way_up(tmp_path, monkeypatch):
     pytest.importorskip("pyulog")
     s = drive()
-    imu, fixes = of_role(s.samples, Role.IMU), of_role(s.samples, Role.GNSS)
-    velocity = geodesy.enu_to_ned(s.velocity[np.searchsorted(s.stamps, fixes.stamps)])
-    place = ("latitude_deg", "longitude_deg", "altitude_ellipsoid_m")
-    readings = {
-        "float[3] gyro_rad": np.float32(imu.values[:, sample.GYROSCOPE] * FLIP),
-        "float[3] accelerometer_m_s2": np.float32(imu.values[:, sample.ACCELEROMETER] * FLIP),
-    }
-    gps = {
-        **{f"double {name}": fixes.values[:, i] for i, name in enumerate(place)},
-        **{f"float vel_{axis}_m_s": np.float32(velocity[:, i]) for i, axis in enumerate("ned")},
-        **{f"float {name}": np.ones(len(fixes), np.float32) for name in ("eph", "epv")},
-        "uint8_t fix_type": np.full(len(fixes), 3, np.uint8),
-    }
     monkeypatch.chdir(tmp_path)
-    write_ulog(
-        Path("flight.ulg"),
-        {
-            "sensor_combined": (imu.stamps // 1000, readings),
-            "vehicle_gps_position": (fixes.stamps // 1000, gps),
-        },
-    )
+    Path("flight.ulg").write_bytes(ulog(px4(2025)))
     end = run_example("flight.ulg")[-100:]
+    end.stamps[:] = s.stamps[-100:]  # the log's count from boot
     assert position_error(s, end).max() < 1.5
     assert tilt_error(s, end).max() < 2.0
