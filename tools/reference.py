@@ -9,8 +9,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from kf_fusion.faults.jump import Change, Jump, When
 from kf_fusion.fusion import messages, status
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.io import state_file
 from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
 from kf_fusion.sources.registry import JUMPS, SENSORS, Role

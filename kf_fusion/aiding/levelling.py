@@ -6,8 +6,9 @@ from kf_fusion.aiding.models import Upward
 from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.geometry.quaternion import unrotate
 from kf_fusion.geometry.vector import UP, Vec3, add, add_scaled, cross, sub, take
-from kf_fusion.inertial.navigation import Navigation, covariance, earth_rate
+from kf_fusion.inertial.navigation import Navigation, earth_rate
 from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.operations import transform
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -18,7 +19,6 @@ from kf_fusion.inertial.state import (
     attitude,
 )
 from kf_fusion.jit.kernels import kernel
-from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
 
 # Densities of the tilt's error in rad·√s: where wheels say that the body is on the ground or the
@@ -66,4 +66,4 @@ def couple_turn(nav: Navigation, T: float) -> None:
             nav.observed.turn_slopes[0] * T,
             nav.observed.turn_slopes[1] * T,
         )
-        steps.transform_rows(covariance(nav), YAW, G)
+        transform(nav, YAW, G)

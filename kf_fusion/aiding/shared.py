@@ -17,23 +17,25 @@ from kf_fusion.aiding.rest import standstill, stillness, zero_updates
 from kf_fusion.aiding.rest.standstill import Standstill
 from kf_fusion.aiding.rest.stillness import Stillness
 from kf_fusion.estimators.update import GATE
+from kf_fusion.faults.evidence import Faults
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import Vec3, norm, take
 from kf_fusion.inertial.navigation import (
     GYROSCOPE_BIAS_STDDEV,
     Navigation,
-    covariance,
-    forget,
-    loosen,
     measured_in_body,
     speed_stddev,
+    suspect_imu,
+    variance_of,
 )
 from kf_fusion.inertial.noise import imu_grade
+from kf_fusion.inertial.observed import FRESH, confirm_restored, lose_heading
+from kf_fusion.inertial.operations import add_noise, forget
 from kf_fusion.inertial.position_hold import PositionHold, glide
 from kf_fusion.inertial.restarts import doubt_gyroscope
 from kf_fusion.inertial.scale_errors import Scales, add_scale_errors, review_scale_errors
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, POSITION, VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _RAW = 2.5  # sigmas of its prior, beyond which a gyroscope's bias is that of a raw one
@@ -79,6 +81,7 @@ class Aiding(Record):
     batch_at: float
     batch_due: bool
     urgent: bool  # a batched source has news that should not wait
+    faults: Faults
     nav: Navigation  # last, for the sake of its own last field
 
 
@@ -94,10 +97,9 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
     ):  # unaided, it swings with each stride
         doubt_gyroscope(nav)
     if nav.observed.restored:
-        nav.upset_until, nav.observed.restored = (
-            nav.time + T,
-            norm(nav.travel) < _CONFIRMING or nav.observed.unaided,
-        )
+        suspect_imu(nav, T)
+        if norm(nav.travel) > _CONFIRMING and not nav.observed.unaided:
+            confirm_restored(nav.observed)
     glide(a.held, T)
     local_map.remember(a.frame, nav)
     motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
@@ -108,25 +110,22 @@ def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> No
 
 
 @kernel
-def take_over(a: Aiding, c: Settings) -> None:
-    """Say that a real measurement of position or velocity is about to be fused."""
-    if a.nav.observed.unaided:
-        motion_prior.release(a.prior, a.held, a.nav, c, stillness.at_rest(a.still))
+def rank_source(a: Aiding, variance: float, steady: Vec3) -> None:
+    """Keep track of the best source of position, given the present one's whole and steady errors."""
+    nav = a.nav
+    if nav.speaker == a.best_input or variance < a.best_variance or nav.time - a.best_at > FRESH:
+        a.best_input, a.best_variance, a.best_at, a.slow_variance = (
+            nav.speaker,
+            variance,
+            nav.time,
+            steady,
+        )
 
 
 @kernel
-def take_over_height(a: Aiding, c: Settings) -> None:
-    """Say that a measurement of height alone is about to be fused."""
-    if a.nav.observed.unaided and not a.prior.has_height:
-        motion_prior.release_height(a.prior, a.held, a.nav, c)
-
-
-@kernel
-def offer_motion(
-    a: Aiding, index: int, is_position: bool, value: Vec3, variance: Vec3, arm: Vec3
-) -> None:
+def offer_motion(a: Aiding, is_position: bool, value: Vec3, variance: Vec3, arm: Vec3) -> None:
     motion = a.motion
-    motion.offered, motion.index, motion.is_position = True, index, is_position
+    motion.offered, motion.index, motion.is_position = True, a.nav.speaker, is_position
     motion.value, motion.variance, motion.arm = value, variance, arm
 
 
@@ -135,7 +134,7 @@ def constrain(a: Aiding, c: Settings, T: float) -> None:
     """Apply the updates that come from no sensor, after a step of T seconds, if there was one."""
     nav = a.nav
     if T > 0:
-        standstill.apply_updates(a.standstill, nav, c, T)
+        standstill.apply_updates(a.standstill, nav, a.faults, c, T)
     if not a.standstill.standing:
         zero_updates.apply_updates(a.still, nav, c)
     if not a.batch_due:
@@ -143,7 +142,7 @@ def constrain(a: Aiding, c: Settings, T: float) -> None:
     if not nav.has_force:
         levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
     speed_prior.apply_update(a.habit, nav, c)
-    nonholonomic.constrain(a.chassis, nav, c)
+    nonholonomic.constrain(a.chassis, nav, a.faults, c)
     if not (a.chassis.measured and nonholonomic.upright(nav)):
         motion_prior.apply_updates(a.prior, nav, c)
 
@@ -158,7 +157,7 @@ def _use_motion(a: Aiding, c: Settings) -> None:
         dt, motion.velocity_at = nav.time - motion.velocity_at, nav.time
         stillness.watch_velocity(a.still, motion.value, motion.variance[0], dt)
     if was_at_rest and not (stillness.at_rest(a.still) or a.standstill.standing):
-        loosen(nav, VELOCITY, 1.0)
+        add_noise(nav, VELOCITY, 1.0)
     felt = nav.has_force or measured_in_body(nav)
     if not felt and (nav.observed.heading_known or not c.wheeled):
         forget_course(a)
@@ -170,7 +169,7 @@ def _use_motion(a: Aiding, c: Settings) -> None:
     if c.wheeled and motion.is_position and not nav.observed.heading_known:
         course.measure(a.course, motion.value, motion.variance[0])
     known, turned = nav.observed.heading_known, nav.turned
-    search.consider(a.aligner, a.course, nav, c, motion.index)
+    search.consider(a.aligner, a.course, nav, a.faults, c, motion.index)
     if known and nav.turned != turned and a.chassis.first:  # it was fitted to a wrong heading
         forget(nav, a.chassis.first, 3)
 
@@ -197,8 +196,9 @@ def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
 def check_restored(nav: Navigation, squared_error: float, variance: float) -> None:
     """A robot that is not where an earlier run left it has been moved, and may face any way."""
     observed = nav.observed
-    if observed.restored and squared_error > GATE * (covariance(nav)[0, 0] + variance):
-        observed.heading_known = observed.true_heading or observed.magnetic_heading
+    moved = squared_error > GATE * (variance_of(nav, POSITION.start) + variance)
+    if observed.restored and moved and not (observed.true_heading or observed.magnetic_heading):
+        lose_heading(observed)
 
 
 @kernel

@@ -15,7 +15,9 @@ from kf_fusion.geometry.vector import (
     XYZ,
     ZERO,
     Vec3,
+    add_block,
     cross,
+    diagonal,
     dot,
     put,
     put_column,
@@ -23,18 +25,14 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     take_block,
+    times_each,
     unit,
     variances,
 )
 from kf_fusion.inertial import innovation_log, trail
+from kf_fusion.inertial.error_states import Kind
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import (
-    Kind,
-    Navigation,
-    covariance,
-    measured_in_body,
-    measured_in_map,
-)
+from kf_fusion.inertial.navigation import Navigation, covariance, measured_in_body, measured_in_map
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -83,11 +81,28 @@ class Reach(enum.IntEnum):
     TILT_AND_VELOCITY = enum.auto()  # nor any source's calibration
 
 
+Linear = tuple[
+    Vec3, Array, Array
+]  # a model's residual, its H, and the part of R that curvature adds
+
+
+class Terms(NamedTuple):
+    """How a measurement is to be tested and fused."""
+
+    variance: Vec3  # zero leaves that component out
+    slack: float  # the variance of errors that the model leaves out, and that are no fault
+    gate: float
+    reach: Reach
+    # For dead reckoning: the seconds for which a velocity's innovation moves the position, in the
+    # place of the gain. It is negative otherwise.
+    carry: float
+
+
 class Innovation(NamedTuple):
     """The outcome of testing a measurement against the estimate."""
 
     value: Vec3  # z − h(x)
-    variance: Vec3  # the diagonal of S
+    variance: Vec3  # the diagonal of S, or zero for a component that is not measured
     nis: float  # rᵀ S⁻¹ r
     components: int
     # The same with the slack added to S, which is how it is judged.
@@ -197,7 +212,7 @@ def _keep_yaw_unobservable(nav: Navigation, correction: Array) -> None:
     P, lever = covariance(nav), np.zeros((2, nav.size))
     g = lever[0]
     for i in range(nav.size - 1):
-        core = i if i < CORE else nav.twins[i] - 1
+        core = i if i < CORE else nav.originals[i] - 1
         if core in (POSITION.start, VELOCITY.start):
             g[i], g[i + 1] = -correction[i + 1], correction[i]
         elif core == TILT.start:
@@ -207,8 +222,7 @@ def _keep_yaw_unobservable(nav: Navigation, correction: Array) -> None:
 
 
 @kernel
-def linearise(model: Any, nav: Navigation) -> tuple[Vec3, Array, Array]:
-    """Return a model's residual, its H, and the part of R that its curvature adds."""
+def linearise(model: Any, nav: Navigation) -> Linear:
     value, H, R = residual(model, nav.x), np.zeros((3, nav.size)), np.zeros((3, 3))
     if nav.method == Method.UKF:
         points, offsets, spreads = ukf.sigma_points(nav.x, covariance(nav))
@@ -239,71 +253,70 @@ def _log_determinant(S: Array) -> float:
 
 
 @kernel
-def correct(
-    nav: Navigation,
-    c: Settings,
-    linear: tuple[Vec3, Array, Array],
-    variance: Vec3,
-    gate: float,
-    reach: Reach,
-    carry: float,
-    slack: float,
-) -> Innovation:
-    """Do what `update` does, with a model that has been linearised.
-
-    For a velocity, a `carry` of zero or more moves the position by just the innovation times that
-    many seconds, as dead reckoning would. `slack` is the variance of errors that the model leaves
-    out, and that are no fault.
-    """
-    value, H, R = linear[0], linear[1].copy(), linear[2].copy()
-    r, P, components = np.zeros(3), covariance(nav), 0
+def _select(nav: Navigation, linear: Linear, terms: Terms) -> tuple[Array, Array, Array]:
+    """Return r, H and R, in which a component that is not measured is a row that says nothing."""
+    r, H, R = np.zeros(3), linear[1].copy(), linear[2].copy()
     for i in range(3):
-        if variance[i] > 0:
-            r[i] = value[i]
-            R[i, i] += variance[i]
-            components += 1
-        else:  # a row that says nothing
+        if terms.variance[i] > 0:
+            r[i] = linear[0][i]
+            R[i, i] += terms.variance[i]
+        else:
             H[i].fill(0.0)
             R[i, 0] = R[i, 1] = R[i, 2] = R[0, i] = R[1, i] = R[2, i] = 0.0
             R[i, i] = 1.0
-    if reach == Reach.TILT_AND_VELOCITY:  # nor may their uncertainty excuse an innovation
+    if terms.reach == Reach.TILT_AND_VELOCITY:  # nor may their uncertainty excuse an innovation
         for i in range(CORE, nav.size):
             if int(nav.kinds[i]) == Kind.CALIBRATION:
                 put_column(H, i, ZERO)
+    return r, H, R
+
+
+@kernel
+def _test(r: Array, S: Array, terms: Terms) -> Innovation:
+    x, y, z = terms.variance
+    measured, lenient = (1.0 * (x > 0), 1.0 * (y > 0), 1.0 * (z > 0)), S.copy()
+    add_block(lenient, XYZ, XYZ, diagonal(measured), terms.slack)
+    nis = steps.normalised_square(S, r)
+    return Innovation(
+        take(r, XYZ),
+        times_each(variances(S, XYZ), measured),
+        nis,
+        int(dot(measured, measured)),
+        steps.normalised_square(lenient, r) if terms.slack else nis,
+        _log_determinant(lenient),
+        terms.gate,
+    )
+
+
+@kernel
+def correct(nav: Navigation, c: Settings, linear: Linear, terms: Terms) -> Innovation:
+    """Do what `update` does, with a model that has been linearised."""
+    (r, H, R), P = _select(nav, linear, terms), covariance(nav)
     HP = times(H, P)
     S = times(H, transposed(HP)) + R
-    nis = steps.normalised_square(S, r)
-    lenient = S.copy()
-    for i in range(3):
-        lenient[i, i] += slack * (variance[i] > 0)
-    distance = steps.normalised_square(lenient, r) if slack else nis
-    innovation = Innovation(
-        take(r, XYZ), variances(S, XYZ), nis, components, distance, _log_determinant(lenient), gate
-    )
+    innovation = _test(r, S, terms)
     if c.innovations.enabled:
-        spread = (
-            S[0, 0] * (variance[0] > 0),
-            S[1, 1] * (variance[1] > 0),
-            S[2, 2] * (variance[2] > 0),
+        innovation_log.append(
+            c.innovations, nav.time, nav.speaker, innovation.value, innovation.variance
         )
-        innovation_log.append(c.innovations, nav.time, nav.speaker, innovation.value, spread)
     if not accepted(innovation):
         return innovation
-    excess = nis / (_SUSPICIOUS * components)
-    if (c.adaptive or c.innovations.enabled) and excess > 1 and gate < NO_GATE:
+    excess = innovation.nis / (_SUSPICIOUS * innovation.components)
+    if (c.adaptive or c.innovations.enabled) and excess > 1 and terms.gate < NO_GATE:
         R, S = R + S * (math.sqrt(excess) - 1), S * math.sqrt(excess)
 
     K = transposed(times(inverse(S), HP))
-    _restrict(K, nav, reach)
-    for axis in range(3 if carry >= 0 else 0):
-        put(K[POSITION.start + axis], XYZ, scale(take(H[:, VELOCITY.start + axis], XYZ), carry))
+    _restrict(K, nav, terms.reach)
+    for axis in range(3 if terms.carry >= 0 else 0):
+        slope = take(H[:, VELOCITY.start + axis], XYZ)
+        put(K[POSITION.start + axis], XYZ, scale(slope, terms.carry))
     correction = times_vector(K, r)
     if nav.method == Method.EKF:
         ekf.correct(nav.x, P, H, R, K, r)
     else:
         _shrink(P, H, R, K, HP, S)
         eskf.inject(nav.x, P, correction)
-    if _is_relative(nav) and reach != Reach.HEADING:
+    if _is_relative(nav) and terms.reach != Reach.HEADING:
         _keep_yaw_unobservable(nav, correction)
     return innovation
 
@@ -321,4 +334,4 @@ def update(
 
     A variance of zero leaves that component out.
     """
-    return correct(nav, c, linearise(model, nav), variance, gate, reach, -1.0, 0.0)
+    return correct(nav, c, linearise(model, nav), Terms(variance, 0.0, gate, reach, -1.0))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 from kf_fusion.aiding import levelling, shared
 from kf_fusion.aiding.rest import standstill
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators import update as estimators
+from kf_fusion.estimators import propagation
+from kf_fusion.faults.evidence import close_round, open_round
 from kf_fusion.filters import journal
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY, gravity_variation
@@ -20,45 +19,34 @@ from kf_fusion.geometry.vector import (
     add_scaled,
     blend,
     cross,
-    dot,
-    put,
-    put_column,
     scale,
-    smoothing,
     sub,
     take,
     unit,
 )
-from kf_fusion.inertial import blows, faults, imu, motion, navigation, noise, sample
-from kf_fusion.inertial.blows import Blow
+from kf_fusion.inertial import imu, motion, navigation, restarts, sample
 from kf_fusion.inertial.health import Event, count
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment
-from kf_fusion.inertial.navigation import TILT_STDDEV, Navigation, covariance
+from kf_fusion.inertial.navigation import TILT_STDDEV, Navigation, covariance, owe_odom
+from kf_fusion.inertial.operations import take_reset
 from kf_fusion.inertial.position_hold import hold
 from kf_fusion.inertial.restarts import relevel
 from kf_fusion.inertial.settings import Settings, sensor_of
-from kf_fusion.inertial.state import GRAVITY, HEIGHT, POSITION, VELOCITY, YAW, attitude
+from kf_fusion.inertial.state import GRAVITY, POSITION, VELOCITY, attitude
 from kf_fusion.jit.dispatch import INPUTS, Slots
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
-from kf_fusion.kalman import steps
-from kf_fusion.kalman.matrix import add_product, copy_start, identity_rows
+from kf_fusion.kalman.matrix import copy_start
 from kf_fusion.sources import registry
 from kf_fusion.sources.source import Moment
 
-_RECENT = 0.1  # s over which `recent_acceleration` is smoothed
-_MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
 _READING_TIME = 0.6  # s of a gap that the readings at its ends can speak for
-_GENTLE = 0.05  # m/s²; vibration is smoothed until it is as small as a gentle manoeuvre...
-_LONGEST_SMOOTHING = 1.0  # ...or for this many seconds
-_UP_TIME = 2.0  # s; a few strides
 
 
 @record
 class Ins(Record):
     imu: Imu
     step: Increment
-    blow: Blow
     states: Slots  # the sources'
     turning: Vec3  # the rate that was last integrated
     path: Vec3  # as `protocol.path` gives it
@@ -94,7 +82,7 @@ def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
     has_rate, has_force = row[sample.HAS_RATE] > 0, row[sample.HAS_FORCE] > 0
     if dt == 0:
         a.up = unit(force) if force != ZERO else UP
-        navigation.start(nav, rate, force if has_force else scale(a.up, STANDARD_GRAVITY), c.site)
+        restarts.start(nav, rate, force if has_force else scale(a.up, STANDARD_GRAVITY), c.site)
         hold(a.held, ZERO, ZERO, 0.0)
         f.turning = rate
         _begin_step(f, c)
@@ -102,7 +90,8 @@ def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
         a.up = nav.mean_up if nav.time > 0 else a.up
         if has_force and not f.has_felt:  # the first sight of gravity
             relevel(nav, rotate(attitude(nav.x), force), TILT_STDDEV**2)
-    nav.has_rate, nav.has_force, f.has_felt = has_rate, has_force, f.has_felt or has_force
+    propagation.note_readings(nav, has_rate, has_force)
+    f.has_felt = f.has_felt or has_force
     if not (has_rate and has_force):
         if force == ZERO:
             count(nav.health, sample.IMU, Event.FROZEN if row[sample.FROZEN] else Event.IMU_SILENT)
@@ -145,80 +134,22 @@ def aid(f: Ins, c: Settings, index: int, values: Array, lead: float) -> None:
 
 
 @kernel
-def _with_decay(rows: Array, nav: Navigation, T: float) -> Array:
-    """Return the whole of F, from its first rows."""
-    F = identity_rows(nav.size, nav.size, 0)
-    for i in range(nav.size):
-        F[i, i] = math.exp(-nav.decay_rates[i] * T)
-        if nav.integrals[i]:
-            F[nav.integrals[i], i] = T
-    for i in range(len(rows)):
-        copy_start(F[i], rows[i], nav.size)
-    return F
-
-
-@kernel
-def _ignore_vibration(f: Ins, T: float) -> Array:
-    """Return the column that takes the accelerometer's noise out of F's column for yaw.
-
-    Noise in a Jacobian passes for manoeuvres, and so for knowledge of the heading and the scales.
-    """
-    nav, step = f.aiding.nav, f.step
-    density = max(f.imu.force_variance) * f.imu.period
-    gain = smoothing(T, min(density / _GENTLE**2, _LONGEST_SMOOTHING))
-    nav.smooth_acceleration = blend(nav.smooth_acceleration, nav.acceleration, gain)
-    nav.smooth_rate = blend(nav.smooth_rate, scale(step.rate_total, 1 / T), gain)
-    nav.smooth_force = blend(nav.smooth_force, scale(step.force_total, 1 / T), gain)
-    step.rate_total, step.force_total = scale(nav.smooth_rate, T), scale(nav.smooth_force, T)
-    G = identity_rows(nav.size, 3, VELOCITY.start)
-    put_column(G, YAW, scale(cross(sub(nav.acceleration, nav.smooth_acceleration), UP), T))
-    return G
+def open_page(nav: Navigation, pages: Array) -> None:
+    """Journal the state before a step."""
+    journal.write_before(pages, nav.x, covariance(nav), take_reset(nav), nav.turned)
 
 
 @kernel
 def _close_step(f: Ins, c: Settings, pages: Array) -> None:
-    nav, step, T = f.aiding.nav, f.step, f.step.duration
-    rate, force = imu.take_means(f.imu)
-    map_force = scale(rotate(attitude(nav.x), step.velocity), 1 / T)
-    map_force = add_scaled(map_force, take(nav.x, GRAVITY), -step.unfelt / T)
-    nav.rate, nav.rate_reading = sub(rate, step.gyroscope_bias), rate
-    nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
-    if f.imu.gap > _RECENT or (f.has_felt and not nav.has_force):
-        nav.upset_until = max(nav.upset_until, nav.time + T + blows.UPSET_TIME)
-    Q = noise.process_noise(nav, f.imu, c, step)
-    blows.follow(f.blow, nav, T, Q)
-    nav.recent_acceleration = blend(
-        nav.recent_acceleration, nav.acceleration, smoothing(T, _RECENT)
-    )
-    nav.manoeuvre += smoothing(T, _MANOEUVRE_TIME) * (
-        dot(nav.recent_acceleration, nav.recent_acceleration) - nav.manoeuvre
-    )
-    up = quaternion.matrix(attitude(nav.x))[2]
-    nav.mean_up = blend(nav.mean_up, up, smoothing(T, min(nav.time, _UP_TIME)))
-    nav.time, nav.period = nav.time + T, f.imu.period
-    nav.reading_total += rate[2] * T
-    before = unrotate(attitude(nav.x), take(nav.x, VELOCITY))
-
-    journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
-    start = take(nav.x, POSITION)
-    G = _ignore_vibration(f, T)
-    F = estimators.predict(nav, step, Q)
-    steps.transform_rows(covariance(nav), VELOCITY.start, G)
+    nav, T = f.aiding.nav, f.step.duration
+    force, map_force = propagation.take_readings(nav, f.imu, f.step, f.has_felt)
+    open_page(nav, pages)
+    F = propagation.propagate(nav, f.imu, c, f.step, f.aiding.standstill.standing)
     if not nav.has_rate:
         levelling.couple_turn(nav, T)
-    if f.aiding.standstill.standing:
-        put(nav.x, POSITION, (start[0], start[1], float(nav.x[HEIGHT])))
-    nav.travel = add(nav.travel, sub(take(nav.x, POSITION), start))
     if journal.is_kept(pages):
-        add_product(
-            F[VELOCITY.start : VELOCITY.stop],
-            G[:, YAW : YAW + 1].copy(),
-            F[YAW : YAW + 1].copy(),
-            1.0,
-        )
-        journal.write_after(pages, nav.time, T, nav.x, _with_decay(F, nav, T), covariance(nav))
-    nav.was_reset = False
-    nav.gained = add(nav.gained, sub(unrotate(attitude(nav.x), take(nav.x, VELOCITY)), before))
+        F = propagation.whole_transition(F, nav, T)
+        journal.write_after(pages, nav.time, T, nav.x, F, covariance(nav))
     shared.follow(f.aiding, c, force, map_force, T)
 
 
@@ -226,10 +157,10 @@ def _close_step(f: Ins, c: Settings, pages: Array) -> None:
 def _carry(f: Ins, c: Settings, pages: Array) -> None:
     """Let the waiting sample's source move its own states, in a step that takes no time."""
     nav = f.aiding.nav
-    journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
+    open_page(nav, pages)
     F = registry.carry(f.states, f.arrived, f.aiding, c, f.row)
     journal.write_after(pages, nav.time, 0.0, nav.x, F, covariance(nav))
-    nav.was_reset = False
+    take_reset(nav)
 
 
 @kernel
@@ -254,8 +185,7 @@ def predict(f: Ins, c: Settings, pages: Array) -> None:
         _close_step(f, c, pages)
     if sensor_of(c.inputs, f.arrived).carries:
         _carry(f, c, pages)
-    faults.open_round(f.aiding.nav.faults)
-    f.aiding.nav.observed.reversal_chance = 0.0
+    open_round(f.aiding.faults)
 
 
 @kernel
@@ -275,8 +205,8 @@ def update(f: Ins, c: Settings, pages: Array) -> None:
             registry.fuse(f.states, index, a, c, f.row)
     correction = quaternion.between(before, attitude(a.nav.x))
     if not (a.nav.has_rate or levelling.has_turn_rate(a.nav)):  # odom has no other way to turn
-        a.nav.odom_turn += wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned))
+        owe_odom(a.nav, ZERO, wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned)))
     shared.finish(a, c, correction)
-    faults.close_round(a.nav.faults, a.nav.time)
+    close_round(a.faults, a.nav.time)
     journal.amend(pages, a.nav.inflation, a.nav.size)
     _begin_step(f, c)

@@ -6,9 +6,9 @@ import enum
 import math
 from dataclasses import dataclass
 
-from kf_fusion.hypotheses.jump import Change, Jump
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.inertial.health import Event
+from kf_fusion.inertial.observed import Quantity
 
 
 class Severity(enum.IntEnum):

@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from kf_fusion.faults import evidence
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.filters import protocol
 from kf_fusion.filters.bank.copies import Bank, leader
 from kf_fusion.fusion import flat_map, messages
@@ -15,10 +17,9 @@ from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.fusion.mounting import Transform
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.vector import norm, sub
-from kf_fusion.hypotheses.jump import Change, Jump
-from kf_fusion.inertial import disagreement, faults
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial import disagreement
 from kf_fusion.inertial.health import Event
+from kf_fusion.inertial.observed import Quantity
 from kf_fusion.sources.registry import JUMPS, Role
 
 _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samples
@@ -156,7 +157,7 @@ def may_be_quiet(core: Core, each: Input, spoke_at: Transform) -> bool:
 def is_doubted(core: Core, index: int) -> bool:
     """Tell whether an input is held to have a fault that has not ended."""
     f = core.filter
-    return isinstance(f, Bank) and faults.is_doubted(leader(f).aiding.nav.faults, index)
+    return isinstance(f, Bank) and evidence.is_doubted(leader(f).aiding.faults, index)
 
 
 def has_imu(core: Core) -> bool:

@@ -7,7 +7,7 @@ import enum
 import numpy as np
 
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.inertial.faults import Quantity, is_angular
+from kf_fusion.inertial.observed import Quantity, is_angular
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
 
@@ -146,3 +146,8 @@ def note_jump(
     report(health, index, Event.DOUBTED, size)
     if event != Event.DOUBTED:
         report(health, index, event, size)
+
+
+@kernel
+def note_jump_ended(health: Health, index: int, time: float) -> None:
+    health.jump_ended_at[index] = time

@@ -150,10 +150,10 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
         imu.gap = 0.0
     for i in range(nav.size):
         Q[i, i] += nav.walks[i] * T + nav.pending_noise[i]
-        twin = nav.twins[i] - 1
-        if twin >= 0 and nav.pending_noise[twin] > 0:
-            Q[i, twin] = Q[twin, i] = nav.pending_noise[twin]
+        original = nav.originals[i] - 1
+        if original >= 0 and nav.pending_noise[original] > 0:
+            Q[i, original] = Q[original, i] = nav.pending_noise[original]
             for j in range(CORE, nav.size):
-                Q[i, j] += nav.pending_noise[twin] * (nav.twins[j] == nav.twins[i])
+                Q[i, j] += nav.pending_noise[original] * (nav.originals[j] == nav.originals[i])
     nav.pending_noise.fill(0.0)
     return Q

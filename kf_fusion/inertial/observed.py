@@ -1,11 +1,42 @@
-"""What is being measured, whichever input measures it. Shared logic asks here, not the sources."""
+"""What is being measured, whichever input measures it. Others ask or tell it, and never set it."""
 
 from __future__ import annotations
+
+import enum
 
 from kf_fusion.jit.kernels import Record, kernel, record
 
 NEVER = -1e9  # s; the time of something that has not happened
 FRESH = 2.5  # s for which an input counts as present: two missed fixes at 1 Hz
+
+
+class Observable(enum.IntEnum):
+    """What a measurement observes. Position and velocity are the horizontal ones."""
+
+    POSITION = 0  # in map
+    LOCAL_POSITION = enum.auto()  # in a localiser's map, which may lie anywhere in the filter's
+    DISPLACEMENT = enum.auto()  # since the last sample
+    OWN_HEIGHT = enum.auto()  # a source's own zero of height, while something else holds the body
+    HEIGHT = enum.auto()
+    VELOCITY = enum.auto()  # in map
+    CLIMB = enum.auto()
+    BODY_VELOCITY = enum.auto()
+    RECKONED_VELOCITY = enum.auto()  # the same, with nothing else that measures motion
+    HEADING = enum.auto()  # from true north
+    LOCAL_HEADING = enum.auto()
+    MAGNETIC_HEADING = enum.auto()
+    ATTITUDE = enum.auto()
+    ROTATION = enum.auto()  # since the last sample
+
+
+class Quantity(enum.IntEnum):
+    """What an innovation is of, which decides the jumps that could explain it."""
+
+    POSITION = 0
+    VELOCITY = enum.auto()
+    BEARING = enum.auto()
+    ROTATION = enum.auto()
+    RATE = enum.auto()
 
 
 @record
@@ -35,13 +66,128 @@ class Observed(Record):
     placed: bool  # by the user, or by an earlier run
     restored: bool  # the pose is an earlier run's, and the robot has not yet driven to confirm it
     heading_known: bool
-    reversal_chance: float  # the odds that one just taken from the course is backwards
-    reversed: bool  # this hypothesis is the one that it is
     true_heading: bool  # it has been measured from true north
     magnetic_heading: bool  # it has been measured from magnetic north
     compass_distrusted: bool  # motion has shown that to be wrong
     dead_reckoning: bool  # one velocity in the body's frame is all that measures motion
     unaided: bool  # nothing measures velocity, so `aiding.priors.motion_prior` stands in
+
+
+@kernel
+def begin_unobserved(observed: Observed) -> None:
+    observed.map_motion_at = observed.body_motion_at = observed.height_at = NEVER
+    observed.position_at = observed.geodetic_at = NEVER
+    observed.climb_at = observed.frozen_at = observed.motion_at = observed.other_motion_at = NEVER
+    observed.unaided = True
+
+
+@kernel
+def is_angular(quantity: Quantity) -> bool:
+    return quantity >= Quantity.BEARING
+
+
+@kernel
+def is_relative(what: Observable) -> bool:
+    """Tell whether it shows how the body moves, and not where it is in the filter's frame."""
+    placed = Observable.LOCAL_POSITION <= what <= Observable.DISPLACEMENT
+    return placed or Observable.BODY_VELOCITY <= what <= Observable.RECKONED_VELOCITY
+
+
+@kernel
+def note(observed: Observed, what: Observable, time: float, believed: bool) -> None:
+    """Note a measurement that was fused. One that is not `believed` has a fault allowed for."""
+    if is_relative(what):
+        observed.body_motion_at = time
+        observed.dead_reckoning = what == Observable.RECKONED_VELOCITY
+    elif what == Observable.POSITION or (what == Observable.VELOCITY and believed):
+        observed.map_motion_at = time
+    elif what == Observable.HEIGHT:
+        observed.height_at = time
+    elif what in (Observable.HEADING, Observable.ATTITUDE):
+        observed.true_heading = observed.heading_known = True
+    elif what == Observable.MAGNETIC_HEADING:
+        observed.magnetic_heading = True
+    if what <= Observable.LOCAL_POSITION and believed:
+        observed.position_at, observed.position_known = time, True
+
+
+@kernel
+def set_aiding(observed: Observed, unaided: bool) -> None:
+    """Say that nothing measures motion any more, or that more than dead reckoning is about to."""
+    observed.unaided, observed.dead_reckoning = unaided, False
+
+
+@kernel
+def note_frame(observed: Observed, geodetic: bool, time: float) -> None:
+    """Say whether a position that was believed is on the Earth, or else a localiser's."""
+    observed.geodetic_at = time if geodetic else observed.geodetic_at
+    observed.localised = observed.localised or not geodetic
+
+
+@kernel
+def set_own_north(observed: Observed, own: bool) -> None:
+    """Say whether the heading is that of a localiser's map."""
+    observed.own_north = own
+
+
+@kernel
+def leave_own_north(observed: Observed) -> None:
+    """Say that the heading has been turned from a localiser's map to the Earth."""
+    observed.own_north = observed.true_heading = False
+
+
+@kernel
+def note_placed(observed: Observed, restored: bool) -> None:
+    """Say that the user has given the pose, or that an earlier run has given the heading."""
+    observed.placed, observed.restored = (
+        observed.placed or not restored,
+        observed.restored or restored,
+    )
+
+
+@kernel
+def confirm_restored(observed: Observed) -> None:
+    observed.restored = False
+
+
+@kernel
+def lose_heading(observed: Observed) -> None:
+    observed.heading_known = False
+
+
+@kernel
+def lose_pose(observed: Observed) -> None:
+    """Say that map has become another frame, in which nothing is known yet."""
+    observed.position_known = observed.altitude_known = False
+    observed.heading_known = observed.true_heading = observed.magnetic_heading = False
+
+
+@kernel
+def distrust_compass(observed: Observed) -> None:
+    observed.compass_distrusted = observed.magnetic_heading
+
+
+@kernel
+def note_climb(observed: Observed, time: float) -> None:
+    observed.climb_at = time
+
+
+@kernel
+def note_frozen(observed: Observed, time: float) -> None:
+    observed.frozen_at = time
+
+
+@kernel
+def note_delay(observed: Observed, delay: float) -> None:
+    observed.fix_delay = delay
+
+
+@kernel
+def note_turn_rate(
+    observed: Observed, rate: float, time: float, state: int, slopes: tuple[float, float]
+) -> None:
+    observed.turn_rate, observed.turn_rate_at = rate, time
+    observed.turn_state, observed.turn_slopes = state, slopes
 
 
 @kernel

@@ -1,11 +1,11 @@
-"""The ways in which part of a solution starts again: its heading, tilt, biases or site."""
+"""The ways in which a solution, or its position, heading, tilt, biases or site, starts again."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.earth import Site, copy_site
+from kf_fusion.geometry.earth import STANDARD_GRAVITY, Site, copy_site
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -20,26 +20,27 @@ from kf_fusion.geometry.vector import (
     scale,
     sub,
     take,
-    variances,
 )
+from kf_fusion.inertial.error_states import Kind
 from kf_fusion.inertial.navigation import (
     ACCELEROMETER_BIAS_STDDEV,
     DEFLECTION_STDDEV,
     GYROSCOPE_BIAS_STDDEV,
     RAW_BIAS_STDDEV,
     SPEED_STDDEV,
+    TILT_STDDEV,
     Navigation,
     covariance,
-    loosen,
     measured_in_body,
     measured_in_map,
-    reset_block,
-    reset_state,
-    revise,
+    variances_of,
 )
+from kf_fusion.inertial.observed import begin_unobserved
+from kf_fusion.inertial.operations import add_noise, note_reset, reset_block, reset_state, revise
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
+    CORE,
     GRAVITY,
     GYROSCOPE_BIAS,
     MOVING,
@@ -50,12 +51,59 @@ from kf_fusion.inertial.state import (
     attitude,
     set_attitude,
 )
-from kf_fusion.jit.kernels import kernel
+from kf_fusion.jit.kernels import kernel, number
 from kf_fusion.kalman.matrix import add_product, identity_rows, transposed
 from kf_fusion.kalman.steps import transform_rows
 
+_CALM_TILT_STDDEV = 0.1  # rad; from a sample that shows plain gravity and no turning
+_CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
+_GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
 _UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
 _LINEAR = 0.3  # rad; the largest error of attitude that can be linearised
+
+
+@kernel
+def start(nav: Navigation, rate: Vec3, force: Vec3, site: Site) -> None:
+    """Start level with the first sample, at the origin, with a yaw of zero by definition."""
+    nav.size = CORE
+    copy_site(nav.site, site)
+    set_attitude(nav.x, quaternion.from_gravity(force))
+    put(nav.x, GRAVITY, (0.0, 0.0, -site.gravity if site.known else -STANDARD_GRAVITY))
+    reset_block(nav, POSITION, 1e-4)
+    reset_block(nav, VELOCITY, SPEED_STDDEV**2)
+    unrest = abs(norm(force) / STANDARD_GRAVITY - 1) + norm(rate) * _CALM_TIME
+    reset_block(nav, TILT, min(_CALM_TILT_STDDEV + unrest, TILT_STDDEV) ** 2)
+    reset_state(nav, YAW, 1e-6)
+    reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
+    reset_block(nav, GYROSCOPE_BIAS, GYROSCOPE_BIAS_STDDEV**2)
+    reset_block(nav, GRAVITY, DEFLECTION_STDDEV**2)
+    if not site.known:
+        reset_state(nav, GRAVITY.stop - 1, _GRAVITY_STDDEV**2)
+    nav.kinds[YAW], nav.noise_factor = number(Kind.HEADING), 1.0
+    begin_unobserved(nav.observed)
+
+
+@kernel
+def locate(nav: Navigation, offset: Vec3, variance: Vec3) -> None:
+    """Move by an offset that a source has found, along each axis that has a variance."""
+    for axis in range(3):
+        if variance[axis] > 0:
+            nav.x[POSITION.start + axis] += offset[axis]
+            reset_state(nav, POSITION.start + axis, variance[axis])
+    nav.observed.position_known = nav.observed.position_known or variance[0] > 0
+    nav.observed.altitude_known = nav.observed.altitude_known or variance[2] > 0
+
+
+@kernel
+def set_pivot(nav: Navigation, arm: Vec3) -> None:
+    nav.pivot = arm
+
+
+@kernel
+def turn_back(nav: Navigation, angle: float) -> None:
+    """Make up a turn about the vertical that was withheld, in map and in odom."""
+    set_attitude(nav.x, quaternion.multiply(quaternion.about_vertical(angle), attitude(nav.x)))
+    nav.odom_turn += angle
 
 
 @kernel
@@ -70,7 +118,7 @@ def doubt_gyroscope(nav: Navigation) -> None:
                 revise(nav, i, float(nav.x[i]), P[i, i] + RAW_BIAS_STDDEV**2)  # in hindsight too
             else:
                 nav.pending_noise[i] += RAW_BIAS_STDDEV**2
-        loosen(nav, TILT, RAW_BIAS_STDDEV**2)
+        add_noise(nav, TILT, RAW_BIAS_STDDEV**2)
 
 
 @kernel
@@ -78,12 +126,12 @@ def relearn(nav: Navigation, tilt: Vec3, variance: float) -> None:
     """Mend the tilt, and give up what the biases have taken on to fit an error now found."""
     set_attitude(nav.x, quaternion.multiply(quaternion.exp(tilt), attitude(nav.x)))
     reset_block(nav, TILT, variance)
-    loosen(nav, VELOCITY, SPEED_STDDEV**2)
+    add_noise(nav, VELOCITY, SPEED_STDDEV**2)
     up = quaternion.matrix(attitude(nav.x))[2]  # about which a heading misleads nobody
     put(nav.x, ACCELEROMETER_BIAS, scale(up, dot(up, take(nav.x, ACCELEROMETER_BIAS))))
     reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
     bias = take(nav.x, GYROSCOPE_BIAS)
-    doubt = norm(sub(bias, nav.rest_bias)) ** 2 + max(variances(covariance(nav), GYROSCOPE_BIAS))
+    doubt = norm(sub(bias, nav.rest_bias)) ** 2 + max(variances_of(nav, GYROSCOPE_BIAS))
     if norm(nav.rest_bias) == 0:
         doubt += GYROSCOPE_BIAS_STDDEV**2
     reset_block(nav, GYROSCOPE_BIAS, doubt)
@@ -110,7 +158,7 @@ def rotate_solution(nav: Navigation, rotation: Quat) -> None:
         add_block(G, VELOCITY, VELOCITY, IDENTITY, -1.0)
         add_block(G, VELOCITY, VELOCITY, R, 1.0)
     transform_rows(covariance(nav), 0, G)
-    nav.was_reset, nav.epoch = True, nav.epoch + 1
+    note_reset(nav, True)
 
 
 @kernel
@@ -125,7 +173,7 @@ def align(nav: Navigation, angle: float, variance: float) -> None:
         put(along[0], VELOCITY, cross(UP, take(nav.x, VELOCITY)))
     add_product(covariance(nav), transposed(along), along, variance)
     if not nav.observed.heading_known:  # the Earth's rate was taken for bias
-        loosen(nav, GYROSCOPE_BIAS, nav.site.earth_rate[0] ** 2 + nav.site.earth_rate[1] ** 2)
+        add_noise(nav, GYROSCOPE_BIAS, nav.site.earth_rate[0] ** 2 + nav.site.earth_rate[1] ** 2)
     nav.observed.heading_known = True
     nav.turned += angle
 
@@ -141,11 +189,15 @@ def relevel(nav: Navigation, up: Vec3, variance: float) -> None:
 
 @kernel
 def move_to_site(nav: Navigation, site: Site) -> None:
-    """Take up the place that a fix has revealed."""
+    """Take up the place that a fix has revealed, and with it the declination."""
     if not nav.site.known:
+        if nav.observed.magnetic_heading and not nav.observed.true_heading:
+            declination = site.magnetic_north - nav.site.magnetic_north
+            rotate_solution(nav, quaternion.about_vertical(declination))
+            nav.turned += declination
         vertical = GRAVITY.stop - 1
-        loosen(nav, ACCELEROMETER_BIAS, (nav.x[vertical] + site.gravity) ** 2)
-        loosen(nav, GYROSCOPE_BIAS, dot(site.earth_rate, site.earth_rate))
+        add_noise(nav, ACCELEROMETER_BIAS, (nav.x[vertical] + site.gravity) ** 2)
+        add_noise(nav, GYROSCOPE_BIAS, dot(site.earth_rate, site.earth_rate))
         nav.x[vertical] = -site.gravity
         reset_state(nav, vertical, DEFLECTION_STDDEV**2)
     copy_site(nav.site, site)

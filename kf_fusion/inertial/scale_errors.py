@@ -10,14 +10,9 @@ import numpy as np
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.vector import scale
-from kf_fusion.inertial.navigation import (
-    Kind,
-    Navigation,
-    add_state,
-    reset_state,
-    revise,
-    without_prior,
-)
+from kf_fusion.inertial.error_states import ErrorState, Kind
+from kf_fusion.inertial.navigation import Navigation, without_prior
+from kf_fusion.inertial.operations import add_states, reset_state, revise
 from kf_fusion.inertial.state import attitude
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
@@ -26,6 +21,12 @@ SCALE_STDDEV = 0.01  # of a consumer MEMS part, before any calibration
 _CALIBRATED_STDDEV = 3e-4  # a gyroscope is taken to be this good until it shows otherwise...
 _EVIDENT = 3.0  # ...by so many sigmas
 SCALE_WALK = 2e-5  # 1/√s; a tenth of a percent an hour, as it warms
+GYROSCOPE_SCALE = ErrorState(
+    "the gyroscope's scale errors", _CALIBRATED_STDDEV, kind=Kind.CALIBRATION, size=3
+)
+ACCELEROMETER_SCALE = ErrorState(
+    "the accelerometer's scale errors", SCALE_STDDEV, SCALE_WALK, kind=Kind.CALIBRATION, size=3
+)
 
 # Where each error is in `Scales`. An input's is at `OF_INPUTS` plus its number.
 OF_GYROSCOPE, OF_ACCELEROMETER, OF_INPUTS = 0, 3, 6
@@ -53,16 +54,20 @@ def adopt(scales: Scales, which: int, nav: Navigation, state: int) -> None:
 
 
 @kernel
+def recall(scales: Scales, which: int, nav: Navigation, value: float, variance: float) -> None:
+    """Take up what an earlier run had learnt of a scale error."""
+    scales.values[which], scales.variances[which] = value, variance
+    adopt(scales, which, nav, int(scales.states[which]))
+
+
+@kernel
 def add_scale_errors(scales: Scales, nav: Navigation, grade: float) -> None:
     """Add the IMU's, of which it has this share of a consumer part's."""
-    nav.scales, nav.usual_force = (
-        nav.size,
-        scale(quaternion.matrix(attitude(nav.x))[2], STANDARD_GRAVITY),
-    )
+    nav.usual_force = scale(quaternion.matrix(attitude(nav.x))[2], STANDARD_GRAVITY)
+    nav.scales = add_states(nav, GYROSCOPE_SCALE, grade)
+    add_states(nav, ACCELEROMETER_SCALE, grade)
     for i in range(6):
-        stddev = _CALIBRATED_STDDEV if i < 3 else SCALE_STDDEV
-        walk = 0.0 if i < 3 else grade * SCALE_WALK
-        adopt(scales, i, nav, add_state(nav, grade * stddev, walk, Kind.CALIBRATION))
+        adopt(scales, i, nav, nav.scales + i)
 
 
 @kernel

@@ -3,27 +3,29 @@
 With only relative motion to go by, each small change of a scale or a bias revises the whole track,
 and so shakes its far end by more the longer it is. Taking the trail's correction from that of
 every place leaves the distant past alone, and keeps what an update says of the last moments.
+Without it the error of a car's stereo odometry over a second doubles.
 """
 
 from __future__ import annotations
 
 from kf_fusion.geometry.vector import IDENTITY, XYZ, add_block, blend, put, smoothing, sub, take
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, measured_in_map
+from kf_fusion.inertial.error_states import ErrorState
+from kf_fusion.inertial.navigation import Navigation, covariance, measured_in_map
 from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.operations import add_states
 from kf_fusion.inertial.state import HEIGHT, POSITION
 from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman import steps
 
 _TRAIL_TIME = 2.5  # s; about as long as an IMU is a match for odometry
+DELAYED_POSITION = ErrorState("the position a moment ago", 1.0, size=3, clone_of=POSITION.start)
 
 
 @kernel
-def add_states(nav: Navigation) -> None:
+def add_to(nav: Navigation) -> None:
     """Add them once relative motion is all there is, for until then they would only cost time."""
     if nav.trail == 0 and nav.time > 0 and not measured_in_map(nav):
-        nav.trail = nav.size
-        for i in range(POSITION.start, POSITION.stop):
-            add_twin(nav, i)
+        nav.trail = add_states(nav, DELAYED_POSITION)
 
 
 @kernel
@@ -49,5 +51,5 @@ def keep_past(K: Array, nav: Navigation) -> None:
     for axis in range(HEIGHT if nav.time - nav.observed.height_at < FRESH else POSITION.stop):
         common = take(K[nav.trail + axis], XYZ)
         for i in range(nav.size):
-            if i == axis or nav.twins[i] == axis + 1:
+            if i == axis or nav.originals[i] == axis + 1:
                 put(K[i], XYZ, sub(take(K[i], XYZ), common))

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import FIXED_NOISE, Errors, Observation, observe
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
     Quat,
@@ -18,11 +20,12 @@ from kf_fusion.geometry.quaternion import (
     take_quaternion,
     unrotate,
 )
-from kf_fusion.geometry.vector import XYZ, Vec3, add_block, put, squares, sub, take
-from kf_fusion.hypotheses.jump import Change, Jump
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.geometry.vector import XYZ, ZERO, Vec3, add_block, put, squares, sub, take
+from kf_fusion.inertial.error_states import ErrorState, Kind
 from kf_fusion.inertial.health import Event, Health
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state, reset_block
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.observed import Observable, note
+from kf_fusion.inertial.operations import add_states, reset_block
 from kf_fusion.inertial.restarts import rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings, sensor_of
 from kf_fusion.inertial.state import ATTITUDE, attitude
@@ -37,6 +40,10 @@ STDDEV = slice(4, 7)  # once screened
 # Of each tracker but the first, against that one.
 ALIGNMENT_STDDEV = 0.01  # rad; a bracket that was machined, but never surveyed
 ALIGNMENT_WALK = 3e-7  # rad/√s; sunlight bends it by 4″ in an hour
+ALIGNMENT = ErrorState(
+    "a further tracker's alignment", ALIGNMENT_STDDEV, ALIGNMENT_WALK, kind=Kind.CALIBRATION, size=3
+)
+_OBSERVATION = Observation(Observable.ATTITUDE, least_factor=FIXED_NOISE)
 _UNTRUSTED = 1e4  # on the tracker's variance: a prior that leaves all to the first update
 
 
@@ -48,6 +55,7 @@ class Config(Record):
 
 @record
 class Tracker(Record):
+    noise: Adaptation
     acquired: bool
     first: int  # of the three states of its alignment, or zero
 
@@ -108,15 +116,14 @@ def _follows_another(sensor: Sensor, nav: Navigation, c: Settings) -> bool:
 def fuse(tracker: Tracker, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, measured, stddev = a.nav, take_quaternion(row, QUATERNION), take(row, STDDEV)
     if not tracker.first and _follows_another(config.sensor, nav, c):
-        tracker.first, tracker.acquired = nav.size, True
-        for _ in range(3):
-            add_state(nav, ALIGNMENT_STDDEV, ALIGNMENT_WALK, Kind.CALIBRATION)
+        tracker.first, tracker.acquired = add_states(nav, ALIGNMENT), True
     if not tracker.acquired:
         rotate_solution(nav, multiply(measured, conjugate(attitude(nav.x))))
         reset_block(nav, ATTITUDE, min(_UNTRUSTED * max(stddev) ** 2, 1.0))
-        nav.observed.heading_known = nav.observed.true_heading = tracker.acquired = True
+        note(nav.observed, Observable.ATTITUDE, nav.time, True)
+        tracker.acquired = True
     model = Attitude(measured, config.sensor.mounting, tracker.first)
-    record_outcome(nav, measure(model, nav, c, squares(stddev), Quantity.ROTATION), 1)
+    observe(a, c, tracker.noise, _OBSERVATION, model, Errors(squares(stddev), ZERO, 0.0))
 
 
 # fmt: off

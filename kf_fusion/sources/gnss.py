@@ -8,15 +8,16 @@ from kf_fusion.aiding.position import local_map, position_fix
 from kf_fusion.aiding.position.position_fix import PositionFix
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import residual
+from kf_fusion.faults.jump import Change, Jump, When
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import ecef, ecef_from_enu
 from kf_fusion.geometry.quaternion import about_vertical, multiply, rotate
 from kf_fusion.geometry.vector import norm, put, scale, sub, take
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import covariance
-from kf_fusion.inertial.restarts import move_to_site, rotate_solution
+from kf_fusion.inertial.navigation import variance_of
+from kf_fusion.inertial.observed import lose_pose, note_frame, set_own_north
+from kf_fusion.inertial.restarts import move_to_site
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import POSITION, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
@@ -102,8 +103,8 @@ def _leave_local_map(a: Aiding, c: Settings, sensor: Sensor, row: Array) -> None
 
     It has one already if an earlier run placed it, and the fix may show that to be wrong.
     """
-    nav, observed, P = a.nav, a.nav.observed, covariance(a.nav)
-    variance, yaw_variance, oriented = float(P[0, 0]), float(P[YAW, YAW]), observed.heading_known
+    nav, oriented = a.nav, a.nav.observed.heading_known
+    variance, yaw_variance = variance_of(nav, POSITION.start), variance_of(nav, YAW)
     error = residual(Position(take(row, sample.VALUE), sensor.arm), nav.x)
     if local_map.is_as_expected(a.frame, c, nav, error, row[sample.VARIANCE.start]):
         if a.frame.first == 0:
@@ -113,26 +114,22 @@ def _leave_local_map(a: Aiding, c: Settings, sensor: Sensor, row: Array) -> None
             local_map.begin(
                 a.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
             )
-        observed.position_known = observed.altitude_known = False
-        observed.heading_known = observed.true_heading = observed.magnetic_heading = False
+        lose_pose(nav.observed)
         shared.forget_course(a)
-    a.frame.oriented, a.frame.unchecked, observed.own_north = oriented, False, False
+    a.frame.oriented, a.frame.unchecked = oriented, False
+    set_own_north(nav.observed, False)
 
 
 @kernel
 def fuse(receiver: Receiver, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav = a.nav
-    if nav.observed.magnetic_heading and not nav.site.known and not nav.observed.true_heading:
-        declination = c.site.magnetic_north - nav.site.magnetic_north
-        rotate_solution(nav, about_vertical(declination))
-        nav.turned += declination
+    move_to_site(nav, c.site)
     if a.frame.unchecked or (nav.observed.localised and a.frame.first == 0):
         _leave_local_map(a, c, config.sensor, row)
-    move_to_site(nav, c.site)
     a.curvature = take(row, CURVATURE)
     upgraded, receiver.status = row[STATUS] > receiver.status, float(row[STATUS])
     if position_fix.fuse(receiver.fix, config.sensor, a, c, row, upgraded, 0):
-        nav.observed.geodetic_at = nav.time
+        note_frame(nav.observed, True, nav.time)
 
 
 # fmt: off

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, shared
-from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding import shared
 from kf_fusion.aiding.models import Velocity
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import Errors, Observation, observe, release_priors
 from kf_fusion.aiding.position import stamp_delay
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import believed, measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import NO_GATE, Innovation, update
+from kf_fusion.estimators.update import NO_GATE, update
+from kf_fusion.faults.jump import Change, Jump, When
+from kf_fusion.faults.measurement import believed
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import about_vertical, matrix, rotate
 from kf_fusion.geometry.vector import (
     IDENTITY,
+    UP,
     XYZ,
     ZERO,
     Vec3,
@@ -30,15 +34,15 @@ from kf_fusion.geometry.vector import (
     skew,
     sub,
     take,
-    thrice,
+    times_each,
     within,
 )
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import Navigation, add_state, measured_in_body
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.navigation import Navigation, measured_in_body
+from kf_fusion.inertial.observed import FRESH, Observable, note
+from kf_fusion.inertial.operations import add_noise, add_states, one
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
@@ -54,12 +58,11 @@ from kf_fusion.sources.screening import (
 from kf_fusion.sources.source import Source, noise
 
 _GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
-_LAG_STDDEV = 0.1  # s; receivers smooth velocity over a few epochs
-_LAG_WALK = 0.001  # s/√s
+LAG = ErrorState("the lag of GNSS velocity, which receivers smooth", 0.1, 0.001)
+_HORIZONTAL, _CLIMB = Observation(Observable.VELOCITY), Observation(Observable.CLIMB)
 _LONG_LAG = 0.25  # s; beyond it the model is no longer linear enough, so the stamps are moved
 _TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
 _DOPPLER_TAILS = 5.0  # on its variance: unlike a fix, a velocity may show all of it in one sample
-_SAY = 0.25  # in the process noise, beside the fixes', which come from the same loops
 
 
 @record
@@ -119,29 +122,9 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _update(
-    channel: Adaptation,
-    axis: int,
-    nav: Navigation,
-    c: Settings,
-    model: AntennaVelocity,
-    reported: Vec3,
-) -> Innovation:
-    """Fuse the horizontal part, for an axis of 0, or the climb, for one of 2."""
-    tracking = _TRACKING_TIME**2 * nav.manoeuvre if c.adaptive else 0.0
-    variance = add_scaled(thrice(tracking), reported, adaptation.factor(channel))
-    variance = horizontal(variance) if axis == 0 else (0.0, 0.0, variance[2])
-    innovation = measure(
-        model,
-        nav,
-        c,
-        variance,
-        Quantity.VELOCITY,
-        adaptation.slack(_DOPPLER_TAILS * reported[axis]),
-    )
-    if c.adaptive:
-        adaptation.learn(channel, nav, innovation, _SAY if axis == 0 else 0.0)
-    return innovation
+def _errors(nav: Navigation, c: Settings, reported: Vec3, axes: Vec3) -> Errors:
+    tracking, own = _TRACKING_TIME**2 * nav.manoeuvre * c.adaptive, times_each(reported, axes)
+    return Errors(own, scale(axes, tracking), adaptation.slack(_DOPPLER_TAILS * max(own)))
 
 
 @kernel
@@ -152,12 +135,13 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
         count(nav.health, sensor.index, Event.FROZEN)
         return
     if gnss.lag == 0:
-        gnss.lag = add_state(nav, _LAG_STDDEV, _LAG_WALK)
+        gnss.lag = add_states(nav, LAG)
     if nav.observed.fix_delay != 0 and not gnss.doubted:  # it comes from the same driver
-        gnss.doubted, nav.pending_noise[gnss.lag] = True, nav.observed.fix_delay**2
+        gnss.doubted = True
+        add_noise(nav, one(gnss.lag), nav.observed.fix_delay**2)
     if c.adaptive and (nav.x[gnss.lag] > _LONG_LAG or sensor.delay > 0):
         stamp_delay.move_stamps(sensor, nav, gnss.lag)
-    shared.take_over(a, c)
+    release_priors(a, c, Observable.VELOCITY)
     value = rotate(quaternion.exp(a.curvature), take(row, sample.VALUE))
     acceleration = nav.recent_acceleration if nav.observed.heading_known else ZERO
     model = AntennaVelocity(
@@ -165,18 +149,16 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
     )
     if measured_in_body(nav) and not nav.observed.heading_known:  # only alignment can use it yet
         count(nav.health, sensor.index, Event.FUSED)
+        note(nav.observed, Observable.VELOCITY, nav.time, True)
         sound = True
     else:
-        nav.observed.dead_reckoning = False
-        innovation = _update(gnss.horizontal, 0, nav, c, model, reported)
-        record_outcome(nav, innovation, 1)
-        sound = believed(nav, innovation)
+        errors = _errors(nav, c, reported, (1.0, 1.0, 0.0))
+        sound = believed(nav, a.faults, observe(a, c, gnss.horizontal, _HORIZONTAL, model, errors))
     if sound:
-        nav.observed.map_motion_at = nav.time
         trusted = scale(reported, max(1.0, adaptation.factor(gnss.horizontal)))
-        shared.offer_motion(a, sensor.index, False, value, trusted, cross(nav.rate, sensor.arm))
+        shared.offer_motion(a, False, value, trusted, cross(nav.rate, sensor.arm))
     if reported[2] > 0:
-        _update(gnss.vertical, 2, nav, c, model, reported)
+        observe(a, c, gnss.vertical, _CLIMB, model, _errors(nav, c, reported, UP), 0)
     elif nav.time - nav.observed.height_at > FRESH:
         update(Velocity(ZERO), nav, c, (0.0, 0.0, _GUESSED_CLIMB_STDDEV**2), NO_GATE)
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 from kf_fusion.aiding.heading import heading_fix
 from kf_fusion.aiding.heading.heading_fix import HeadingFix
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import record_outcome
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry.quaternion import normalise, put_quaternion, take_quaternion
 from kf_fusion.geometry.vector import put, take
-from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.settings import Sensor, Settings
@@ -44,8 +43,7 @@ def fuse(fix: HeadingFix, sensor: Sensor, a: Aiding, c: Settings, row: Array) ->
         take_quaternion(row, sample.ORIENTATION), sensor.mounting, c.map_yaw
     )
     variance = take(row, sample.ORIENTATION_VARIANCE)[2]
-    innovation = heading_fix.fuse(fix, a, c, model, variance)
-    record_outcome(a.nav, innovation, 1)
+    heading_fix.fuse(fix, a, c, model, variance, 1)
 
 
 # fmt: off

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.quaternion import (
@@ -16,7 +17,6 @@ from kf_fusion.geometry.quaternion import (
     unrotate,
 )
 from kf_fusion.geometry.vector import UP, ZERO, Vec3, add, norm, put, scale, take, within
-from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.settings import Sensor, Settings

@@ -8,10 +8,12 @@ from kf_fusion.aiding.position import local_map
 from kf_fusion.aiding.shared import Aiding, check_restored
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import about_vertical, multiply, rotate, wrap
-from kf_fusion.geometry.vector import ZERO, Vec3, add, horizontal, norm, put, sub, take, within
+from kf_fusion.geometry.vector import ZERO, Vec3, add, horizontal, norm, sub, take, within
 from kf_fusion.inertial import sample, scale_errors
 from kf_fusion.inertial.health import Event, Health
-from kf_fusion.inertial.navigation import Navigation, covariance, reset_block, reset_state
+from kf_fusion.inertial.navigation import Navigation, variance_of
+from kf_fusion.inertial.observed import leave_own_north, note_placed
+from kf_fusion.inertial.operations import reset_block, reset_state, set_block
 from kf_fusion.inertial.position_hold import hold
 from kf_fusion.inertial.restarts import align, rotate_solution
 from kf_fusion.inertial.settings import Sensor, Settings
@@ -71,10 +73,11 @@ def _set_pose(a: Aiding, c: Settings, pose: Vec3, variance: Vec3) -> None:
     height = a.held.position[2] if nav.observed.unaided else float(nav.x[HEIGHT]) + arm[2]
     hold(a.held, (x, y, height), ZERO, variance[0])
     if not nav.observed.unaided:
-        put(nav.x, POSITION, sub(a.held.position, arm))
+        set_block(nav, POSITION, sub(a.held.position, arm))
         reset_state(nav, POSITION.start, variance[0])
         reset_state(nav, POSITION.start + 1, variance[1])
-    nav.observed.placed, a.aligner.running = True, False
+    note_placed(nav.observed, False)
+    a.aligner.running = False
 
 
 @kernel
@@ -82,13 +85,13 @@ def _set_position(a: Aiding, c: Settings, position: Vec3, variance: float) -> No
     nav = a.nav
     hold(a.held, position, ZERO, variance)
     if not nav.observed.unaided:
-        put(nav.x, POSITION, sub(position, rotate(attitude(nav.x), c.imu_to_base)))
+        set_block(nav, POSITION, sub(position, rotate(attitude(nav.x), c.imu_to_base)))
         reset_block(nav, POSITION, variance + _LEAST_STDDEV**2)
 
 
 @kernel
 def _set_bias(nav: Navigation, block: slice, value: Vec3, variance: Vec3) -> None:
-    put(nav.x, block, value)
+    set_block(nav, block, value)
     for axis in range(3):
         reset_state(nav, block.start + axis, variance[axis])
 
@@ -97,12 +100,12 @@ def _set_bias(nav: Navigation, block: slice, value: Vec3, variance: Vec3) -> Non
 def _move_to_earth(a: Aiding) -> None:
     """A pose has started the filter in the localiser's map, whose place has come only now."""
     nav, frame, expected = a.nav, a.frame, a.frame.expected
-    position, P = take(nav.x, POSITION), covariance(nav)
-    variance, yaw_variance = float(P[0, 0]), float(P[YAW, YAW])
+    position = take(nav.x, POSITION)
+    variance, yaw_variance = variance_of(nav, POSITION.start), variance_of(nav, YAW)
     if nav.observed.own_north:
         rotate_solution(nav, about_vertical(expected.turn))
     here = add(expected.origin, rotate(about_vertical(expected.turn), position))
-    put(nav.x, POSITION, here)
+    set_block(nav, POSITION, here)
     spread = local_map.expected_variance(expected, here)
     for axis in range(3):
         reset_state(nav, POSITION.start + axis, spread[axis])
@@ -110,7 +113,7 @@ def _move_to_earth(a: Aiding) -> None:
     q = multiply(about_vertical(-expected.turn), attitude(nav.x))
     local_map.begin(frame, nav, position, q, variance, yaw_variance)
     frame.unchecked, frame.oriented = True, nav.observed.heading_known
-    nav.observed.own_north = nav.observed.true_heading = False
+    leave_own_north(nav.observed)
 
 
 @kernel
@@ -124,7 +127,7 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
         _set_pose(a, c, value, variance)
     elif part == number(Part.POSITION) and lacks_position:
         _set_position(a, c, value, max(variance[0], variance[1]))
-        nav.observed.placed = True
+        note_placed(nav.observed, False)
     elif part == number(Part.POSITION):
         here = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
         check_restored(nav, norm(horizontal(sub(value, here))) ** 2, variance[0])
@@ -132,7 +135,7 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
         _set_position(a, c, value, 0.0)
     elif part == number(Part.HEADING) and lacks_heading:
         align(nav, turn, variance[0])
-        nav.observed.restored = True
+        note_placed(nav.observed, True)
     elif part == number(Part.RECKONED_HEADING) and lacks_heading:
         rotate_solution(nav, about_vertical(turn))
     elif part == number(Part.GYROSCOPE_BIAS):
@@ -140,9 +143,7 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
     elif part == number(Part.ACCELEROMETER_BIAS):
         _set_bias(nav, ACCELEROMETER_BIAS, value, variance)
     elif part == number(Part.SCALE_ERROR):
-        which = int(row[WHICH])
-        a.scales.values[which], a.scales.variances[which] = value[0], variance[0]
-        scale_errors.adopt(a.scales, which, nav, int(a.scales.states[which]))
+        scale_errors.recall(a.scales, int(row[WHICH]), nav, value[0], variance[0])
     elif part == number(Part.LOCAL_MAP):
         expected = a.frame.expected
         expected.saved, expected.origin, expected.variance = True, value, variance

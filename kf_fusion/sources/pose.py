@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import adaptation, shared
-from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.heading import heading_fix
 from kf_fusion.aiding.heading.heading_fix import HeadingFix
 from kf_fusion.aiding.models import Position, Upward
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import release_priors
 from kf_fusion.aiding.position import local_map, position_fix
 from kf_fusion.aiding.position.position_fix import PositionFix
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import GATE, update
+from kf_fusion.faults.evidence import set_origin
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry.quaternion import (
     about_vertical,
     multiply,
@@ -32,20 +35,20 @@ from kf_fusion.geometry.vector import (
     cross,
     dot,
     horizontal,
-    put,
     scale,
     sub,
     take,
+    thrice,
     within,
 )
-from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import Navigation, covariance, reset_block
-from kf_fusion.inertial.observed import FRESH
-from kf_fusion.inertial.restarts import align
+from kf_fusion.inertial.navigation import Navigation, variance_of
+from kf_fusion.inertial.observed import FRESH, Observable, note_frame, set_own_north
+from kf_fusion.inertial.operations import reset_state, set_state
+from kf_fusion.inertial.restarts import align, locate
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import POSITION, YAW, attitude
+from kf_fusion.inertial.state import HEIGHT, POSITION, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.sources.screening import (
@@ -163,15 +166,16 @@ def _expected_error(sensor: Sensor, a: Aiding, row: Array) -> Vec3:
 def _enter_saved_map(sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
     """With no fix yet, the robot is where the first pose says, in the map that was saved."""
     nav, expected = a.nav, a.frame.expected
-    shared.take_over(a, c)
+    release_priors(a, c, Observable.POSITION)
     if row[sample.ORIENTATION_VARIANCE.stop - 1] > 0:
         align(nav, wrap(expected.turn - _turn_of_map(sensor, nav, row)), 1.0)
-    put(nav.x, POSITION, add(take(nav.x, POSITION), _expected_error(sensor, a, row)))
-    variance = max(local_map.expected_variance(expected, take(nav.x, POSITION)))
-    reset_block(nav, POSITION, _UNTRUSTED * (variance + max(take(row, sample.VARIANCE))))
+    offset = _expected_error(sensor, a, row)
+    variance = max(local_map.expected_variance(expected, add(take(nav.x, POSITION), offset)))
+    set_state(nav, HEIGHT, nav.x[HEIGHT] + offset[2])
+    reset_state(nav, HEIGHT, _UNTRUSTED * (variance + max(take(row, sample.VARIANCE))))
+    locate(nav, offset, horizontal(thrice(variance_of(nav, HEIGHT))))
     local_map.begin_as_expected(a.frame, nav, c)
-    nav.observed.position_known = a.frame.unchecked = True
-    a.frame.oriented = nav.observed.heading_known
+    a.frame.unchecked, a.frame.oriented = True, nav.observed.heading_known
 
 
 @kernel
@@ -187,7 +191,7 @@ def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Ar
         turn = _turn_of_map(sensor, nav, row)
         surprise = wrap(turn - a.frame.expected.turn)
     aligned = not nav.observed.heading_known or surprise**2 <= GATE * (
-        yaw_variance + covariance(nav)[YAW, YAW] + a.frame.expected.turn_variance
+        yaw_variance + variance_of(nav, YAW) + a.frame.expected.turn_variance
     )
     error = _expected_error(sensor, a, row)
     if aligned and local_map.is_as_expected(a.frame, c, nav, error, variance):
@@ -199,7 +203,7 @@ def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Ar
             if pose.first_position == ZERO:
                 pose.first_position, pose.first_estimate = value, here
             theirs, ours = sub(value, pose.first_position), sub(here, pose.first_estimate)
-            yaw_variance = 2 * (variance + covariance(nav)[0, 0]) / max(dot(theirs, theirs), 1e-12)
+            yaw_variance = 2 * (variance + variance_of(nav, 0)) / max(dot(theirs, theirs), 1e-12)
             if yaw_variance > _ROUGHLY**2 or not nav.observed.heading_known:
                 return
             turn, yaw_variance = math.atan2(cross(theirs, ours)[2], dot(theirs, ours)), _ROUGHLY**2
@@ -224,10 +228,7 @@ def carry(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> Arr
         local_map.recentre(frame, nav, (here[0], here[1], frame.centre[2]), F)
         # While there are fixes, a pose that jumps has moved its map and not the robot.
         on_earth = nav.time - nav.observed.geodetic_at < FRESH
-        nav.faults.origin[index], nav.faults.origin_size[index] = (
-            frame.first * on_earth,
-            local_map.SIZE,
-        )
+        set_origin(a.faults, index, frame.first * on_earth, local_map.SIZE)
     return F
 
 
@@ -252,13 +253,13 @@ def fuse(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> None
         model = heading_fix.model_of(
             take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0, turn
         )
-        heading_fix.fuse(pose.heading, a, c, model, yaw_variance)
-        observed.own_north = observed.geodetic_at < 0 and frame.first == 0
+        heading_fix.fuse(pose.heading, a, c, model, yaw_variance, 0)
+        set_own_north(observed, observed.geodetic_at < 0 and frame.first == 0)
     _fuse_tilt(pose, sensor, nav, c, row)
     if max(take(row, sample.VARIANCE)) == 0:
         count(nav.health, sensor.index, Event.FUSED)
     elif position_fix.fuse(pose.position, sensor, a, c, row, False, origin):
-        observed.localised = True
+        note_frame(observed, False, nav.time)
 
 
 # fmt: off

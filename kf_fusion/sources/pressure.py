@@ -4,28 +4,23 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, shared
-from kf_fusion.aiding.adaptation import Adaptation
 from kf_fusion.aiding.models import Position
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import Errors, Observation, observe, release_priors
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import Reach, accepted
+from kf_fusion.faults.evidence import set_origin
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.geometry.vector import ZERO, Vec3, dot, put, take, variances
-from kf_fusion.hypotheses.jump import Change, Jump
+from kf_fusion.geometry.vector import ZERO, Vec3, dot, put, take
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    add_twin,
-    covariance,
-    inflate,
-    loosen,
-    measured_in_body,
-)
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.navigation import Navigation, measured_in_body, variances_of
+from kf_fusion.inertial.observed import FRESH, Observable
+from kf_fusion.inertial.operations import add_noise, add_states, inflate, one, set_state
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, POSITION, VELOCITY
 from kf_fusion.jit.dispatch import implements
@@ -41,12 +36,15 @@ _AIR_RANGE = (1e3, 2e5)  # Pa; outside it the unit is wrong
 _GREATEST_PRESSURE = 2e8  # Pa; below the deepest sea
 _LEAST_STDDEV = 0.002  # m
 _WATER_SHARE = 0.1  # of the noise in air: water is denser, and has no weather
-_WEATHER_WALK = 0.03  # m/√s; a passing front, doors and ventilation
+OFFSET = ErrorState(
+    "the height of zero pressure, which weather and doors move", 1.0, 0.03, clone_of=HEIGHT
+)
 _SPEED_ERROR = 0.3  # of the dynamic pressure, which the sensor's port picks up
 _SCALE_WALK = 0.1  # m/√m of climb; the air is not the standard atmosphere's
 _GUST = 0.06  # of the dynamic pressure per √s, as wind and the angle of attack change
 _SETTLING = 1.0  # s of samples that set the offset, while something else holds the body
-_GATE = 20.0
+_OBSERVATION = Observation(Observable.HEIGHT, 20.0, Reach.ALL_BUT_HEADING)
+_SETTLING_OFFSET = _OBSERVATION._replace(observes=Observable.OWN_HEIGHT)
 _UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
 
 
@@ -147,36 +145,29 @@ def _wander(barometer: Barometer, config: Config, nav: Navigation, c: Settings) 
 def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, index, batch = a.nav, config.sensor.index, barometer.samples
     if barometer.offset == 0:
-        barometer.offset = add_twin(nav, HEIGHT)
-        nav.faults.origin[index], nav.faults.origin_size[index] = barometer.offset, 1
-        share = 1.0 if config.medium == 0 else _WATER_SHARE
-        nav.walks[barometer.offset] = (share * _WEATHER_WALK) ** 2
-    state = slice(barometer.offset, barometer.offset + 1)
+        barometer.offset = add_states(nav, OFFSET, 1.0 if config.medium == 0 else _WATER_SHARE)
+        set_origin(a.faults, index, barometer.offset, 1)
+    state = one(barometer.offset)
     climbed = take(nav.x, VELOCITY)[2] * (nav.time - barometer.total_time / batch)
     model = Height(barometer.total / batch + climbed, config.sensor.arm, barometer.offset)
     barometer.total, barometer.total_time, barometer.samples = 0.0, 0.0, 0
-    shared.take_over_height(a, c)
+    release_priors(a, c, Observable.HEIGHT)
     if barometer.epoch != nav.epoch:
         barometer.epoch, barometer.settled_at = nav.epoch, nav.time + _SETTLING
-        nav.x[barometer.offset] -= residual(model, nav.x)[2]
-        inflate(
-            nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances(covariance(nav), POSITION)[2]
-        )
-    variance = barometer.variance / batch * adaptation.factor(barometer.noise)
-    innovation = measure(
-        model, nav, c, (0.0, 0.0, variance), Quantity.POSITION, 0.0, _GATE, Reach.ALL_BUT_HEADING
-    )
-    record_outcome(nav, innovation, batch)
+        set_state(nav, barometer.offset, nav.x[barometer.offset] - residual(model, nav.x)[2])
+        inflate(nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances_of(nav, POSITION)[2])
     if nav.observed.height_at != barometer.height_at:
         barometer.others_at = nav.observed.height_at
     held = (a.chassis.measured or measured_in_body(nav)) and nav.time < barometer.settled_at
+    errors = Errors((0.0, 0.0, barometer.variance / batch), ZERO, 0.0)
+    innovation = observe(
+        a, c, barometer.noise, _SETTLING_OFFSET if held else _OBSERVATION, model, errors, batch
+    )
     if accepted(innovation) and not held:
-        nav.observed.height_at = barometer.height_at = nav.time
-    if c.adaptive:
-        adaptation.learn(barometer.noise, nav, innovation, 0.0)
-        if nav.time - barometer.others_at < FRESH:  # then a lasting difference is the offset's
-            loosen(nav, state, adaptation.trend(barometer.noise, innovation))
-    loosen(nav, state, _wander(barometer, config, nav, c))
+        barometer.height_at = nav.time
+    if nav.time - barometer.others_at < FRESH:  # then a lasting difference is the offset's
+        add_noise(nav, state, adaptation.trend(barometer.noise, innovation))
+    add_noise(nav, state, _wander(barometer, config, nav, c))
     barometer.last_time = nav.time
 
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.hypotheses.table import as_array
+from kf_fusion.faults.priors import as_array
 from kf_fusion.inertial.health import Event, Health
+from kf_fusion.inertial.navigation import select_input
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.jit.dispatch import Slots, switch, viewer
@@ -93,9 +94,9 @@ def screen(index: int, c: Settings, health: Health, row: Array) -> Event:
 
 @kernel
 def fuse(states: Slots, index: int, a: Aiding, c: Settings, row: Array) -> None:
-    a.nav.speaker = index
+    select_input(a.nav, index)
     _fuse(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
-    a.nav.speaker = IMU
+    select_input(a.nav, IMU)
 
 
 @kernel

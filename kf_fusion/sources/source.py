@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from kf_fusion.faults.jump import Jump
 from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import Vec3
-from kf_fusion.hypotheses.jump import Jump
 from kf_fusion.inertial.settings import Pace, Sensor
 from kf_fusion.jit.kernels import Record
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, shared
+from kf_fusion.aiding.observation import Errors, release_priors
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.aiding.velocity import body_velocity
 from kf_fusion.aiding.velocity.body_velocity import BodyVelocity, Measurement
-from kf_fusion.estimators.measurement import record_outcome
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, linearise, update
+from kf_fusion.faults.evidence import note_blank
+from kf_fusion.faults.jump import Change, Jump, When
 from kf_fusion.geometry.quaternion import Quat, conjugate, matrix, multiply, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
@@ -26,12 +27,10 @@ from kf_fusion.geometry.vector import (
     take,
     thrice,
 )
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.faults import BLANK, is_doubted
 from kf_fusion.inertial.health import Event, Health
 from kf_fusion.inertial.navigation import measured_in_map
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.observed import FRESH, Observable, note_climb
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
@@ -100,23 +99,24 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 @kernel
 def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav, sensor = a.nav, config.sensor
-    shared.take_over(a, c)
+    release_priors(a, c, Observable.BODY_VELOCITY)
     interval = body_velocity.interval(body, nav.time)
     model = SensorVelocity(take(row, sample.VALUE), sensor.arm, sensor.mounting, nav.rate_reading)
-    own = scale(take(row, sample.VARIANCE), adaptation.factor(body.noise))
-    variance = scale(own, adaptation.lasting_factor(body.noise))
-    linear = linearise(model, nav)
+    variance, linear = take(row, sample.VARIANCE), linearise(model, nav)
     shift = scale(body_velocity.asked_for(linear, variance), interval)
-    measurement = Measurement(linear, variance, model.value, interval, shift, -interval / 2)
-    nav.faults.evidence[sensor.index, BLANK] = model.value == ZERO
-    innovation = body_velocity.fuse(body, a, c, measurement)
-    record_outcome(nav, innovation, 1)
+    errors, least = (
+        Errors(variance, ZERO, body_velocity.SLACK**2),
+        1.0 if row[_REPORTED] else _LEAST_FACTOR,
+    )
+    note_blank(a.faults, sensor.index, model.value == ZERO)
+    body_velocity.fuse(
+        body,
+        a,
+        c,
+        Measurement(linear, errors, least, 1, model.value, interval, shift, -interval / 2),
+    )
     if min(variance) > 0:
-        nav.observed.climb_at = nav.time
-    if c.adaptive and not (is_doubted(nav.faults, sensor.index) or nav.faults.jumped):
-        adaptation.learn_lasting(
-            body.noise, innovation, sub(variance, own), 1.0 if row[_REPORTED] else _LEAST_FACTOR
-        )
+        note_climb(nav.observed, nav.time)
     if (
         min(variance) == 0
         and not measured_in_map(nav)

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 import kf_fusion.sources.registry  # noqa: F401  (for its models)
 from kf_fusion.aiding.position import local_map
 from kf_fusion.aiding.position.position_fix import Fix
-from kf_fusion.aiding.position.wander import Unmoved
 from kf_fusion.aiding.priors.ground import Grade
 from kf_fusion.estimators import ekf, eskf
 from kf_fusion.estimators.model import jacobian, residual
@@ -133,7 +132,7 @@ def test_measurement_jacobian_and_the_sigma_points_agree(kind, seed):
 
 
 def test_the_models_of_lasting_errors_are_among_those(seed):
-    assert {Fix, Grade, Unmoved} <= set(residual.implementations)
+    assert {Fix, Grade} <= set(residual.implementations)
 
 
 @pytest.mark.parametrize("has", itertools.product((0, 1), repeat=3), ids=str)

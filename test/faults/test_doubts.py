@@ -20,14 +20,14 @@ from mishaps import robot
 from sensors import ground, pose
 
 from kf_fusion import Samples, rotations
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import status
 from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.messages import Severity, jump_in_words
-from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import disagreement
-from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Health
+from kf_fusion.inertial.observed import Quantity
 from kf_fusion.sources.registry import Role
 
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 
-from kf_fusion.aiding import adaptation, shared
-from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding import shared
 from kf_fusion.aiding.models import Bearing
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import Errors, Observation, observe
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import measure
 from kf_fusion.estimators.model import residual
-from kf_fusion.estimators.update import Innovation
+from kf_fusion.estimators.update import Reach
 from kf_fusion.geometry.quaternion import Quat, rotate
-from kf_fusion.geometry.vector import FORWARD
-from kf_fusion.inertial.faults import Quantity
-from kf_fusion.inertial.navigation import loosen
+from kf_fusion.geometry.vector import FORWARD, ZERO
+from kf_fusion.inertial.observed import Observable
+from kf_fusion.inertial.operations import add_noise, one
 from kf_fusion.inertial.restarts import align
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW
@@ -43,22 +44,23 @@ def model_of(orientation: Quat, base_from_sensor: Quat, map_yaw: float, turn: in
 
 
 @kernel
-def fuse(fix: HeadingFix, a: Aiding, c: Settings, model: Bearing, variance: float) -> Innovation:
+def fuse(
+    fix: HeadingFix, a: Aiding, c: Settings, model: Bearing, variance: float, samples: int
+) -> None:
     """Fuse a heading. The first replaces one from a compass or from motion."""
     nav = a.nav
-    if c.adaptive:
-        shared_error = _ERROR_TIME / max(nav.time - fix.last_time, 1e-3) if fix.acquired else 1.0
-        variance *= max(shared_error, 1.0, adaptation.factor(fix.noise))
+    sharing = max(_ERROR_TIME / max(nav.time - fix.last_time, 1e-3) if fix.acquired else 1.0, 1.0)
     first = not (nav.observed.heading_known and (fix.acquired or nav.observed.true_heading))
     if first and not model.error:  # else it is from the north of a localiser's map
         align(nav, residual(model, nav.x)[0], min(_UNTRUSTED * variance, 1.0))
         shared.forget_course(a)
-    fix.acquired, nav.observed.true_heading = True, nav.observed.true_heading or not model.error
-    innovation = measure(model, nav, c, (variance, 0.0, 0.0), Quantity.BEARING, _SLACK**2, _GATE)
-    if c.adaptive:
-        adaptation.learn(fix.noise, nav, innovation, 0.0)
-        lag = adaptation.trend(fix.noise, innovation)
-        nav.pending_noise[YAW] += lag
-        loosen(nav, GYROSCOPE_BIAS, lag / _DRIFT_TIME**2)
-    fix.last_time = nav.time
-    return innovation
+    what = Observable.LOCAL_HEADING if model.error else Observable.HEADING
+    observation, errors = (
+        Observation(what, _GATE, Reach.ALL, sharing),
+        Errors((variance, 0.0, 0.0), ZERO, _SLACK**2),
+    )
+    innovation = observe(a, c, fix.noise, observation, model, errors, samples)
+    lag = adaptation.trend(fix.noise, innovation)
+    add_noise(nav, one(YAW), lag)
+    add_noise(nav, GYROSCOPE_BIAS, lag / _DRIFT_TIME**2)
+    fix.acquired, fix.last_time = True, nav.time

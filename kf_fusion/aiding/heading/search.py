@@ -7,6 +7,7 @@ import math
 from kf_fusion.aiding.heading import alignment, course
 from kf_fusion.aiding.heading.alignment import Aligner
 from kf_fusion.aiding.heading.course import Course
+from kf_fusion.faults.evidence import Faults, offer_reversal
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
@@ -21,17 +22,17 @@ from kf_fusion.geometry.vector import (
     squares,
     sub,
     take,
-    variances,
 )
 from kf_fusion.inertial.health import Event, report
 from kf_fusion.inertial.navigation import (
     Navigation,
-    covariance,
-    loosen,
     measured_in_body,
     measured_in_map,
     speed_stddev,
+    variances_of,
 )
+from kf_fusion.inertial.observed import distrust_compass
+from kf_fusion.inertial.operations import add_noise
 from kf_fusion.inertial.restarts import align, relearn
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
@@ -68,7 +69,7 @@ def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
     learnt = rotate(attitude(nav.x), sub(take(nav.x, ACCELEROMETER_BIAS), aligner.first_push))
     felt = add(nav.acceleration, learnt)
     alignment.accumulate(aligner, attitude(nav.x), felt, nav.rate, take(nav.x, GYROSCOPE_BIAS), T)
-    bias = variances(covariance(nav), GYROSCOPE_BIAS)
+    bias = variances_of(nav, GYROSCOPE_BIAS)
     up = quaternion.matrix(attitude(nav.x))[2]
     aligner.spin_variance = dot(bias, squares(up))
     aligner.drift_variance = _HEAVY_TAIL * (bias[0] + bias[1] + bias[2] - aligner.spin_variance) / 2
@@ -86,7 +87,7 @@ def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
     ):
         return
     velocity, swing = horizontal(take(nav.x, VELOCITY)), cross(nav.rate, nav.pivot)
-    loosen(nav, HORIZONTAL_POSITION, 2 * dot(swing, swing) * _MANOEUVRE_TIME * T)
+    add_noise(nav, HORIZONTAL_POSITION, 2 * dot(swing, swing) * _MANOEUVRE_TIME * T)
     if measured_in_body(nav):
         block, power = POSITION, dot(velocity, velocity)
     else:
@@ -95,11 +96,13 @@ def follow(aligner: Aligner, track: Course, nav: Navigation, T: float) -> None:
             VELOCITY,
             dot(change, change) + dot(nav.rate, up) ** 2 * dot(velocity, velocity),
         )
-    loosen(nav, slice(block.start, block.start + 2), 2 * power * _MANOEUVRE_TIME * T)
+    add_noise(nav, slice(block.start, block.start + 2), 2 * power * _MANOEUVRE_TIME * T)
 
 
 @kernel
-def _by_course(aligner: Aligner, track: Course, nav: Navigation) -> tuple[float, float]:
+def _by_course(
+    aligner: Aligner, track: Course, nav: Navigation, faults: Faults
+) -> tuple[float, float]:
     """Return the error of yaw that a wheeled vehicle's course shows, and its variance."""
     angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
     slow_angle, slow_variance, speed = course.heading_error(track)
@@ -113,13 +116,14 @@ def _by_course(aligner: Aligner, track: Course, nav: Navigation) -> tuple[float,
         angle, variance = slow_angle if forward else slow_angle + math.pi, slow_variance
     if variance < 1 and norm(horizontal(take(nav.x, VELOCITY))) < alignment.REVERSING_SPEED:
         odds = clip(alignment.odds_on(aligner, angle), 0.0, alignment.CERTAIN_ODDS)
-        nav.observed.reversal_chance = math.exp(-1 - odds)
-        angle, nav.observed.reversed = angle + math.pi * nav.observed.reversed, False
+        angle += math.pi * offer_reversal(faults, math.exp(-1 - odds))
     return angle, variance
 
 
 @kernel
-def consider(aligner: Aligner, track: Course, nav: Navigation, c: Settings, index: int) -> None:
+def consider(
+    aligner: Aligner, track: Course, nav: Navigation, faults: Faults, c: Settings, index: int
+) -> None:
     """After a measurement in map, take the aligner's heading if the filter's is missing or bad."""
     observed = nav.observed
     if measured_in_body(nav):
@@ -129,11 +133,11 @@ def consider(aligner: Aligner, track: Course, nav: Navigation, c: Settings, inde
         if variance > SURE**2 or abs(quaternion.wrap(angle)) < WRONG:
             return
         report(nav.health, index, Event.REALIGNED, abs(quaternion.wrap(angle)))
-        observed.compass_distrusted = observed.magnetic_heading
+        distrust_compass(observed)
     elif variance > GOOD_ENOUGH**2:
         if not c.wheeled or measured_in_body(nav):
             return
-        angle, variance = _by_course(aligner, track, nav)
+        angle, variance = _by_course(aligner, track, nav, faults)
         if variance > 1:
             return
     misled = observed.heading_known or not measured_in_body(nav)

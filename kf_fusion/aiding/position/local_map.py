@@ -26,15 +26,31 @@ from kf_fusion.geometry.vector import (
     put_column,
     sub,
     take,
+    thrice,
 )
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance, reset_state
+from kf_fusion.inertial.error_states import ErrorState, Kind
+from kf_fusion.inertial.navigation import Navigation, covariance_of, variance_of
+from kf_fusion.inertial.operations import (
+    add_states,
+    add_variances,
+    detach,
+    note_reset,
+    one,
+    reset_state,
+    set_block,
+    set_state,
+    transform,
+)
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import HEIGHT, POSITION, YAW, attitude
+from kf_fusion.inertial.state import POSITION, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
-from kf_fusion.kalman import steps
 
 TURN = 3  # where θ is, from the first state
 SIZE = 4
+MAP_PLACE = ErrorState(
+    "where a localiser's map lies beside GNSS", 1.0, size=3, clone_of=POSITION.start
+)
+MAP_TURN = ErrorState("how that map is turned", 1.0, kind=Kind.HEADING, clone_of=YAW)
 _LEAST_VARIANCE = 1e-8
 _SURVEYED, _REMEMBERED = 0.01, 0.3  # m by which a datum is off: the user's, and an earlier run's
 _ARM = 50.0  # m; a site over which a map was fitted to the Earth
@@ -84,9 +100,13 @@ def remember(frame: LocalMap, nav: Navigation) -> None:
         origin, turn = earth_from_map(frame, nav)
         frame.position = rotate(about_vertical(-turn), sub(take(nav.x, POSITION), origin))
         frame.attitude = multiply(about_vertical(-turn), attitude(nav.x))
-        P, i, j = covariance(nav), frame.first, frame.first + TURN
-        frame.variance = max(P[0, 0] + P[i, i] - 2 * P[0, i], _LEAST_VARIANCE)
-        frame.yaw_variance = max(P[YAW, YAW] + P[j, j] - 2 * P[YAW, j], _LEAST_VARIANCE)
+        H = np.zeros((2, nav.size))
+        H[0, POSITION.start], H[0, frame.first], H[1, YAW], H[1, frame.first + TURN] = 1, -1, 1, -1
+        C = covariance_of(nav, H)
+        frame.variance, frame.yaw_variance = (
+            max(C[0, 0], _LEAST_VARIANCE),
+            max(C[1, 1], _LEAST_VARIANCE),
+        )
 
 
 @kernel
@@ -96,15 +116,14 @@ def place_again(frame: LocalMap, nav: Navigation) -> None:
     if first == 0:
         return
     frame.centre, G = frame.position, np.zeros((SIZE, nav.size))
-    put(nav.x, slice(first, first + 3), take(nav.x, POSITION))
-    nav.x[first + TURN] = quaternion.between(frame.attitude, attitude(nav.x))[2]
+    set_block(nav, slice(first, first + 3), take(nav.x, POSITION))
+    set_state(nav, first + TURN, quaternion.between(frame.attitude, attitude(nav.x))[2])
     add_block(G, XYZ, POSITION, IDENTITY, 1.0)
     G[TURN, YAW] = 1.0
-    P = covariance(nav)
-    steps.transform_rows(P, first, G)
-    for i in range(SIZE):
-        P[first + i, first + i] += frame.yaw_variance if i == TURN else frame.variance
-    nav.was_reset = True
+    transform(nav, first, G)
+    add_variances(nav, slice(first, first + 3), thrice(frame.variance))
+    add_variances(nav, one(first + TURN), thrice(frame.yaw_variance))
+    note_reset(nav, False)
 
 
 @kernel
@@ -112,9 +131,8 @@ def begin(
     frame: LocalMap, nav: Navigation, position: Vec3, q: Quat, variance: float, yaw_variance: float
 ) -> None:
     """Add the states, given the IMU's pose in the localiser's map."""
-    frame.first = nav.size
-    for core in (POSITION.start, POSITION.start + 1, HEIGHT, YAW):
-        add_twin(nav, core)
+    frame.first = add_states(nav, MAP_PLACE)
+    add_states(nav, MAP_TURN)
     frame.position, frame.attitude, frame.variance, frame.yaw_variance = (
         position,
         q,
@@ -136,7 +154,7 @@ def is_as_expected(
     frame: LocalMap, c: Settings, nav: Navigation, error: Vec3, variance: float
 ) -> bool:
     """Tell whether a datum or an earlier run has placed the map, and the inputs agree with that."""
-    variance += covariance(nav)[0, 0] + _REMEMBERED**2 * c.datum_is_old
+    variance += variance_of(nav, 0) + _REMEMBERED**2 * c.datum_is_old
     if frame.first == 0:
         variance += expected_variance(frame.expected, take(nav.x, POSITION))[0]
     return (c.has_datum or c.datum_is_old) and norm(horizontal(error)) ** 2 < GATE * variance
@@ -157,7 +175,7 @@ def begin_as_expected(frame: LocalMap, nav: Navigation, c: Settings) -> None:
         reset_state(nav, frame.first + axis, variance[axis])
     reset_state(nav, frame.first + TURN, turn_variance)
     if c.has_datum and not expected.saved:  # a surveyed map does not wander with the fixes
-        nav.twins[frame.first : frame.first + SIZE].fill(0)
+        detach(nav, slice(frame.first, frame.first + SIZE))
 
 
 @kernel
@@ -165,10 +183,10 @@ def recentre(frame: LocalMap, nav: Navigation, centre: Vec3, F: Array) -> None:
     """Move c, so that the model need be linear in θ over one step only. F is the identity."""
     first = frame.first
     step = rotate(about_vertical(nav.x[first + TURN]), sub(centre, frame.centre))
-    put(nav.x, slice(first, first + 3), add(take(nav.x, slice(first, first + 3)), step))
+    set_block(nav, slice(first, first + 3), add(take(nav.x, slice(first, first + 3)), step))
     frame.centre, G = centre, F[first : first + 3]
     put_column(G, first + TURN, cross(UP, step))
-    steps.transform_rows(covariance(nav), first, G)
+    transform(nav, first, G)
 
 
 @kernel

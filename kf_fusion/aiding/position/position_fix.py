@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation, shared
-from kf_fusion.aiding.adaptation import Adaptation
-from kf_fusion.aiding.heading import alignment
+from kf_fusion.aiding import shared
 from kf_fusion.aiding.models import Position
-from kf_fusion.aiding.position import local_map, scatter, stamp_delay, wander
-from kf_fusion.aiding.position.scatter import Scatter
+from kf_fusion.aiding.noise import adaptation, scatter, wander
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.noise.scatter import Scatter
+from kf_fusion.aiding.noise.wander import Wander
+from kf_fusion.aiding.observation import FIXED_NOISE, Errors, Observation, observe, release_priors
+from kf_fusion.aiding.position import local_map, stamp_delay
 from kf_fusion.aiding.position.stamp_delay import StampDelay
-from kf_fusion.aiding.position.wander import Wander
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import believed, measure, record_outcome
 from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import GATE, NO_GATE, Innovation, accepted, update
+from kf_fusion.estimators.update import GATE, NO_GATE, Innovation, Reach, accepted, update
+from kf_fusion.faults import offsets
+from kf_fusion.faults.evidence import is_doubted, set_tolerance
+from kf_fusion.faults.measurement import believed
 from kf_fusion.geometry.quaternion import about_vertical, rotate
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -35,22 +38,13 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     thrice,
-    variances,
 )
-from kf_fusion.hypotheses import offsets
 from kf_fusion.inertial import disagreement, sample
-from kf_fusion.inertial.faults import RENEWED, Quantity, is_doubted
 from kf_fusion.inertial.health import Event, count, report
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    covariance,
-    inflate,
-    loosen,
-    measured_in_body,
-    reset_state,
-    speed_stddev,
-)
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.navigation import Navigation, measured_in_body, speed_stddev, variances_of
+from kf_fusion.inertial.observed import FRESH, Observable, note_frozen
+from kf_fusion.inertial.operations import add_noise, inflate
+from kf_fusion.inertial.restarts import locate, set_pivot
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
 from kf_fusion.jit.dispatch import implements
@@ -69,6 +63,10 @@ _WANDER_PER_SCATTER = 10.0  # on the variance
 _OUTSHONE = 25.0  # times the variance of another source, as a plain receiver has beside RTK
 _SLIP_WALK = 0.1  # s; a slip of 15% that lasts two seconds. More is a fault, for the bank to find
 _CREEP = 0.2  # m/s; a source that holds its position is taken at its word up to this speed
+_HEIGHT = Observation(Observable.HEIGHT)
+_TESTED_HEIGHT = Observation(
+    Observable.HEIGHT, gate=1e-9, least_factor=FIXED_NOISE
+)  # evidence only
 
 
 @record
@@ -85,6 +83,7 @@ class PositionFix(Record):
     frozen: bool
     last_time: float
     last_height: float
+    interval: float  # s since the last sample, but no more than an input stays fresh
 
 
 class Fix(NamedTuple):
@@ -127,119 +126,12 @@ def _jacobian(model: Fix, x: Array, H: Array) -> None:
 
 
 @kernel
-def _own_up(fix: PositionFix, a: Aiding, white: float) -> None:
-    """What the best source reports beyond its noise and its wander is a steady error."""
-    nav, (x, y, z), (a_x, a_y, a_z) = (a.nav, fix.reported, wander.held(fix.wander))
-    if nav.speaker == a.best_input or x < a.best_variance or nav.time - a.best_at > FRESH:
-        a.best_input, a.best_variance, a.best_at = nav.speaker, x, nav.time
-        flat = max(1 - white / (_WHITE * x), 0.0) if x else 0.0
-        up = (
-            max(1 - adaptation.factor(fix.vertical) * fix.variance[2] / (_WHITE * z), 0.0)
-            if z
-            else 0.0
-        )
-        a.slow_variance = max(flat * x - a_x, 0.0), max(flat * y - a_y, 0.0), max(up * z - a_z, 0.0)
-
-
-@kernel
-def _renew(a: Aiding) -> None:
-    """A source that has become better has left its faults behind, and may move the estimate."""
-    nav = a.nav
-    if is_doubted(nav.faults, nav.speaker):
-        offsets.end(nav, nav.speaker)
-    nav.faults.evidence[nav.speaker, RENEWED] = 1.0
-    nav.faults.track_age[nav.speaker] = 0.0
-    inflate(nav, POSITION, max(a.slow_variance))
-
-
-@kernel
-def _jump(nav: Navigation, model: Fix, axes: slice, variance: Vec3) -> None:
-    """Move to the fix along some axes."""
-    offset = residual(model, nav.x)
-    for axis in range(axes.start, axes.stop):
-        nav.x[POSITION.start + axis] += offset[axis]
-        reset_state(nav, POSITION.start + axis, variance[axis])
-
-
-@kernel
-def _fuse_horizontal(
-    fix: PositionFix, a: Aiding, c: Settings, model: Fix, variance: Vec3
-) -> Innovation:
-    nav, index, before = a.nav, a.nav.speaker, take(a.nav.x, VELOCITY)
-    nav.observed.dead_reckoning = False  # so that the fix may move the position
-    innovation = measure(model, nav, c, variance, Quantity.POSITION, adaptation.slack(fix.warned))
-    record_outcome(nav, innovation, 1)
-    if accepted(innovation) and model.origin:  # it shows how the body moves, and not where on Earth
-        nav.observed.body_motion_at = nav.time
-        alignment.note_push(a.aligner, sub(take(nav.x, VELOCITY), before))
-    elif accepted(innovation):
-        nav.observed.map_motion_at = nav.time
-    if believed(nav, innovation):
-        nav.observed.position_at = nav.time
-        if c.adaptive:
-            if not model.origin:
-                _own_up(fix, a, variance[0])
-            wander.learn(
-                fix.wander,
-                fix.wander.horizontal,
-                nav,
-                c,
-                innovation,
-                min(nav.time - fix.last_time, FRESH),
-            )
-        claimed = fix.reported[0] * max(1.0, adaptation.factor(fix.horizontal))
-        trusted = scatter.at_most(fix.scatter, claimed, _ALIGNMENT_PER_SCATTER)
-        trusted += nav.faults.scatter[index, 0]
-        if not model.origin:
-            shared.offer_motion(a, index, True, model.value, thrice(trusted), model.arm)
-    if c.adaptive:
-        adaptation.learn(
-            fix.horizontal, nav, innovation, 1.0 * (a.best_input == index), _LEAST_FACTOR
-        )
-        if measured_in_body(nav):  # then a noisier IMU would not help: the wheels must be slipping
-            speed, dt = norm(take(nav.x, VELOCITY)) + _CREEP, min(nav.time - fix.last_time, FRESH)
-            slip = min(adaptation.trend(fix.horizontal, innovation), _SLIP_WALK * speed**2 * dt)
-            loosen(nav, HORIZONTAL_POSITION, slip)
-        excess = (max(variance) + nav.faults.scatter[index, 0]) / max(horizontal(fix.reported))
-        if excess > _OPTIMISTIC_FACTOR:
-            report(nav.health, index, Event.OPTIMISTIC, excess**0.5)
-    return innovation
-
-
-@kernel
 def _hold_height(fix: PositionFix, nav: Navigation, c: Settings) -> None:
     if nav.time - nav.observed.height_at > FRESH and not measured_in_body(nav):
         guess = Fix((0.0, 0.0, fix.last_height), ZERO, 0.0, 0, 0, 0)
         update(guess, nav, c, (0.0, 0.0, _GUESSED_HEIGHT_STDDEV**2), NO_GATE)
     else:
         fix.last_height = float(nav.x[HEIGHT])
-
-
-@kernel
-def _fuse_height(
-    fix: PositionFix, nav: Navigation, c: Settings, model: Fix, sound: bool
-) -> Innovation:
-    """What misleads a source horizontally does so vertically, so only a `sound` one is fused."""
-    observed, variance = nav.observed, (0.0, 0.0, fix.variance[2] * adaptation.factor(fix.vertical))
-    if not (observed.altitude_known or model.origin):
-        _jump(nav, model, slice(2, 3), scale(fix.reported, _UNTRUSTED))
-        observed.altitude_known = True
-    slack, gate = adaptation.slack(fix.reported[2]), GATE if sound else 1e-9
-    innovation = measure(model, nav, c, variance, Quantity.POSITION, slack, gate)
-    if accepted(innovation):
-        observed.height_at, fix.last_height = nav.time, float(nav.x[HEIGHT])
-    if c.adaptive and sound:
-        adaptation.learn(fix.vertical, nav, innovation, 0.0)
-        if believed(nav, innovation):
-            wander.learn(
-                fix.wander,
-                fix.wander.vertical,
-                nav,
-                c,
-                innovation,
-                min(nav.time - fix.last_time, FRESH),
-            )
-    return innovation
 
 
 @kernel
@@ -277,6 +169,141 @@ def _is_frozen(fix: PositionFix, nav: Navigation, value: Vec3) -> bool:
 
 
 @kernel
+def _renew(a: Aiding) -> None:
+    """A source that has become better may move the estimate by all of its steady error."""
+    offsets.renew(a.nav, a.faults)
+    inflate(a.nav, POSITION, max(a.slow_variance))
+
+
+@kernel
+def _prepare_wander(
+    fix: PositionFix, sensor: Sensor, a: Aiding, c: Settings, upgraded: bool
+) -> None:
+    doubted = is_doubted(a.faults, sensor.index)
+    improved = upgraded or wander.has_improved(fix.wander, fix.reported, doubted)
+    if improved:
+        _renew(a)
+    if c.adaptive:
+        ceiling = _ceiling(fix, sensor, a)
+        wander.prepare(fix.wander, a.nav, a.faults, fix.reported, improved, ceiling, fix.interval)
+
+
+@kernel
+def _judge_variance(fix: PositionFix, sensor: Sensor, a: Aiding, c: Settings, value: Vec3) -> None:
+    """Lower the reported variance to what the positions' own scatter shows."""
+    reported = max(fix.reported[0], fix.reported[1])
+    if _is_outshone(fix, a):
+        fix.scatter.comparisons = 0  # however smooth it is, it must not pull a better one along
+    elif c.adaptive:
+        scatter.watch(fix.scatter, value, a.nav.time)
+    fix.variance = scale(
+        fix.reported, scatter.at_most(fix.scatter, reported, _SLOW_PER_SCATTER) / reported
+    )
+    guessed = scatter.at_most(fix.scatter, reported, _WARNED_PER_SCATTER)
+    fix.warned = guessed if reported == sensor.stddev**2 else reported
+    set_tolerance(a.faults, sensor.index, _WARNED_SIGMAS * math.sqrt(fix.warned))
+
+
+@kernel
+def _steady_variance(fix: PositionFix) -> Vec3:
+    """Return what a source reports beyond its noise and its wander, which never averages out."""
+    (x, y, z), held = fix.reported, wander.held(fix.wander)
+    flat = (
+        max(1 - adaptation.factor(fix.horizontal) * fix.variance[0] / (_WHITE * x), 0.0)
+        if x
+        else 0.0
+    )
+    up = (
+        max(1 - adaptation.factor(fix.vertical) * fix.variance[2] / (_WHITE * z), 0.0) if z else 0.0
+    )
+    return max(flat * x - held[0], 0.0), max(flat * y - held[1], 0.0), max(up * z - held[2], 0.0)
+
+
+@kernel
+def _follow_believed(
+    fix: PositionFix, a: Aiding, c: Settings, model: Fix, innovation: Innovation
+) -> None:
+    """Learn the lasting errors from a position that was believed, and let it show the heading."""
+    index = a.nav.speaker
+    if c.adaptive:
+        wander.learn(fix.wander, fix.wander.horizontal, innovation, fix.interval)
+    if not model.origin:
+        shared.rank_source(a, fix.reported[0], _steady_variance(fix) if c.adaptive else ZERO)
+        claimed = fix.reported[0] * max(1.0, adaptation.factor(fix.horizontal))
+        trusted = scatter.at_most(fix.scatter, claimed, _ALIGNMENT_PER_SCATTER)
+        shared.offer_motion(
+            a, True, model.value, thrice(trusted + a.faults.scatter[index, 0]), model.arm
+        )
+
+
+@kernel
+def _allow_for_slip(fix: PositionFix, nav: Navigation, innovation: Innovation) -> None:
+    """Beside wheels a noisier IMU would not mend a lag behind the fixes: the wheels must slip."""
+    speed = norm(take(nav.x, VELOCITY)) + _CREEP
+    slip = min(adaptation.trend(fix.horizontal, innovation), _SLIP_WALK * speed**2 * fix.interval)
+    add_noise(nav, HORIZONTAL_POSITION, slip)
+
+
+@kernel
+def _fuse_horizontal(fix: PositionFix, a: Aiding, c: Settings, model: Fix) -> Innovation:
+    nav, reported = a.nav, max(fix.reported[0], fix.reported[1])
+    what = Observable.LOCAL_POSITION if model.origin else Observable.POSITION
+    release_priors(a, c, what)
+    set_pivot(nav, nav.pivot if model.origin else model.arm)
+    if not nav.observed.position_known:
+        offset = residual(model, nav.x)
+        shared.check_restored(nav, norm(horizontal(offset)) ** 2, reported)
+        locate(nav, offset, horizontal(thrice(_UNTRUSTED * reported)))
+    observation = Observation(what, GATE, Reach.ALL, 1.0 if _is_outshone(fix, a) else _LEAST_FACTOR)
+    errors = Errors(horizontal(fix.variance), ZERO, adaptation.slack(fix.warned))
+    white = max(errors.reported) * adaptation.factor(fix.horizontal)
+    innovation = observe(a, c, fix.horizontal, observation, model, errors)
+    if believed(nav, a.faults, innovation):
+        _follow_believed(fix, a, c, model, innovation)
+    if c.adaptive and measured_in_body(nav):
+        _allow_for_slip(fix, nav, innovation)
+    excess = (white + a.faults.scatter[nav.speaker, 0]) / reported
+    if c.adaptive and excess > _OPTIMISTIC_FACTOR:
+        report(nav.health, nav.speaker, Event.OPTIMISTIC, excess**0.5)
+    return innovation
+
+
+@kernel
+def _fuse_height(fix: PositionFix, a: Aiding, c: Settings, model: Fix, sound: bool) -> None:
+    """What misleads a source horizontally does so vertically, so only a `sound` one is fused."""
+    nav, alone = a.nav, max(horizontal(fix.reported)) == 0
+    release_priors(a, c, Observable.HEIGHT)
+    if not (nav.observed.altitude_known or model.origin):
+        locate(nav, residual(model, nav.x), (0.0, 0.0, _UNTRUSTED * fix.reported[2]))
+    errors = Errors((0.0, 0.0, fix.variance[2]), ZERO, adaptation.slack(fix.reported[2]))
+    observation = _HEIGHT if sound else _TESTED_HEIGHT
+    innovation = observe(a, c, fix.vertical, observation, model, errors, int(alone))
+    if accepted(innovation):
+        fix.last_height = float(nav.x[HEIGHT])
+    if c.adaptive and believed(nav, a.faults, innovation):
+        wander.learn(fix.wander, fix.wander.vertical, innovation, fix.interval)
+
+
+@kernel
+def _watch_distance(fix: PositionFix, nav: Navigation, model: Fix) -> None:
+    distance = residual(
+        Fix(model.value, model.arm, model.shift, model.delay, 0, model.origin), nav.x
+    )
+    disagreement.watch(
+        nav.health, nav.speaker, nav.time, distance, fix.reported, variances_of(nav, POSITION)
+    )
+
+
+@kernel
+def _model(
+    fix: PositionFix, sensor: Sensor, a: Aiding, c: Settings, row: Array, origin: int
+) -> Fix:
+    delay = stamp_delay.state_of(fix.delay, a.nav, c) if sensor.stamped_on_arrival else 0
+    value = sub(take(row, sample.VALUE), a.frame.centre if origin else ZERO)
+    return Fix(value, sensor.arm, float(row[sample.SHIFT]), delay, fix.wander.first, origin)
+
+
+@kernel
 def fuse(
     fix: PositionFix,
     sensor: Sensor,
@@ -292,72 +319,26 @@ def fuse(
     """
     nav, value = a.nav, take(row, sample.VALUE)
     fix.reported = fix.variance = take(row, sample.VARIANCE)
-    reported, repeats = max(fix.reported[0], fix.reported[1]), _repeats(fix, value)
-    if reported > 0 and _is_frozen(fix, nav, value):
+    has_place, repeats = max(horizontal(fix.reported)) > 0, _repeats(fix, value)
+    if has_place and _is_frozen(fix, nav, value):
         count(nav.health, sensor.index, Event.FROZEN)
-        nav.observed.frozen_at = nav.time
+        note_frozen(nav.observed, nav.time)
         return False
-    improved = upgraded or wander.has_improved(
-        fix.wander, fix.reported, is_doubted(nav.faults, sensor.index)
-    )
-    if improved:
-        _renew(a)
-    if c.adaptive:
-        wander.prepare(
-            fix.wander,
-            nav,
-            fix.reported,
-            improved,
-            _ceiling(fix, sensor, a),
-            min(nav.time - fix.last_time, FRESH),
-        )
-    delay = stamp_delay.state_of(fix.delay, nav, c) if sensor.stamped_on_arrival else 0
-    model = Fix(
-        sub(value, a.frame.centre) if origin else value,
-        sensor.arm,
-        float(row[sample.SHIFT]),
-        delay,
-        fix.wander.first,
-        origin,
-    )
-    if not is_doubted(nav.faults, sensor.index):  # which is told of already
-        distance = residual(Fix(model.value, model.arm, model.shift, delay, 0, origin), nav.x)
-        own = variances(covariance(nav), POSITION)
-        disagreement.watch(nav.health, sensor.index, nav.time, distance, fix.reported, own)
-    if reported == 0:  # a depth sensor
-        shared.take_over_height(a, c)
-        record_outcome(nav, _fuse_height(fix, nav, c, model, True), 1)
-        fix.last_time = nav.time
+    fix.interval, fix.last_time = min(nav.time - fix.last_time, FRESH), nav.time
+    _prepare_wander(fix, sensor, a, c, upgraded)
+    model = _model(fix, sensor, a, c, row, origin)
+    if not is_doubted(a.faults, sensor.index):  # which is told of already
+        _watch_distance(fix, nav, model)
+    if not has_place:  # a depth sensor
+        _fuse_height(fix, a, c, model, True)
         return False
-    if _is_outshone(fix, a):
-        fix.scatter.comparisons = 0  # however smooth it is, it must not pull a better one along
-    elif c.adaptive:
-        scatter.watch(fix.scatter, value, nav.time)
-    fix.variance = scale(
-        fix.reported, scatter.at_most(fix.scatter, reported, _SLOW_PER_SCATTER) / reported
-    )
-    fix.warned = (
-        reported
-        if reported != sensor.stddev**2
-        else scatter.at_most(fix.scatter, reported, _WARNED_PER_SCATTER)
-    )
-    nav.faults.tolerance[sensor.index] = _WARNED_SIGMAS * math.sqrt(fix.warned)
-    shared.take_over(a, c)
-    nav.pivot = nav.pivot if origin else sensor.arm
-    if not nav.observed.position_known:
-        error = norm(horizontal(residual(model, nav.x))) ** 2
-        shared.check_restored(nav, error, reported)
-        _jump(nav, model, slice(0, 2), scale(thrice(reported), _UNTRUSTED))
-        nav.observed.position_known = True
-    factor = max(adaptation.factor(fix.horizontal), 1.0 * _is_outshone(fix, a))
-    variance = scale(horizontal(fix.variance), factor)
-    innovation = _fuse_horizontal(fix, a, c, model, variance)
+    _judge_variance(fix, sensor, a, c, value)
+    innovation = _fuse_horizontal(fix, a, c, model)
     fix.frozen = repeats and not accepted(innovation)
     if fix.reported[2] > 0:
-        _fuse_height(fix, nav, c, model, accepted(innovation))
+        _fuse_height(fix, a, c, model, accepted(innovation))
     else:
         _hold_height(fix, nav, c)
-    fix.last_time = nav.time
-    if believed(nav, innovation):
+    if believed(nav, a.faults, innovation):
         stamp_delay.review(fix.delay, sensor, nav)
-    return believed(nav, innovation)
+    return believed(nav, a.faults, innovation)

@@ -13,16 +13,26 @@ import math
 import numpy as np
 
 from kf_fusion.geometry.vector import clip, put, take
+from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, add_state, covariance, revise
+from kf_fusion.inertial.navigation import Navigation, set_noise_factor, variance_of
+from kf_fusion.inertial.observed import note_delay
+from kf_fusion.inertial.operations import (
+    add_states,
+    add_uncertainty,
+    one,
+    revise,
+    set_state,
+    set_walk,
+    transform,
+)
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import POSITION, VELOCITY
 from kf_fusion.jit.kernels import Record, kernel, record
-from kf_fusion.kalman.matrix import add_product, transposed
-from kf_fusion.kalman.steps import reset_variance
 
 LONGEST = 0.5  # s
 _TIGHT_STDDEV = 1e-4  # s
+DELAY = ErrorState("the delay of the fixes' stamps", _TIGHT_STDDEV)
 _LEAST = 0.08  # s; a smaller delay costs little, and an IMU's own filters can mimic it
 _SIGMAS = 5.0
 _CONFIRMATIONS = 3  # fixes; a heading that is still settling can mimic a delay for a moment
@@ -45,18 +55,19 @@ class StampDelay(Record):
 def _begin_trial(nav: Navigation, i: int) -> None:
     """The estimate has followed the fixes so far, so it is as late as they are."""
     G = np.zeros((1, nav.size))
-    G[0, i], nav.x[i] = 1.0, 0.0
+    G[0, i] = 1.0
+    set_state(nav, i, 0.0)
     put(G[0], POSITION, take(nav.x, VELOCITY))
     put(G[0], VELOCITY, nav.smooth_acceleration)
-    reset_variance(covariance(nav), i, 0.0)  # so tight a state is nothing to the smoother
-    add_product(covariance(nav), transposed(G), G, _TIGHT_STDDEV**2)
+    transform(nav, i, np.zeros((1, nav.size)))  # so tight a state is nothing to the smoother
+    add_uncertainty(nav, G, _TIGHT_STDDEV**2)
 
 
 @kernel
 def state_of(delay: StampDelay, nav: Navigation, c: Settings) -> int:
     """Return the delay's state. There is none until the heading is known, for nothing shows it."""
     if delay.state == 0 and c.adaptive and nav.observed.heading_known:
-        delay.state = add_state(nav, _TIGHT_STDDEV, 0.0)
+        delay.state = add_states(nav, DELAY)
         _begin_trial(nav, delay.state)
     return delay.state
 
@@ -64,7 +75,9 @@ def state_of(delay: StampDelay, nav: Navigation, c: Settings) -> int:
 @kernel
 def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
     """Have an input's later samples moved back by a state's value."""
-    nav.x[state] = clip(nav.x[state], min(sensor.time_offset, 0.0) - _LEAST, LONGEST + _LEAST)
+    set_state(
+        nav, state, clip(nav.x[state], min(sensor.time_offset, 0.0) - _LEAST, LONGEST + _LEAST)
+    )
     if abs(nav.x[state] - sensor.delay) > _STEP:
         sensor.delay = float(nav.x[state])
 
@@ -72,16 +85,18 @@ def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
 @kernel
 def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     i = delay.state
-    if delay.found and abs(nav.x[i]) + 2 * math.sqrt(covariance(nav)[i, i]) < _LEAST / 2:
+    if delay.found and abs(nav.x[i]) + 2 * math.sqrt(variance_of(nav, i)) < _LEAST / 2:
         revise(nav, i, 0.0, _TIGHT_STDDEV**2)  # a false alarm
-        delay.found, nav.walks[i], sensor.delay, nav.observed.fix_delay = False, 0.0, 0.0, 0.0
+        delay.found, sensor.delay = False, 0.0
+        set_walk(nav, one(i), 0.0)
+        note_delay(nav.observed, 0.0)
     if delay.found:
         move_stamps(sensor, nav, i)
-        nav.observed.fix_delay = sensor.delay
+        note_delay(nav.observed, sensor.delay)
         if abs(sensor.delay) > _LEAST:
             report(nav.health, sensor.index, Event.LATE_STAMPS, sensor.delay)
         return
-    variance = float(covariance(nav)[i, i]) if i else _TIGHT_STDDEV**2
+    variance = float(variance_of(nav, i)) if i else _TIGHT_STDDEV**2
     information = 1 / variance - 1 / _TIGHT_STDDEV**2
     if information < 1 / LONGEST**2:
         return
@@ -95,4 +110,6 @@ def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
         _begin_trial(nav, i)
     if delay.clear_for >= _CONFIRMATIONS:
         revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
-        delay.found, nav.walks[i], nav.noise_factor = True, _WALK**2, math.sqrt(nav.noise_factor)
+        delay.found = True
+        set_walk(nav, one(i), _WALK**2)
+        set_noise_factor(nav, math.sqrt(nav.noise_factor))

@@ -13,15 +13,15 @@ from typing import NamedTuple
 from kf_fusion.aiding.priors.nonholonomic import PITCH
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import NO_GATE, Reach, linearise, update
-from kf_fusion.geometry.quaternion import matrix, rotate, unrotate
-from kf_fusion.geometry.vector import UP, Vec3, add_scaled, horizontal, norm, put, smoothing, take
-from kf_fusion.inertial.navigation import Navigation, covariance, measured_in_body
+from kf_fusion.geometry.quaternion import rotate, unrotate
+from kf_fusion.geometry.vector import UP, Vec3, horizontal, norm, put, smoothing, take
+from kf_fusion.inertial.navigation import Navigation, covariance_of, measured_in_body, owe_odom
 from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.operations import set_state
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, HEIGHT, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
-from kf_fusion.kalman import steps
 
 _FLOOR = 0.012  # the grade of a floor, over a stretch
 _SLOPE = 0.06  # the grade of a road or a ramp...
@@ -79,7 +79,7 @@ def _measure_grade(
     )
     model = Grade(chassis, grade + residual(Grade(chassis, 0.0), nav.x)[0])
     H = linearise(model, nav)[1]
-    doubt = float(steps.transform(covariance(nav), H)[0, 0])
+    doubt = float(covariance_of(nav, H)[0, 0])
     floor, slope = doubt + _FLOOR**2, doubt + _SLOPE**2
     odds = math.sqrt(slope / floor) * math.exp(grade**2 / 2 * (1 / slope - 1 / floor))
     sharp = odds / (1 + odds) / (_FLOOR**2)
@@ -117,6 +117,6 @@ def follow(ground: Ground, chassis: int, nav: Navigation, c: Settings, dt: float
                 c,
                 math.copysign(1.0, unrotate(attitude(nav.x), take(nav.x, VELOCITY))[0]),
             )
-        nav.x[HEIGHT] = ground.height + climbed
-        nav.odom_shift = add_scaled(nav.odom_shift, matrix(attitude(nav.x))[2], climbed - rise)
+        set_state(nav, HEIGHT, ground.height + climbed)
+        owe_odom(nav, (0.0, 0.0, climbed - rise), 0.0)
     ground.height = float(nav.x[HEIGHT])

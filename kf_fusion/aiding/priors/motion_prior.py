@@ -28,28 +28,26 @@ from kf_fusion.geometry.vector import (
     clip,
     dot,
     norm,
-    put,
     scale,
     skew,
     smoothing,
     sub,
     take,
-    thrice,
-    variances,
 )
 from kf_fusion.inertial import sample
+from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, count
-from kf_fusion.inertial.navigation import (
-    TILT_STDDEV,
-    Navigation,
-    add_markov_state,
-    covariance,
-    loosen,
+from kf_fusion.inertial.navigation import TILT_STDDEV, Navigation, speed_stddev, variances_of
+from kf_fusion.inertial.observed import FRESH, set_aiding
+from kf_fusion.inertial.operations import (
+    add_noise,
+    add_states,
     reset_block,
     reset_state,
-    speed_stddev,
+    set_block,
+    set_state,
+    set_walk,
 )
-from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.position_hold import PositionHold, hold
 from kf_fusion.inertial.restarts import relevel
 from kf_fusion.inertial.settings import Settings
@@ -69,7 +67,12 @@ _VELOCITY_FLOOR = 0.05  # m/s·√s; the prior's noise density for a still body.
 _VELOCITY_GAIN = 1.1  # ...and per m/s of activity
 _STRIDE_GAIN = 0.7  # a body that bobs by so many m/s is travelling about as fast
 _STRIDE_TIME = 40.0  # s for which it keeps its pace
-_FIRST_STRIDE = 0.3  # m/s
+STRIDE = ErrorState(
+    "the velocity that an unaided body keeps in its own axes",
+    0.3,
+    time_constant=_STRIDE_TIME,
+    size=3,
+)
 _SWING_TIME = 1.0  # s; velocity changes slower than this could be tilt error, and do not count
 _ACTIVITY_TIME = 2.0  # s for which activity is remembered
 # A vehicle that has only lost its aiding coasts until its own velocity is no better than a guess.
@@ -139,8 +142,8 @@ def follow(
         and speed_stddev(nav) > max(_LOST_SPEED_STDDEV, norm(take(nav.x, VELOCITY)) / 2)
     ):
         base = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
-        hold(held, base, take(nav.x, VELOCITY), max(variances(covariance(nav), POSITION)))
-        nav.observed.unaided = True
+        hold(held, base, take(nav.x, VELOCITY), max(variances_of(nav, POSITION)))
+        set_aiding(nav.observed, True)
         _halt(nav, _LOST_SPEED_STDDEV)
 
     if nav.observed.unaided and prior.has_height:  # what is published is then the filter's own
@@ -161,7 +164,7 @@ def follow(
 
 @kernel
 def _halt(nav: Navigation, speed: float) -> None:
-    put(nav.x, VELOCITY, ZERO)
+    set_block(nav, VELOCITY, ZERO)
     reset_block(nav, POSITION, 1.0)
     reset_block(nav, VELOCITY, speed**2)
 
@@ -171,24 +174,25 @@ def release(
     prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings, at_rest: bool
 ) -> None:
     """Hand over to a real source of position or velocity, from what has been published."""
-    put(nav.x, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
-    put(nav.x, VELOCITY, held.velocity)
+    set_block(nav, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
+    set_block(nav, VELOCITY, held.velocity)
     reset_block(nav, POSITION, held.stddev**2 + 1e-6)
     reset_block(nav, VELOCITY, _ANY_SPEED**2)
     if not at_rest:
-        loosen(nav, TILT, _MISLED_TILT_STDDEV**2)
-        loosen(
+        add_noise(nav, TILT, _MISLED_TILT_STDDEV**2)
+        add_noise(
             nav,
             ACCELEROMETER_BIAS,
             dot(take(nav.x, ACCELEROMETER_BIAS), take(nav.x, ACCELEROMETER_BIAS)),
         )
-    nav.observed.unaided, prior.has_height, prior.released_at = False, False, nav.time
+    set_aiding(nav.observed, False)
+    prior.has_height, prior.released_at = False, nav.time
 
 
 @kernel
 def release_height(prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings) -> None:
     """Hand over the vertical alone."""
-    nav.x[HEIGHT] = held.position[2] - rotate(attitude(nav.x), c.imu_to_base)[2]
+    set_state(nav, HEIGHT, held.position[2] - rotate(attitude(nav.x), c.imu_to_base)[2])
     reset_state(nav, HEIGHT, _FIRST_HEIGHT_STDDEV**2)
     prior.has_height = True
 
@@ -201,13 +205,8 @@ def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     axes = (1.0, 1.0, 0.0 if prior.has_height else 1.0)
     variance = scale(axes, (_VELOCITY_FLOOR**2 + _VELOCITY_GAIN**2 * prior.activity) / dt)
     if prior.stride == 0 and nav.time > _LEAN_TIME:
-        prior.stride = add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
-        add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
-        add_markov_state(nav, _FIRST_STRIDE, _STRIDE_TIME)
+        prior.stride = add_states(nav, STRIDE)
     if prior.stride:
-        put(
-            nav.walks,
-            slice(prior.stride, prior.stride + 3),
-            thrice(2 * _STRIDE_GAIN**2 * prior.activity / _STRIDE_TIME),
-        )
+        walk = 2 * _STRIDE_GAIN**2 * prior.activity / _STRIDE_TIME
+        set_walk(nav, slice(prior.stride, prior.stride + 3), walk)
     update(Strolling(prior.stride), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)

@@ -9,8 +9,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.estimators.measurement import measure
+import numpy as np
+
 from kf_fusion.estimators.model import jacobian, residual
+from kf_fusion.estimators.update import GATE, Reach, Terms, linearise
+from kf_fusion.faults.evidence import Faults
+from kf_fusion.faults.measurement import measure
 from kf_fusion.geometry.quaternion import matrix, rotate, unrotate
 from kf_fusion.geometry.vector import (
     FORWARD,
@@ -29,27 +33,36 @@ from kf_fusion.geometry.vector import (
     dot,
     norm,
     product,
+    put,
     put_column,
     scale,
     skew,
     sub,
     take,
-    take_block,
     transpose,
 )
-from kf_fusion.inertial.faults import Quantity
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state, covariance, measured_in_body
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.error_states import ErrorState, Kind
+from kf_fusion.inertial.navigation import Navigation, covariance_of, measured_in_body
+from kf_fusion.inertial.observed import FRESH, Quantity
+from kf_fusion.inertial.operations import add_states
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 
 _STEEPEST = math.radians(50.0)  # no wheel grips here; the IMU's mounting must be wrong
-_MOUNT_STDDEV = 0.07  # rad; a sensor fixed by eye
-_TOE_STDDEV = 0.005  # rad; with no IMU, only the alignment of the wheels is left
-_AXLE_STDDEV = 0.7  # m; a base frame somewhere on a car
 VEHICLE_WALK = 1e-4  # 1/√s; load and tyre pressure change by half a percent an hour
+# That of a sensor fixed by eye, and of a base frame that is somewhere on a car.
+MOUNTING = ErrorState(
+    "the pitch and the yaw of the wheels' frame, each", 0.07, VEHICLE_WALK, kind=Kind.CALIBRATION
+)
+TOE = ErrorState(
+    "that yaw with no IMU, which is the wheels' alignment",
+    0.005,
+    VEHICLE_WALK,
+    kind=Kind.CALIBRATION,
+)
+AXLE_PLACE = ErrorState("how far ahead the axle is", 0.7, kind=Kind.CALIBRATION)
 # Standard deviations of the axle's sideways and upward speed, per batch.
 _SLIP = 0.05  # m/s; tyres and suspension
 _SLIP_ANGLE = 0.01  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
@@ -139,10 +152,9 @@ def upright(nav: Navigation) -> bool:
 def states(chassis: Chassis, nav: Navigation) -> int:
     """Return the first of the chassis's states, which are added when they are first needed."""
     if chassis.first == 0:
-        chassis.first = add_state(nav, _MOUNT_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
-        yaw = _MOUNT_STDDEV if nav.has_rate or nav.has_force else _TOE_STDDEV
-        add_state(nav, yaw, VEHICLE_WALK, Kind.CALIBRATION)
-        add_state(nav, _AXLE_STDDEV, 0.0, Kind.CALIBRATION)
+        chassis.first = add_states(nav, MOUNTING)
+        add_states(nav, MOUNTING if nav.has_rate or nav.has_force else TOE)
+        add_states(nav, AXLE_PLACE)
     return chassis.first
 
 
@@ -160,14 +172,13 @@ def variance(nav: Navigation, c: Settings) -> Vec3:
 @kernel
 def _is_linear(nav: Navigation) -> bool:
     """Tell whether the velocity is known well enough for its direction to mean something."""
-    left = rotate(attitude(nav.x), (0.0, 1.0, 0.0))
-    return (
-        dot(left, apply(take_block(covariance(nav), VELOCITY, VELOCITY), left)) < _UNKNOWN_SPEED**2
-    )
+    H = np.zeros((1, nav.size))
+    put(H[0], VELOCITY, rotate(attitude(nav.x), (0.0, 1.0, 0.0)))
+    return bool(covariance_of(nav, H)[0, 0] < _UNKNOWN_SPEED**2)
 
 
 @kernel
-def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
+def constrain(chassis: Chassis, nav: Navigation, faults: Faults, c: Settings) -> None:
     """Apply the constraint by itself, where there is no wheel speed."""
     oriented = nav.observed.heading_known or measured_in_body(nav)
     has_wheels = chassis.measured or (
@@ -178,4 +189,5 @@ def constrain(chassis: Chassis, nav: Navigation, c: Settings) -> None:
         model = AxleVelocity(
             ZERO, c.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0)
         )
-        measure(model, nav, c, variance(nav, c), Quantity.VELOCITY)
+        terms = Terms(variance(nav, c), 0.0, GATE, Reach.ALL, -1.0)
+        measure(nav, faults, c, linearise(model, nav), Quantity.VELOCITY, terms)

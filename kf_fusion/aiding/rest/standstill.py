@@ -9,38 +9,40 @@ from __future__ import annotations
 import math
 
 from kf_fusion.aiding.models import ZeroRate
-from kf_fusion.estimators.measurement import measure
-from kf_fusion.estimators.update import GATE, Reach, accepted
+from kf_fusion.estimators.update import GATE, Reach, Terms, accepted, linearise
+from kf_fusion.faults.evidence import Faults
+from kf_fusion.faults.measurement import measure
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import about_vertical, matrix, multiply
+from kf_fusion.geometry.quaternion import matrix
 from kf_fusion.geometry.vector import (
     ZERO,
     Vec3,
     add_scaled,
     blend,
     dot,
-    put,
     scale,
     smoothing,
     squares,
     sub,
     take,
-    variances,
 )
-from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.navigation import (
     RAW_BIAS_STDDEV,
     Navigation,
-    covariance,
     earth_rate,
-    loosen,
     measured_in_body,
     measured_in_map,
+    note_rest,
+    owe_odom,
+    select_input,
+    variances_of,
 )
-from kf_fusion.inertial.restarts import doubt_gyroscope
+from kf_fusion.inertial.observed import Quantity
+from kf_fusion.inertial.operations import add_noise, note_reset, set_block
+from kf_fusion.inertial.restarts import doubt_gyroscope, turn_back
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
-from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude, set_attitude
+from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _SETTLING = 0.2  # s for which the wheels must read zero; the IMU's filters may trail them
@@ -92,20 +94,18 @@ def holds_heading(still: Standstill) -> bool:
 def _vertical(nav: Navigation) -> tuple[Vec3, float, float]:
     """Return the vertical in base axes, what the gyroscope reads about it at rest, and its σ."""
     up = matrix(attitude(nav.x))[2]
-    variance = dot(squares(up), variances(covariance(nav), GYROSCOPE_BIAS))
+    variance = dot(squares(up), variances_of(nav, GYROSCOPE_BIAS))
     return up, dot(up, take(nav.x, GYROSCOPE_BIAS)) + earth_rate(nav)[2], math.sqrt(variance)
 
 
 @kernel
 def _give_back(still: Standstill, nav: Navigation) -> None:
-    withheld = still.angle - _vertical(nav)[1] * still.duration
-    set_attitude(nav.x, multiply(about_vertical(withheld), attitude(nav.x)))
-    nav.odom_turn += withheld
+    turn_back(nav, still.angle - _vertical(nav)[1] * still.duration)
     still.angle = still.duration = 0.0
 
 
 @kernel
-def _close_block(still: Standstill, nav: Navigation, c: Settings) -> None:
+def _close_block(still: Standstill, nav: Navigation, faults: Faults, c: Settings) -> None:
     """Close a block, and use the one before it."""
     T, reading = still.block_duration, still.pending
     still.pending, still.block_sum, still.block_duration = scale(still.block_sum, 1 / T), ZERO, 0.0
@@ -115,11 +115,13 @@ def _close_block(still: Standstill, nav: Navigation, c: Settings) -> None:
     change = scale(squares(sub(still.pending, reading)), 0.5)
     still.scatter = blend(still.scatter, change, 1 / min(still.blocks - 1, _SCATTER_BLOCKS))
     if not still.turning:
-        _learn_bias(still, nav, c, reading, T)
+        _learn_bias(still, nav, faults, c, reading, T)
 
 
 @kernel
-def _learn_bias(still: Standstill, nav: Navigation, c: Settings, reading: Vec3, T: float) -> None:
+def _learn_bias(
+    still: Standstill, nav: Navigation, faults: Faults, c: Settings, reading: Vec3, T: float
+) -> None:
     white = c.gyroscope_noise_density**2 / T
     x, y, z = still.scatter if c.adaptive else ZERO
     if still.blocks < 4 and c.adaptive:  # too few to trust each axis's own
@@ -127,15 +129,16 @@ def _learn_bias(still: Standstill, nav: Navigation, c: Settings, reading: Vec3, 
     variance = max(x, white), max(y, white), max(z, white)
     before = attitude(nav.x)
     reach = Reach.ALL_BUT_YAW if still.knew_bias and not measured_in_map(nav) else Reach.ALL
-    nav.speaker = still.index
+    linear = linearise(ZeroRate(reading, earth_rate(nav)), nav)
+    select_input(nav, still.index)
     innovation = measure(
-        ZeroRate(reading, earth_rate(nav)), nav, c, variance, Quantity.RATE, 0.0, GATE, reach
+        nav, faults, c, linear, Quantity.RATE, Terms(variance, 0.0, GATE, reach, -1.0)
     )
-    nav.speaker = IMU
+    select_input(nav, IMU)
     if still.rolled_at == 0:  # what the bias had turned before the heading was held
-        nav.odom_turn += quaternion.between(before, attitude(nav.x))[2]
+        owe_odom(nav, ZERO, quaternion.between(before, attitude(nav.x))[2])
     if accepted(innovation):
-        nav.rest_bias, nav.rested_at = take(nav.x, GYROSCOPE_BIAS), nav.time
+        note_rest(nav)
     elif _vertical(nav)[2] > _UNLEARNT:
         doubt_gyroscope(nav)
 
@@ -147,13 +150,14 @@ def _watch_turn(still: Standstill, nav: Navigation, T: float) -> None:
     if still.blocks < (2 if still.knew_bias else _SCATTER_BLOCKS):
         still.first_bias = bias
     elif abs(bias - still.first_bias) > _SLOW_TURN:  # those steps were a turn that began gently
-        put(
-            nav.x,
+        set_block(
+            nav,
             GYROSCOPE_BIAS,
             add_scaled(take(nav.x, GYROSCOPE_BIAS), up, still.first_bias - bias),
         )
-        loosen(nav, GYROSCOPE_BIAS, _UNLEARNT**2)
-        bias, still.turning, nav.was_reset = still.first_bias, True, True
+        add_noise(nav, GYROSCOPE_BIAS, _UNLEARNT**2)
+        note_reset(nav, False)
+        bias, still.turning = still.first_bias, True
     doubt = max(doubt, RAW_BIAS_STDDEV) if doubt > _UNLEARNT else doubt
     if not still.turning:
         keep = 1 - smoothing(T, _MEMORY)
@@ -174,7 +178,9 @@ def _watch_turn(still: Standstill, nav: Navigation, T: float) -> None:
 
 
 @kernel
-def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> None:
+def apply_updates(
+    still: Standstill, nav: Navigation, faults: Faults, c: Settings, T: float
+) -> None:
     """Account for a step of T seconds, which `holds_heading` was true of or not throughout."""
     if still.stopped_at == 0:
         return
@@ -185,7 +191,7 @@ def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> 
     if not standing:
         if holds_heading(still):
             if nav.rested_at == 0 and still.blocks > 0:  # a start in haste: this is all there is
-                _learn_bias(still, nav, c, still.pending, _BLOCK)
+                _learn_bias(still, nav, faults, c, still.pending, _BLOCK)
             _give_back(still, nav)
         still.angle = still.duration = still.block_duration = 0.0
         still.block_sum, still.blocks, still.turning = ZERO, 0, False
@@ -194,5 +200,5 @@ def apply_updates(still: Standstill, nav: Navigation, c: Settings, T: float) -> 
         still.block_sum = add_scaled(still.block_sum, nav.rate_reading, T)
         still.block_duration += T
         if still.block_duration >= _BLOCK:
-            _close_block(still, nav, c)
+            _close_block(still, nav, faults, c)
     still.standing = standing

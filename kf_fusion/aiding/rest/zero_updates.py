@@ -6,16 +6,17 @@ from kf_fusion.aiding.models import Velocity, ZeroRate
 from kf_fusion.aiding.rest import stillness
 from kf_fusion.aiding.rest.stillness import Stillness
 from kf_fusion.estimators.update import accepted, update
-from kf_fusion.geometry.vector import ZERO, dot, horizontal, norm, sub, take, thrice, variances
+from kf_fusion.geometry.vector import ZERO, dot, horizontal, norm, sub, take, thrice
 from kf_fusion.inertial.navigation import (
     Navigation,
-    covariance,
     earth_rate,
-    loosen,
     measured_in_body,
     measured_in_map,
+    note_rest,
     speed_stddev,
+    variances_of,
 )
+from kf_fusion.inertial.operations import add_noise
 from kf_fusion.inertial.restarts import doubt_gyroscope
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, VELOCITY
@@ -74,16 +75,17 @@ def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
     innovation = update(ZeroRate(still.block_rate, earth_rate(nav)), nav, c, variance)
     bias = take(nav.x, GYROSCOPE_BIAS)
     if accepted(innovation):
-        nav.rest_bias, nav.rested_at, still.taught = bias, nav.time, True
+        note_rest(nav)
+        still.taught = True
         return True
-    unlearnt = max(variances(covariance(nav), GYROSCOPE_BIAS)) > _UNLEARNT**2
+    unlearnt = max(variances_of(nav, GYROSCOPE_BIAS)) > _UNLEARNT**2
     if still.steady_for > _RAW_TIME and unlearnt:
         doubt_gyroscope(nav)
     error = sub(still.mean_rate, bias)
     if still.steady_for >= _DOUBT_TIME and (
         measured_in_body(nav) or norm(error) < _DRIFT or norm(still.mean_rate) < 0.5 * norm(bias)
     ):
-        loosen(nav, GYROSCOPE_BIAS, dot(error, error))
+        add_noise(nav, GYROSCOPE_BIAS, dot(error, error))
     return False
 
 

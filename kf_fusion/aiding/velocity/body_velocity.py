@@ -9,23 +9,24 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kf_fusion.aiding.adaptation import Adaptation
-from kf_fusion.aiding.heading import alignment
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import FIXED_NOISE, Errors, Observation, observe_linear
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.aiding.velocity import relative
-from kf_fusion.estimators.measurement import measure_linear
-from kf_fusion.estimators.update import GATE, Innovation, Reach, accepted
-from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, clip, dot, norm, put, sub, take
-from kf_fusion.inertial.faults import Quantity, is_doubted
-from kf_fusion.inertial.navigation import Kind, Navigation, covariance, loosen, speed_stddev
-from kf_fusion.inertial.observed import FRESH, is_accompanied
+from kf_fusion.estimators.update import GATE, Innovation, Linear, Reach, accepted
+from kf_fusion.faults.evidence import is_doubted
+from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, clip, dot, norm, sub, take
+from kf_fusion.inertial.error_states import Kind
+from kf_fusion.inertial.navigation import Navigation, speed_stddev, variance_of
+from kf_fusion.inertial.observed import FRESH, Observable, is_accompanied, note
+from kf_fusion.inertial.operations import add_noise, set_block
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import CORE, HEIGHT, HORIZONTAL_POSITION, POSITION, VELOCITY
-from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _GLITCH = 3.0  # m/s; not even a simulated base gains so much in one sample
 _CLEAR = 30.0  # sigmas of the velocity
-_SLACK = 0.035  # m/s
+SLACK = 0.035  # m/s
 _WORST_CALIBRATION = 0.1
 _PERIOD_GAIN = 0.2  # per sample
 _MISSED = 3.5  # periods without a sample that make a gap, in which the IMU's track is kept...
@@ -43,8 +44,10 @@ class BodyVelocity(Record):
 
 
 class Measurement(NamedTuple):
-    linear: tuple[Vec3, Array, Array]  # as `linearise` gives it
-    variance: Vec3
+    linear: Linear
+    errors: Errors
+    least_factor: float
+    samples: int
     value: Vec3
     interval: float  # s that it stands for
     shift: Vec3  # in map: how much further it says the body has gone than the estimate has...
@@ -71,7 +74,7 @@ def interval(body: BodyVelocity, time: float) -> float:
 
 
 @kernel
-def asked_for(linear: tuple[Vec3, Array, Array], variance: Vec3) -> Vec3:
+def asked_for(linear: Linear, variance: Vec3) -> Vec3:
     """Return the change of velocity in map that a measurement asks for."""
     value, H, _ = linear
     jump = ZERO
@@ -84,51 +87,61 @@ def asked_for(linear: tuple[Vec3, Array, Array], variance: Vec3) -> Vec3:
 @kernel
 def _calibration_variance(nav: Navigation, m: Measurement) -> float:
     """Return the relative variance that the source's own steady errors give its velocity."""
-    H, P, total = m.linear[1], covariance(nav), 0.0
+    H, total = m.linear[1], 0.0
     for i in range(CORE, nav.size):
         if int(nav.kinds[i]) == Kind.CALIBRATION:
-            total += (H[0, i] ** 2 + H[1, i] ** 2) * P[i, i]
+            total += (H[0, i] ** 2 + H[1, i] ** 2) * variance_of(nav, i)
     return min(total / max(dot(m.value, m.value), 1e-6), _WORST_CALIBRATION**2)
 
 
 @kernel
-def fuse(body: BodyVelocity, a: Aiding, c: Settings, m: Measurement) -> Innovation:
-    nav, body.resumed = a.nav, False
-    doubted = is_doubted(nav.faults, nav.speaker)
-    alone = not (doubted or is_accompanied(nav.observed, nav.speaker, nav.time))
-    before, jump = relative.snapshot(nav), asked_for(m.linear, m.variance)
+def _observation(a: Aiding, alone: bool, least_factor: float) -> Observation:
+    if alone:
+        return Observation(
+            Observable.RECKONED_VELOCITY, GATE, Reach.TILT_AND_VELOCITY, least_factor
+        )
     # The heading's Jacobian is the velocity, so the noise in a slow one would be read as a heading.
-    slow = norm(take(nav.x, VELOCITY)) < _CLEAR * speed_stddev(nav) and not (
-        a.chassis.measured and nav.observed.localised
+    slow = norm(take(a.nav.x, VELOCITY)) < _CLEAR * speed_stddev(a.nav)
+    blind = slow and not (a.chassis.measured and a.nav.observed.localised)
+    return Observation(
+        Observable.BODY_VELOCITY, GATE, Reach.ALL_BUT_HEADING if blind else Reach.ALL, least_factor
     )
-    reach, carry = (
-        (Reach.TILT_AND_VELOCITY, m.interval)
-        if alone
-        else (Reach.ALL_BUT_HEADING if slow else Reach.ALL, -1.0)
+
+
+@kernel
+def _grow_with_distance(body: BodyVelocity, nav: Navigation, m: Measurement) -> None:
+    """Errors of calibration do not average out, so dead reckoning's σ grows evenly."""
+    distance = norm(m.value) * m.interval
+    body.reckoned += distance
+    add_noise(
+        nav, HORIZONTAL_POSITION, _calibration_variance(nav, m) * 2 * body.reckoned * distance
     )
-    innovation = measure_linear(
-        nav, c, m.linear, m.variance, Quantity.VELOCITY, GATE, reach, carry, _SLACK**2
+
+
+@kernel
+def fuse(body: BodyVelocity, a: Aiding, c: Settings, m: Measurement) -> Innovation:
+    nav, body.resumed, standing = a.nav, False, a.standstill.standing
+    doubted = is_doubted(a.faults, nav.speaker)
+    alone = not (doubted or is_accompanied(nav.observed, nav.speaker, nav.time))
+    before, jump = (
+        relative.snapshot(nav),
+        asked_for(m.linear, add(m.errors.reported, m.errors.added)),
+    )
+    observation = _observation(a, alone, FIXED_NOISE if doubted else m.least_factor)
+    innovation = observe_linear(
+        a, c, body.noise, observation, m.linear, m.errors, m.samples, m.interval
     )
     if not (accepted(innovation) or (alone and norm(jump) < _GLITCH)):
         return innovation
-    nav.observed.body_motion_at = nav.time
-    nav.observed.dead_reckoning = alone
-    if alone and nav.observed.position_known:  # those errors do not average out, so σ grows evenly
-        body.reckoned += norm(m.value) * m.interval
-        loosen(
-            nav,
-            HORIZONTAL_POSITION,
-            _calibration_variance(nav, m) * 2 * body.reckoned * norm(m.value) * m.interval,
-        )
+    note(nav.observed, observation.observes, nav.time, True)
+    if alone and nav.observed.position_known:
+        _grow_with_distance(body, nav, m)
     else:
         body.reckoned = 0.0
-    if a.standstill.standing or alone:
+    if standing or alone:
         shift = add_scaled(m.shift, sub(take(nav.x, VELOCITY), before.velocity), m.age)
-        x, y, _ = (
-            before.position if a.standstill.standing and not alone else add(before.position, shift)
-        )
-        put(nav.x, POSITION, (x, y, float(nav.x[HEIGHT])))
-    if not (a.standstill.standing or doubted):
+        x, y, _ = add_scaled(before.position, shift, 1.0 * alone)
+        set_block(nav, POSITION, (x, y, float(nav.x[HEIGHT])))
+    if not (standing or doubted):
         relative.pass_to_odom(nav, before, math.inf if alone else norm(jump) * m.interval, 0.0)
-    alignment.note_push(a.aligner, sub(take(nav.x, VELOCITY), before.velocity))
     return innovation

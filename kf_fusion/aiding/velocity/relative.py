@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from kf_fusion.geometry import quaternion
-from kf_fusion.geometry.quaternion import Quat, unrotate
-from kf_fusion.geometry.vector import Vec3, add, add_scaled, clip, limited, sub, take
-from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.geometry.quaternion import Quat
+from kf_fusion.geometry.vector import Vec3, add_scaled, clip, limited, sub, take
+from kf_fusion.inertial.navigation import Navigation, owe_odom
 from kf_fusion.inertial.state import POSITION, VELOCITY, attitude
 from kf_fusion.jit.kernels import kernel
 
@@ -32,5 +32,6 @@ def pass_to_odom(nav: Navigation, before: Snapshot, distance: float, angle: floa
     shift = limited(sub(take(nav.x, POSITION), before.position), distance)
     # Odom integrates the velocity's correction over half a sample by itself.
     shift = add_scaled(shift, sub(take(nav.x, VELOCITY), before.velocity), -nav.period / 2)
-    nav.odom_shift = add(nav.odom_shift, unrotate(attitude(nav.x), shift))
-    nav.odom_turn += clip(quaternion.between(before.attitude, attitude(nav.x))[2], -angle, angle)
+    owe_odom(
+        nav, shift, clip(quaternion.between(before.attitude, attitude(nav.x))[2], -angle, angle)
+    )

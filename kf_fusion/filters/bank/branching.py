@@ -6,42 +6,45 @@ import math
 
 import numpy as np
 
+from kf_fusion.aiding import shared
+from kf_fusion.faults.choices import ENDS, Choice, chance, take_jump
+from kf_fusion.faults.evidence import COMPONENTS, COST, EVIDENCE, SURPRISE, Faults
+from kf_fusion.faults.jump import Change
+from kf_fusion.faults.priors import ROLE
 from kf_fusion.filters import ins
-from kf_fusion.filters.bank.choices import chance, take_jump
 from kf_fusion.filters.bank.copies import (
     BEFORE,
     COPIES,
-    ENDS,
+    DECISIONS,
     HOPELESS,
     TRIAL,
     Bank,
-    Choice,
+    Hypothesis,
     cheapest,
     copy,
+    faults_of,
     hypothesis,
     nav_of,
 )
-from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial.faults import COMPONENTS, COST, EVIDENCE, SURPRISE
-from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.geometry.vector import put
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.sample import IMU
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.settings import Settings, sensor_of
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, kernel
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.sources.registry import JUMPS
+from kf_fusion.sources.registry import JUMP_TABLE, JUMPS
 
-REVERSAL = [jump.change for _, jump in JUMPS].index(Change.REVERSAL)
+REVERSAL = [each.change for _, each in JUMPS].index(Change.REVERSAL)
 _SURPRISE = 4.5  # nats, of an innovation; a sound one of two components exceeds it once in 500
 
 
 @kernel
-def _cost_of_round(nav: Navigation, reference: Array) -> float:
+def _cost_of_round(faults: Faults, reference: Array) -> float:
     """Return a round's cost over the leader's, from the inputs that both have tested alike."""
-    total, evidence = 0.0, nav.faults.evidence
+    total, evidence = 0.0, faults.evidence
     for index in range(INPUTS):
-        if nav.faults.speakers >> index == 0:
+        if faults.speakers >> index == 0:
             break
         if evidence[index, COMPONENTS] == reference[index, COMPONENTS]:
             total += evidence[index, COST] - reference[index, COST]
@@ -49,14 +52,14 @@ def _cost_of_round(nav: Navigation, reference: Array) -> float:
 
 
 @kernel
-def most_surprising(nav: Navigation) -> int:
+def most_surprising(faults: Faults) -> int:
     """Return the input whose innovation calls for new hypotheses, or the IMU for none."""
     found, greatest = IMU, _SURPRISE
     for index in range(1, INPUTS):
-        if nav.faults.speakers >> index == 0:
+        if faults.speakers >> index == 0:
             break
-        if nav.faults.evidence[index, SURPRISE] > greatest:
-            found, greatest = index, nav.faults.evidence[index, SURPRISE]
+        if faults.evidence[index, SURPRISE] > greatest:
+            found, greatest = index, faults.evidence[index, SURPRISE]
     return found
 
 
@@ -77,34 +80,50 @@ def _admit(bank: Bank, older: Integers) -> None:
 
 
 @kernel
+def jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None:
+    """Let a copy have had a jump in this round, and keep that for the smoother."""
+    a, (row, culprit, surprised) = h.filter.aiding, choice
+    if h.decided < DECISIONS:
+        h.decisions[h.decided, 0] = turn
+        put(h.decisions[h.decided], slice(1, 4), (1.0 * row, 1.0 * culprit, 1.0 * surprised))
+    h.decided, h.born_at = h.decided + 1, a.nav.time
+    if take_jump(a.nav, a.faults, JUMP_TABLE, choice, evidence):
+        shared.forget_course(a)
+
+
+@kernel
+def _prior(bank: Bank, c: Settings, choice: Choice, evidence: Array, reversal: float) -> float:
+    row, culprit, surprised = choice
+    if row == REVERSAL:
+        return reversal * (culprit == surprised)
+    declared = row == ENDS or int(JUMP_TABLE[row, ROLE]) in (IMU, sensor_of(c.inputs, culprit).role)
+    if IMU in (culprit, surprised) or not declared:
+        return 0.0
+    return chance(nav_of(bank, BEFORE), faults_of(bank, BEFORE), JUMP_TABLE, choice, evidence)
+
+
+@kernel
 def _branch(
     bank: Bank, c: Settings, pages: Array, slot: int, reference: Array, older: Integers
 ) -> None:
     """Update a copy's former self again after each jump that could explain its surprise."""
-    nav, parent, trial = nav_of(bank, slot), hypothesis(bank, BEFORE), hypothesis(bank, TRIAL)
-    index, odds = most_surprising(nav), nav.observed.reversal_chance
-    if index == IMU and odds == 0:
+    faults, trial = faults_of(bank, slot), hypothesis(bank, TRIAL)
+    index, reversal = most_surprising(faults), faults.reversal_chance
+    if index == IMU and reversal == 0:
         return
-    evidence = nav.faults.evidence[index].copy()
+    evidence, since = faults.evidence[index].copy(), nav_of(bank, slot).time - FRESH
     least = hypothesis(bank, slot).cost - 2 * evidence[SURPRISE]  # that a jump could make it
     for culprit in range(INPUTS):
-        if (
-            culprit != index
-            and not 0 < nav_of(bank, BEFORE).faults.heard_at[culprit] > nav.time - FRESH
-        ):
-            continue
-        for row in range(ENDS + 1):
+        present = culprit == index or faults_of(bank, BEFORE).heard_at[culprit] > max(since, 0.0)
+        for row in range(ENDS, len(JUMP_TABLE) if present else ENDS):
             choice = Choice(row, culprit, index)
-            if row == REVERSAL:
-                prior = odds * (culprit == index)
-            else:
-                prior = chance(parent, c, choice, evidence) if IMU not in (index, culprit) else 0.0
+            prior = _prior(bank, c, choice, evidence, reversal)
             limit = hypothesis(bank, cheapest(bank)).cost + HOPELESS
             if prior > 0 and least - math.log(prior) < limit:
                 copy(bank, BEFORE, TRIAL)
-                take_jump(trial, bank.rounds, choice, evidence)
+                jump(trial, bank.rounds, choice, evidence)
                 ins.update(trial.filter, c, pages)
-                trial.cost += _cost_of_round(nav_of(bank, TRIAL), reference) - math.log(prior)
+                trial.cost += _cost_of_round(faults_of(bank, TRIAL), reference) - math.log(prior)
                 if trial.cost < limit:
                     _admit(bank, older)
 
@@ -120,8 +139,8 @@ def weigh(bank: Bank, c: Settings, pages: Array) -> None:
         h = hypothesis(bank, slot)
         copy(bank, slot, BEFORE)
         ins.update(h.filter, c, pages if turn == 0 else pages[:0])
-        nav = h.filter.aiding.nav
+        faults = h.filter.aiding.faults
         if turn == 0:
-            copy_start(reference.ravel(), nav.faults.evidence.ravel(), reference.size)
-        h.cost += _cost_of_round(nav, reference)
+            copy_start(reference.ravel(), faults.evidence.ravel(), reference.size)
+        h.cost += _cost_of_round(faults, reference)
         _branch(bank, c, pages[:0], slot, reference, older)

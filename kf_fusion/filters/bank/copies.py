@@ -4,37 +4,25 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from typing import NamedTuple
 
-import numpy as np
-
+from kf_fusion.faults.evidence import Faults
 from kf_fusion.filters.ins import Ins
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import CAPACITY
 from kf_fusion.jit.dispatch import viewer
-from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
-from kf_fusion.sources.registry import JUMP_TABLE
 
 COPIES = 6
 TRIAL, BEFORE = COPIES, COPIES + 1  # slots for a copy on trial, and for its parent as it was
 DECISIONS = 128
-ENDS = len(JUMP_TABLE)  # stands for the jump by which an input's fault ends
 HOPELESS = 12.0  # nats behind the best copy, at which one is dropped
-SETTLING = 1.0  # s that a new copy has in which to differ
-
-
-class Choice(NamedTuple):
-    row: int  # of the jump
-    culprit: int  # the input whose jump it is
-    surprised: int  # the one whose innovations it would explain
 
 
 @record
 class Hypothesis(Record):
     cost: float
     born_at: float
-    seen: Integers = array(ENDS + 1, dtype=np.int64)  # how often it has had each jump
     # For the smoother: its slot at the last checkpoint, from 1, and its jumps since.
     root: int
     decided: int
@@ -72,6 +60,11 @@ def leader(bank: Bank) -> Ins:
 @kernel
 def nav_of(bank: Bank, slot: int) -> Navigation:
     return hypothesis(bank, slot).filter.aiding.nav
+
+
+@kernel
+def faults_of(bank: Bank, slot: int) -> Faults:
+    return hypothesis(bank, slot).filter.aiding.faults
 
 
 @kernel

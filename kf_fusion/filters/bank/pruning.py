@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from kf_fusion.faults.choices import SETTLING
 from kf_fusion.filters.bank.copies import (
     HOPELESS,
-    SETTLING,
     Bank,
     cheapest,
     copy,
+    faults_of,
     hypothesis,
     nav_of,
 )
-from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.navigation import covariance
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, minus
 from kf_fusion.jit.kernels import kernel
 
@@ -23,12 +24,12 @@ _AGREEMENT = 2.0  # sigmas
 
 
 @kernel
-def _agree(a: Navigation, b: Navigation) -> bool:
+def _agree(bank: Bank, first: int, second: int) -> bool:
     """Tell whether two copies doubt the same inputs, and differ by less than their noise."""
-    if a.faults.doubted != b.faults.doubted:
+    if faults_of(bank, first).doubted != faults_of(bank, second).doubted:
         return False
-    difference, P = np.zeros(GYROSCOPE_BIAS.stop), covariance(a)
-    minus(a.x, b.x, difference)
+    difference, P = np.zeros(GYROSCOPE_BIAS.stop), covariance(nav_of(bank, first))
+    minus(nav_of(bank, first).x, nav_of(bank, second).x, difference)
     for i in range(len(difference)):  # noqa: SIM110
         if difference[i] ** 2 > _AGREEMENT**2 * P[i, i]:
             return False
@@ -50,7 +51,7 @@ def _is_redundant(bank: Bank, slot: int, best: int) -> bool:
             other != slot
             and lead >= 0
             and (lead + 1) * youngest > _NEEDLESS * SETTLING
-            and _agree(nav_of(bank, other), nav)
+            and _agree(bank, other, slot)
         ):
             return True
     return False

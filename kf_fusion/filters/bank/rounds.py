@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 
+from kf_fusion.aiding import shared
 from kf_fusion.estimators.update import Method
+from kf_fusion.faults.choices import Choice, age_faults
 from kf_fusion.filters import ins, ins_output, journal, protocol
-from kf_fusion.filters.bank.branching import most_surprising, weigh
-from kf_fusion.filters.bank.choices import age_faults, take_jump
+from kf_fusion.filters.bank.branching import jump, most_surprising, weigh
 from kf_fusion.filters.bank.copies import (
     DECISIONS,
     START,
     TRIAL,
     Bank,
-    Choice,
     copy,
+    faults_of,
     hypothesis,
     leader,
     nav_of,
@@ -26,6 +27,7 @@ from kf_fusion.geometry.quaternion import Quat, unrotate
 from kf_fusion.geometry.vector import XYZ, Vec3, add_block, outer, sub, take
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.navigation import covariance
+from kf_fusion.inertial.operations import note_reset
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.jit.dispatch import implements
@@ -49,13 +51,13 @@ def _follow_script(bank: Bank, c: Settings, pages: Array) -> None:
         copy(bank, 0, TRIAL)
         ins.update(hypothesis(bank, TRIAL).filter, c, pages[:0])
         nav = h.filter.aiding.nav
-        journal.write_before(pages, nav.x, covariance(nav), nav.was_reset, nav.turned)
-        nav.was_reset, F = False, identity_rows(nav.size, nav.size, 0)
-        take_jump(
+        ins.open_page(nav, pages)
+        F = identity_rows(nav.size, nav.size, 0)
+        jump(
             h,
             bank.rounds,
             Choice(int(row), int(culprit), int(index)),
-            nav_of(bank, TRIAL).faults.evidence[int(index)],
+            faults_of(bank, TRIAL).evidence[int(index)],
         )
         journal.write_after(pages, nav.time, 0.0, nav.x, F, covariance(nav))
     ins.update(h.filter, c, pages)
@@ -87,7 +89,8 @@ def settle(bank: Bank, c: Settings, pages: Array) -> bool:
     for slot in range(bank.others + 1):
         h = hypothesis(bank, slot)
         ins.predict(h.filter, c, pages if slot == bank.leader else pages[:0])
-        age_faults(h, c, h.filter.step.duration)
+        a, T = h.filter.aiding, h.filter.step.duration
+        h.cost += age_faults(a.nav, a.faults, h.born_at, T) + shared.cost_of_reversing(a, c) * T
     led = hypothesis(bank, bank.leader)
     born_at, decided = led.born_at, led.decided
     if bank.scripted:
@@ -97,10 +100,10 @@ def settle(bank: Bank, c: Settings, pages: Array) -> bool:
     else:
         weigh(bank, c, pages)
         if bank.others:
-            prune(bank, most_surprising(led.filter.aiding.nav) == IMU)
+            prune(bank, most_surprising(led.filter.aiding.faults) == IMU)
             led = hypothesis(bank, bank.leader)
             if led.born_at != born_at or led.decided != decided:
-                led.filter.aiding.nav.was_reset = True
+                note_reset(led.filter.aiding.nav, False)
     for slot in range(bank.others + 1):
         bank.most_states = max(bank.most_states, nav_of(bank, slot).size)
     return True

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from kf_fusion.aiding.models import Bearing
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import FIXED_NOISE, Errors, Observation, observe
 from kf_fusion.aiding.rest import stillness
 from kf_fusion.aiding.shared import Aiding
-from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.model import residual
 from kf_fusion.estimators.update import NO_GATE, Reach, update
+from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
     XYZ,
+    ZERO,
     Vec3,
     apply,
     clip,
@@ -21,24 +24,31 @@ from kf_fusion.geometry.vector import (
     take_block,
     within,
 )
-from kf_fusion.hypotheses.jump import Change, Jump
 from kf_fusion.inertial import sample
-from kf_fusion.inertial.faults import Quantity
+from kf_fusion.inertial.error_states import ErrorState, Kind
 from kf_fusion.inertial.health import Event, Health, count_many
-from kf_fusion.inertial.navigation import Kind, Navigation, add_markov_state, covariance, loosen
+from kf_fusion.inertial.navigation import Navigation, variance_of
+from kf_fusion.inertial.observed import Observable
+from kf_fusion.inertial.operations import add_noise, add_states
 from kf_fusion.inertial.restarts import align
 from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, YAW, attitude
-from kf_fusion.jit.kernels import Array, Record, array, kernel, number, record
+from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.sources.mag import field
 from kf_fusion.sources.mag.field import Field
 from kf_fusion.sources.screening import OK
 from kf_fusion.sources.source import Moment, Parameter, Source
 
 _GREATEST_FIELD, _LEAST_FIELD = 1e12, 1e-12  # in any unit
-_GATE = 16.0  # four sigma, for one component
-_ERROR_STDDEV = 0.06  # rad; what calibration and nearby steel leave
-_ERROR_TIME = 2.5  # s in which a carried compass moves into another local field
+_OBSERVATION = Observation(
+    Observable.MAGNETIC_HEADING, 16.0, Reach.HEADING, FIXED_NOISE
+)  # four sigma
+LOCAL_FIELD = ErrorState(
+    "the turn of the local field, near steel that a compass passes",
+    0.06,
+    time_constant=2.5,
+    kind=Kind.HEADING,
+)
 # Errors of the field's direction, as densities in rad·√s.
 _NOISE = 0.05  # the sensor's own, and the quick part of small disturbances
 _DEVIATION = 0.5  # per relative deviation of strength and dip: heading is disturbed as much
@@ -58,6 +68,7 @@ class Config(Record):
 @record
 class Compass(Record):
     field: Field
+    noise: Adaptation
     error: int  # the state: rad by which the local field is turned from magnetic north
     used_at: float
 
@@ -81,7 +92,7 @@ def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment
 def _lean_on_disturbed_field(compass: Compass, nav: Navigation, c: Settings, dt: float) -> None:
     """Disturbances average out as the body moves on, which beats a long coast on a poor bias."""
     seen = compass.field
-    if covariance(nav)[YAW, YAW] < (_DRIFTED * seen.deviation) ** 2:
+    if variance_of(nav, YAW) < (_DRIFTED * seen.deviation) ** 2:
         return
     model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, 0)
     density = (
@@ -98,10 +109,9 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
         field.assess(seen, 1.0, True)
         return
     if compass.error == 0:
-        compass.error = add_markov_state(nav, _ERROR_STDDEV, _ERROR_TIME)
-        nav.kinds[compass.error] = number(Kind.HEADING)
+        compass.error = add_states(nav, LOCAL_FIELD)
     if stillness.watch_field(a.still, unrotate(attitude(nav.x), seen.total), nav.time - a.batch_at):
-        loosen(nav, GYROSCOPE_BIAS, dot(a.still.mean_rate, a.still.mean_rate))
+        add_noise(nav, GYROSCOPE_BIAS, dot(a.still.mean_rate, a.still.mean_rate))
     dt = clip(nav.time - compass.used_at, 0.01, 1.0)
     compass.used_at = nav.time
     sound, distrusted = (
@@ -124,13 +134,8 @@ def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -
     model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, compass.error)
     if not nav.observed.heading_known:
         align(nav, residual(model, nav.x)[0], 1.0)
-    nav.observed.magnetic_heading = True
-    variance = (density * steepness / dt, 0.0, 0.0)
-    record_outcome(
-        nav,
-        measure(model, nav, c, variance, Quantity.BEARING, 0.0, _GATE, Reach.HEADING),
-        seen.batch,
-    )
+    errors = Errors((density * steepness / dt, 0.0, 0.0), ZERO, 0.0)
+    observe(a, c, compass.noise, _OBSERVATION, model, errors, seen.batch)
 
 
 # fmt: off

@@ -8,13 +8,16 @@ anchor is set from the estimate again, so the odometry's own frame never matters
 
 from __future__ import annotations
 
-from kf_fusion.aiding import shared
-from kf_fusion.aiding.heading import alignment
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
+from kf_fusion.aiding.observation import Errors, Observation, observe, release_priors
 from kf_fusion.aiding.rest import stillness
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.aiding.velocity import relative
-from kf_fusion.estimators.measurement import measure, record_outcome
 from kf_fusion.estimators.update import Innovation, accepted
+from kf_fusion.faults.evidence import set_origin
+from kf_fusion.faults.jump import Change, Jump, When
+from kf_fusion.faults.measurement import record_outcome
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
     Quat,
@@ -40,26 +43,17 @@ from kf_fusion.geometry.vector import (
     thrice,
     within,
 )
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample, trail
-from kf_fusion.inertial.faults import Quantity
 from kf_fusion.inertial.health import Event, Health, count
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    covariance,
-    measured_in_body,
-    measured_in_map,
-    revise,
-)
-from kf_fusion.inertial.observed import FRESH, is_accompanied
+from kf_fusion.inertial.navigation import Navigation, measured_in_body, measured_in_map, variance_of
+from kf_fusion.inertial.observed import FRESH, Observable, is_accompanied, note_climb
+from kf_fusion.inertial.operations import revise, transform
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import VELOCITY, YAW
 from kf_fusion.jit.kernels import Array, Record, kernel, record
-from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
-from kf_fusion.sources.odometry import anchor, drift_noise, odometry_scale
+from kf_fusion.sources.odometry import anchor, odometry_scale
 from kf_fusion.sources.odometry.anchor import AlignedWithAnchor, Anchor, AtAnchor
-from kf_fusion.sources.odometry.drift_noise import DriftNoise
 from kf_fusion.sources.odometry.odometry_scale import Scale
 from kf_fusion.sources.screening import (
     GREATEST_DISTANCE,
@@ -76,6 +70,8 @@ _IDLE_SPEED = 0.1  # m/s; standing still drifts as much as travel at this speed
 JITTER = 0.5  # √m; a pose's own error equals the drift over the square of this distance
 TURN_DRIFT = 0.06  # rad/m; the drift of the rotation over that of the position
 TURN_JITTER = 0.1  # rad/√m; a milliradian, or about a pixel
+_POSITION = Observation(Observable.DISPLACEMENT, least_factor=0.01)
+_ROTATION = Observation(Observable.ROTATION, least_factor=0.01)
 _UNMEASURED_TILT = 0.1  # rad/√s, for planar odometry
 _UNMEASURED_CLIMB = 0.5  # m/√s, the same
 _LONGEST_GAP = 1.0  # s, or five periods; after more, a restart could pass for motion
@@ -103,8 +99,8 @@ class Odometry(Record):
     anchored_now: bool
     turn: Vec3  # of late
     scale: Scale
-    translation: DriftNoise
-    rotation: DriftNoise
+    translation: Adaptation  # of the jitter
+    rotation: Adaptation
 
 
 @kernel
@@ -115,21 +111,6 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
         return Event.INVALID
     put_quaternion(row, sample.ORIENTATION, normalise(orientation))
     return Event.NOT_MEASURED if means_invalid(take(row, sample.VARIANCE)[0]) else OK
-
-
-@kernel
-def _noise(odometry: Odometry, config: Config) -> tuple[float, float]:
-    """Return the variances of the position's jitter, and of its drift over one metre."""
-    jitter, drift = drift_noise.factors(odometry.translation)
-    return (config.sensor.stddev * JITTER) ** 2 * jitter, config.sensor.stddev**2 * drift
-
-
-@kernel
-def _turn_noise(odometry: Odometry, config: Config) -> tuple[float, float]:
-    """Return the same for the rotation."""
-    jitter, drift = drift_noise.factors(odometry.rotation)
-    nominal = config.sensor.stddev**2
-    return nominal * TURN_JITTER**2 * jitter, nominal * TURN_DRIFT**2 * drift
 
 
 @kernel
@@ -166,87 +147,100 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
         _LONGEST_GAP, 5 * odometry.period
     )
     G = F[first : first + anchor.SIZE]
-    jitter, drift = _noise(odometry, config)
-    turn_jitter, turn_drift = _turn_noise(odometry, config)
+    drift = config.sensor.stddev**2
+    jitter = drift * JITTER**2 * adaptation.factor(odometry.translation)
+    turn_jitter = drift * TURN_JITTER**2 * adaptation.factor(odometry.rotation)
     G.fill(0.0)
     if odometry.anchored_now:
         if not (nav.has_rate or nav.observed.heading_known):  # the yaw is a convention until then
-            revise(nav, YAW, float(nav.x[YAW]), min(covariance(nav)[YAW, YAW], turn_jitter))
+            revise(nav, YAW, float(nav.x[YAW]), min(variance_of(nav, YAW), turn_jitter))
         anchor.place(odometry.anchor, nav, config.sensor, G)
         odometry.epoch = nav.epoch
         added, turn_added = thrice(jitter), thrice(turn_jitter)
     else:
         travel, doubt = _move_anchor(odometry, config.sensor.index, nav, row, G)
-        added, turn_added = thrice(drift * travel + doubt**2), thrice(turn_drift * travel)
+        added, turn_added = (
+            thrice(drift * travel + doubt**2),
+            thrice(drift * TURN_DRIFT**2 * travel),
+        )
     if is_planar(row):
         turn_added = add_scaled(turn_added, (1.0, 1.0, 0.0), _UNMEASURED_TILT**2 * dt)
         if nav.time - nav.observed.height_at < FRESH:
             added = add_scaled(added, UP, _UNMEASURED_CLIMB**2 * dt)
-    steps.transform_rows(covariance(nav), first, G)
+    transform(nav, first, G)
     trail.carry(nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav))
-    anchor.add_noise(odometry.anchor, nav, added, turn_added)
+    anchor.add_drift(odometry.anchor, nav, added, turn_added)
     return F
 
 
 @kernel
-def _add_states(odometry: Odometry, config: Config, nav: Navigation) -> None:
+def _add_states(odometry: Odometry, config: Config, a: Aiding) -> None:
+    nav = a.nav
     anchor.add_to(odometry.anchor, nav)
     odometry_scale.add_to(odometry.scale, nav, config.metric)
-    nav.faults.origin[nav.speaker] = odometry.anchor.first
-    nav.faults.origin_size[nav.speaker] = anchor.SIZE
+    set_origin(a.faults, nav.speaker, odometry.anchor.first, anchor.SIZE)
 
 
 @kernel
-def _fuse_rotation(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
+def _fuse_rotation(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> Innovation:
     base = multiply(odometry.anchor.orientation, conjugate(config.sensor.mounting))
-    model, jitter = AlignedWithAnchor(base, odometry.anchor.first), _turn_noise(odometry, config)[0]
-    innovation = measure(model, nav, c, thrice(jitter), Quantity.ROTATION, _TURN_SLACK**2)
-    if c.adaptive:
-        drift_noise.learn(odometry.rotation, nav, innovation)
-    return innovation
+    errors = Errors(thrice((config.sensor.stddev * TURN_JITTER) ** 2), ZERO, _TURN_SLACK**2)
+    return observe(
+        a,
+        c,
+        odometry.rotation,
+        _ROTATION,
+        AlignedWithAnchor(base, odometry.anchor.first),
+        errors,
+        0,
+    )
 
 
 @kernel
-def _fuse_position(odometry: Odometry, config: Config, nav: Navigation, c: Settings) -> Innovation:
-    model, jitter = AtAnchor(config.sensor.arm, odometry.anchor.first), _noise(odometry, config)[0]
+def _fuse_position(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> Innovation:
+    nav, jitter = a.nav, thrice((config.sensor.stddev * JITTER) ** 2)
     beside = is_accompanied(nav.observed, nav.speaker, nav.time) and not measured_in_map(nav)
-    slack = _SLACK_BESIDE if beside else _SLACK
-    innovation = measure(model, nav, c, thrice(jitter), Quantity.POSITION, slack**2)
-    if c.adaptive and odometry_scale.is_known(odometry.scale, nav):
-        drift_noise.learn(odometry.translation, nav, innovation)
-    return innovation
+    slack = (_SLACK_BESIDE if beside else _SLACK) ** 2
+    scaled = odometry_scale.is_known(odometry.scale, nav)
+    errors = Errors(jitter, ZERO, slack) if scaled else Errors(ZERO, jitter, slack)
+    return observe(
+        a,
+        c,
+        odometry.translation,
+        _POSITION,
+        AtAnchor(config.sensor.arm, odometry.anchor.first),
+        errors,
+        0,
+    )
 
 
 @kernel
 def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
     nav, before = a.nav, relative.snapshot(a.nav)
-    turn = _fuse_rotation(odometry, config, nav, c)
-    shift = _fuse_position(odometry, config, nav, c)
+    turn, shift = _fuse_rotation(odometry, config, a, c), _fuse_position(odometry, config, a, c)
     relative.pass_to_odom(nav, before, norm(shift.value), norm(turn.value))
-    record_outcome(nav, shift if accepted(turn) else turn, 1)
+    record_outcome(nav, a.faults, shift if accepted(turn) else turn, 1)
     if nav.health.jump_at[nav.speaker] == nav.time and norm(shift.value) > _NEW_MAP:
         odometry_scale.doubt(odometry.scale, nav)
-    if accepted(shift):
-        nav.observed.body_motion_at, nav.observed.dead_reckoning = nav.time, False
-        alignment.note_push(a.aligner, sub(take(nav.x, VELOCITY), before.velocity))
-    elif c.innovations.enabled:  # no hypothesis will say that it has restarted
+    if c.innovations.enabled and not accepted(
+        shift
+    ):  # no hypothesis will say that it has restarted
         odometry.epoch = 0
 
 
 @kernel
 def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> None:
     nav = a.nav
-    shared.take_over(a, c)
+    release_priors(a, c, Observable.DISPLACEMENT)
     if odometry.anchor.first == 0:
-        _add_states(odometry, config, nav)
+        _add_states(odometry, config, a)
     elif odometry.anchored_now or odometry.epoch != nav.epoch:
         count(nav.health, config.sensor.index, Event.FUSED)
     else:
         _update(odometry, config, a, c)
-        odometry_scale.review(odometry.scale, nav, odometry.interval)
-    trail.add_states(nav)
+    trail.add_to(nav)
     if not is_planar(row):
-        nav.observed.climb_at = nav.time
+        note_climb(nav.observed, nav.time)
     odometry.period += 0.2 * (odometry.interval - odometry.period)
     odometry.turn = scale(odometry.turn, 1 - smoothing(odometry.interval, 2.0))
     if norm(odometry.turn) > _TURNING:

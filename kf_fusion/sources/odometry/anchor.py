@@ -8,21 +8,12 @@ from kf_fusion.aiding.models import Position
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, multiply, rotate
-from kf_fusion.geometry.vector import (
-    IDENTITY,
-    XYZ,
-    ZERO,
-    Vec3,
-    add,
-    add_block,
-    diagonal,
-    put,
-    skew,
-    take,
-)
-from kf_fusion.inertial.navigation import Navigation, add_twin, covariance
+from kf_fusion.geometry.vector import IDENTITY, XYZ, ZERO, Vec3, add, add_block, skew, take
+from kf_fusion.inertial.error_states import ErrorState, Kind
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.operations import add_states, add_variances, set_block
 from kf_fusion.inertial.settings import Sensor
-from kf_fusion.inertial.state import ATTITUDE, POSITION, attitude
+from kf_fusion.inertial.state import ATTITUDE, POSITION, YAW, attitude
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 
@@ -30,6 +21,9 @@ from kf_fusion.jit.kernels import Array, Record, kernel, record
 # `Anchor.orientation`.
 _POSITION, _TURN = 0, 3
 SIZE = 6
+ANCHOR_PLACE = ErrorState("where an odometry puts its sensor", 1.0, size=3, clone_of=POSITION.start)
+ANCHOR_TILT = ErrorState("how it tilts that", 1.0, size=2, clone_of=ATTITUDE.start)
+ANCHOR_YAW = ErrorState("how it turns that", 1.0, kind=Kind.HEADING, clone_of=YAW)
 
 
 @record
@@ -82,10 +76,9 @@ def _attitude_jacobian(model: AlignedWithAnchor, x: Array, H: Array) -> None:
 
 @kernel
 def add_to(anchor: Anchor, nav: Navigation) -> None:
-    anchor.first = nav.size
-    for core in (POSITION, ATTITUDE):
-        for i in range(core.start, core.stop):
-            add_twin(nav, i)
+    anchor.first = add_states(nav, ANCHOR_PLACE)
+    add_states(nav, ANCHOR_TILT)
+    add_states(nav, ANCHOR_YAW)
 
 
 @kernel
@@ -99,8 +92,8 @@ def place(anchor: Anchor, nav: Navigation, sensor: Sensor, G: Array) -> None:
     """Put it where the estimate has the sensor. `G`, all zeros, gets its rows of the transition."""
     q, first = attitude(nav.x), anchor.first
     arm = rotate(q, sensor.arm)
-    put(nav.x, _block(first, _POSITION), add(take(nav.x, POSITION), arm))
-    put(nav.x, _block(first, _TURN), ZERO)
+    set_block(nav, _block(first, _POSITION), add(take(nav.x, POSITION), arm))
+    set_block(nav, _block(first, _TURN), ZERO)
     anchor.orientation = multiply(q, sensor.mounting)
     add_block(G, _block(0, _POSITION), POSITION, IDENTITY, 1.0)
     add_block(G, _block(0, _POSITION), ATTITUDE, skew(arm), -1.0)
@@ -111,8 +104,8 @@ def place(anchor: Anchor, nav: Navigation, sensor: Sensor, G: Array) -> None:
 def move(anchor: Anchor, nav: Navigation, step: Vec3, map_from_sensor: Quat, G: Array) -> None:
     """Move it by a step in map, to a new orientation. `G` is as for `place`."""
     first = anchor.first
-    put(nav.x, _block(first, _POSITION), add(take(nav.x, _block(first, _POSITION)), step))
-    put(nav.x, _block(first, _TURN), ZERO)
+    set_block(nav, _block(first, _POSITION), add(take(nav.x, _block(first, _POSITION)), step))
+    set_block(nav, _block(first, _TURN), ZERO)
     anchor.orientation = map_from_sensor
     for i in range(SIZE):
         G[i, first + i] = 1.0
@@ -120,11 +113,6 @@ def move(anchor: Anchor, nav: Navigation, step: Vec3, map_from_sensor: Quat, G: 
 
 
 @kernel
-def add_noise(anchor: Anchor, nav: Navigation, variance: Vec3, turn_variance: Vec3) -> None:
-    P, position, turn = (
-        covariance(nav),
-        _block(anchor.first, _POSITION),
-        _block(anchor.first, _TURN),
-    )
-    add_block(P, position, position, diagonal(variance), 1.0)
-    add_block(P, turn, turn, diagonal(turn_variance), 1.0)
+def add_drift(anchor: Anchor, nav: Navigation, variance: Vec3, turn_variance: Vec3) -> None:
+    add_variances(nav, _block(anchor.first, _POSITION), variance)
+    add_variances(nav, _block(anchor.first, _TURN), turn_variance)

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from kf_fusion.geometry.quaternion import rotate, unrotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add, limited, norm, scale, smoothing, sub, take
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    add_state,
-    covariance,
-    inflate,
-    measured_in_map,
-)
+from kf_fusion.geometry.vector import ZERO, Vec3, add, limited, norm, scale, sub, take
+from kf_fusion.inertial.error_states import ErrorState
+from kf_fusion.inertial.navigation import Navigation, measured_in_map, variance_of
+from kf_fusion.inertial.operations import add_states, inflate
 from kf_fusion.inertial.state import VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
 
 KNOWN = 0.1  # relative standard deviation, within which the scale's effect is linear
-_METRIC_STDDEV = 0.007  # a stereo baseline's calibration, or what an IMU has made of the scale
-_UNKNOWN_STDDEV = 10.0  # a single camera's unit is about the depth of its first scene
-_WALK = 0.0004  # 1/√s; some 2% an hour, as the rig warms and the scene changes
+# A stereo baseline's calibration, and some 2% an hour as the rig warms and the scene changes. A
+# single camera's unit is about the depth of its first scene.
+METRIC_SCALE = ErrorState("an odometry's scale error", 0.007, 4e-4)
+UNKNOWN_SCALE = ErrorState("a single camera's scale error", 10.0, 4e-4)
 _SLACK = 0.2  # m/s; an estimate's velocity wavers by less
 _LEAST_SPEED = 0.2  # m/s; a slower step is mostly jitter
-_TREND_TIME = 5.0  # s; a few changes of speed
 
 
 @record
@@ -28,14 +24,12 @@ class Scale(Record):
     state: int
     metric: bool
     velocity: Vec3  # in base axes: the estimate's, followed with some slack
-    last: float
-    trend: float  # the leaky sum of its corrections
 
 
 @kernel
 def add_to(size: Scale, nav: Navigation, metric: bool) -> None:
     size.metric = metric
-    size.state = add_state(nav, _METRIC_STDDEV if metric else _UNKNOWN_STDDEV, _WALK)
+    size.state = add_states(nav, METRIC_SCALE if metric else UNKNOWN_SCALE)
 
 
 @kernel
@@ -45,7 +39,7 @@ def factor(size: Scale, nav: Navigation) -> float:
 
 @kernel
 def is_known(size: Scale, nav: Navigation) -> bool:
-    return bool(covariance(nav)[size.state, size.state] < (KNOWN * factor(size, nav)) ** 2)
+    return bool(variance_of(nav, size.state) < (KNOWN * factor(size, nav)) ** 2)
 
 
 @kernel
@@ -70,14 +64,3 @@ def doubt(size: Scale, nav: Navigation) -> None:
     """Let a single camera's scale be found again, since a new map has a new one."""
     if not size.metric:
         inflate(nav, slice(size.state, size.state + 1), max(factor(size, nav) ** 2, 1.0))
-
-
-@kernel
-def review(size: Scale, nav: Navigation, dt: float) -> None:
-    """Loosen a single camera's scale if it keeps moving one way by more than its σ."""
-    change, size.last = factor(size, nav) - size.last, factor(size, nav)
-    if not size.metric and is_known(size, nav):
-        gain = smoothing(dt, _TREND_TIME)
-        size.trend = (1 - gain) * size.trend + change
-        excess = size.trend**2 - covariance(nav)[size.state, size.state]
-        nav.pending_noise[size.state] += gain * max(excess, 0.0)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from kf_fusion.aiding import adaptation, shared
+from kf_fusion.aiding.observation import Errors, release_priors
 from kf_fusion.aiding.priors import nonholonomic
 from kf_fusion.aiding.priors.nonholonomic import VEHICLE_WALK, AxleVelocity
 from kf_fusion.aiding.rest import standstill, stillness
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.aiding.velocity import body_velocity
 from kf_fusion.aiding.velocity.body_velocity import BodyVelocity, Measurement
-from kf_fusion.estimators.measurement import believed, record_outcome
-from kf_fusion.estimators.update import GATE, Innovation, accepted, linearise
+from kf_fusion.estimators.update import Innovation, accepted, linearise
+from kf_fusion.faults.evidence import is_doubted
+from kf_fusion.faults.jump import Change, Jump, When
+from kf_fusion.faults.measurement import believed
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import multiply, normalise, rotate, take_quaternion, unrotate
 from kf_fusion.geometry.vector import (
@@ -23,17 +25,18 @@ from kf_fusion.geometry.vector import (
     put,
     scale,
     smoothing,
+    squares,
     sub,
     take,
     thrice,
     within,
 )
-from kf_fusion.hypotheses.jump import Change, Jump, When
 from kf_fusion.inertial import sample, scale_errors
-from kf_fusion.inertial.faults import is_doubted
+from kf_fusion.inertial.error_states import ErrorState, Kind
 from kf_fusion.inertial.health import Event, Health, count, count_many
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state
-from kf_fusion.inertial.observed import FRESH
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.observed import FRESH, Observable, note_climb
+from kf_fusion.inertial.operations import add_states
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import VELOCITY, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
@@ -67,7 +70,10 @@ _SCALE = 0  # the speed's relative error
 _LAG = 1  # s by which the speed trails its stamp
 
 SCALE_STDDEV = 0.03  # tyre wear and pressure
-_LAG_STDDEV = 0.015  # s; a driver's cycle
+SPEED_SCALE = ErrorState(
+    "the scale error of the wheels' speed", SCALE_STDDEV, VEHICLE_WALK, kind=Kind.CALIBRATION
+)
+LAG = ErrorState("the lag of the wheels' speed, about a driver's cycle", 0.015)
 _SPIN = 0.01  # of the speed
 _SPIN_TIME = 0.02  # s; timing and wheel slip, per m/s² of acceleration
 _STOPPED = 1e-3  # m/s and rad/s; a simulator's physics never gives an exact zero
@@ -196,7 +202,7 @@ def collect(wheel: Wheel, config: Config, a: Aiding, row: Array, now: Moment) ->
     wheel.samples, wheel.has_turned = wheel.samples + 1, row[_HAS_TURNED] > 0
     wheel.stopped = wheel.stopped and stopped
     stands, a.standstill.index = (
-        stopped and not is_doubted(nav.faults, config.sensor.index),
+        stopped and not is_doubted(a.faults, config.sensor.index),
         config.sensor.index,
     )
     standstill.note_wheels(a.standstill, time, stands, body_velocity.longest_interval(wheel.body))
@@ -218,25 +224,22 @@ def collect(wheel: Wheel, config: Config, a: Aiding, row: Array, now: Moment) ->
 @kernel
 def _add_states(wheel: Wheel, index: int, a: Aiding) -> None:
     nav = a.nav
-    wheel.first = add_state(nav, SCALE_STDDEV, VEHICLE_WALK, Kind.CALIBRATION)
+    wheel.first = add_states(nav, SPEED_SCALE)
     scale_errors.adopt(a.scales, scale_errors.OF_INPUTS + index, nav, wheel.first + _SCALE)
-    add_state(nav, _LAG_STDDEV, 0.0)
+    add_states(nav, LAG)
     wheel_turns.add_to(wheel.turns, nav, wheel.first + _SCALE)
 
 
 @kernel
-def _variance(wheel: Wheel, a: Aiding, c: Settings, acceleration: float) -> Vec3:
-    nav = a.nav
+def _errors(wheel: Wheel, a: Aiding, c: Settings, acceleration: float) -> Errors:
+    nav, slack = a.nav, body_velocity.SLACK**2
     if wheel.stopped and a.standstill.standing:
         lifted = nav.time - nav.observed.height_at < FRESH
-        return (
-            _STOPPED_STDDEV**2,
-            _STOPPED_STDDEV**2,
-            (_LIFT_STDDEV if lifted else _STOPPED_STDDEV) ** 2,
-        )
-    forward = wheel.variance[0] * adaptation.factor(wheel.body.noise)
-    forward += (_SPIN * norm(take(nav.x, VELOCITY))) ** 2 + (_SPIN_TIME * acceleration) ** 2
-    return add_scaled(nonholonomic.variance(nav, c), FORWARD, forward)
+        upward = _LIFT_STDDEV if lifted else _STOPPED_STDDEV
+        return Errors(ZERO, squares((_STOPPED_STDDEV, _STOPPED_STDDEV, upward)), slack)
+    spin = (_SPIN * norm(take(nav.x, VELOCITY))) ** 2 + (_SPIN_TIME * acceleration) ** 2
+    added = add_scaled(nonholonomic.variance(nav, c), FORWARD, spin)
+    return Errors((wheel.variance[0], 0.0, 0.0), added, slack)
 
 
 @kernel
@@ -255,59 +258,75 @@ def _axle(wheel: Wheel, config: Config, a: Aiding) -> tuple[Vec3, float]:
 
 
 @kernel
-def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, index, batch, dt = a.nav, config.sensor.index, wheel.samples, wheel.duration
-    twist, age = scale(wheel.total, 1 / dt), nav.time - wheel.total_time / dt
-    wheel.total, wheel.total_time, wheel.duration, wheel.samples = ZERO, 0.0, 0.0, 0
-    climb, wheel.total_climb, wheel.fused_twist = wheel.total_climb / dt, 0.0, twist
-    if not nonholonomic.upright(nav):
-        count_many(nav.health, index, Event.NOT_UPRIGHT, batch)
-        wheel.body.resumed = True
-        return
-    continues = wheel.first > 0 and not (nav.observed.unaided or wheel.body.resumed)
-    shared.take_over(a, c)
-    chassis = nonholonomic.states(a.chassis, nav)
-    if wheel.first == 0:
-        _add_states(wheel, index, a)
-    wheel_turns.notice_gyroscope(wheel.turns, nav)
+def _calibration(wheel: Wheel, a: Aiding) -> tuple[float, float, float, float]:
+    """Return the errors that `dead_reckoning` allows for. Wheels that lead the body are spinning."""
+    pitch, yaw, _ = take(a.nav.x, slice(a.chassis.first, a.chassis.first + 3))
+    return float(a.nav.x[wheel.first + _SCALE]), pitch, yaw, max(_lag(wheel, a.nav), 0.0)
+
+
+@kernel
+def _model(wheel: Wheel, config: Config, a: Aiding) -> AxleVelocity:
+    """Return the batch's mean velocity, brought up to the present by what the IMU has felt."""
+    nav, (forward, left, _) = a.nav, wheel.fused_twist
     gaining = scale(sub(nav.gained, wheel.gained), 1 / max(nav.time - wheel.gained_at, 1e-3))
-    value = add_scaled((twist[0], twist[1], climb), gaining, age)
-    if wheel.climbs:
-        nav.observed.climb_at = nav.time
+    age = nav.time - wheel.total_time / wheel.duration
+    value = add_scaled((forward, left, wheel.total_climb / wheel.duration), gaining, age)
     acceleration = unrotate(attitude(nav.x), nav.recent_acceleration)[0]
-    states = (chassis, wheel.first + _SCALE, wheel.first + _LAG)
-    model = AxleVelocity(value, config.sensor.arm, nav.rate_reading, acceleration, states)
-    variance = _variance(wheel, a, c, acceleration)
-    errors = (
-        float(nav.x[states[1]]),
-        float(nav.x[chassis + nonholonomic.PITCH]),
-        float(nav.x[chassis + nonholonomic.YAW]),
-        max(_lag(wheel, nav), 0.0),  # wheels that lead the body are spinning, and not early
+    states = (a.chassis.first, wheel.first + _SCALE, wheel.first + _LAG)
+    return AxleVelocity(value, config.sensor.arm, nav.rate_reading, acceleration, states)
+
+
+@kernel
+def _fuse_velocity(
+    wheel: Wheel, config: Config, a: Aiding, c: Settings, continues: bool
+) -> Innovation:
+    nav, model, (arm, age) = a.nav, _model(wheel, config, a), _axle(wheel, config, a)
+    shift = dead_reckoning.shortfall(wheel.reckoning, nav, _calibration(wheel, a), arm, age)
+    measurement = Measurement(
+        linearise(model, nav),
+        _errors(wheel, a, c, model.acceleration),
+        1.0,
+        wheel.samples,
+        model.value,
+        wheel.duration,
+        shift if continues else ZERO,
+        age,
     )
-    arm, overhang = _axle(wheel, config, a)
-    shift = (
-        dead_reckoning.shortfall(wheel.reckoning, nav, errors, arm, overhang) if continues else ZERO
-    )
-    measurement = Measurement(linearise(model, nav), variance, value, dt, shift, overhang)
     innovation = body_velocity.fuse(wheel.body, a, c, measurement)
-    dead_reckoning.restart(wheel.reckoning, nav, arm, overhang)
-    record_outcome(nav, innovation, batch)
+    dead_reckoning.restart(wheel.reckoning, nav, arm, age)
+    return innovation
+
+
+@kernel
+def _fuse_batch(wheel: Wheel, config: Config, a: Aiding, c: Settings) -> None:
+    nav = a.nav
+    continues = wheel.first > 0 and not (nav.observed.unaided or wheel.body.resumed)
+    release_priors(a, c, Observable.BODY_VELOCITY)
+    nonholonomic.states(a.chassis, nav)
+    if wheel.first == 0:
+        _add_states(wheel, config.sensor.index, a)
+    wheel_turns.notice_gyroscope(wheel.turns, nav)
+    if wheel.climbs:
+        note_climb(nav.observed, nav.time)
+    innovation = _fuse_velocity(wheel, config, a, c, continues)
     a.chassis.wheels_at = nav.time if accepted(innovation) else a.chassis.wheels_at
-    if c.adaptive and believed(nav, innovation) and not wheel.stopped:
-        forward = Innovation(
-            (innovation.value[0], 0.0, 0.0), innovation.variance, innovation.nis, 1, 0.0, 0.0, GATE
-        )
-        adaptation.learn(wheel.body.noise, nav, forward, 0.0, 1.0)
-    if (
-        believed(nav, innovation)
-        and wheel.variance[2] > 0
-        and wheel.has_turned
-        and nav.has_rate
-        and not wheel.stopped
-    ):
-        wheel_turns.compare(wheel.turns, nav, c, twist, dt)
+    turns = wheel.variance[2] > 0 and wheel.has_turned and not wheel.stopped
+    if turns and nav.has_rate and believed(nav, a.faults, innovation):
+        wheel_turns.compare(wheel.turns, nav, c, wheel.fused_twist, wheel.duration)
     else:
         wheel_turns.open_window(wheel.turns, nav)
+
+
+@kernel
+def fuse(wheel: Wheel, config: Config, a: Aiding, c: Settings, row: Array) -> None:
+    wheel.fused_twist = scale(wheel.total, 1 / wheel.duration)
+    if nonholonomic.upright(a.nav):
+        _fuse_batch(wheel, config, a, c)
+    else:
+        count_many(a.nav.health, config.sensor.index, Event.NOT_UPRIGHT, wheel.samples)
+        wheel.body.resumed = True
+    wheel.total, wheel.samples = ZERO, 0
+    wheel.total_time = wheel.total_climb = wheel.duration = 0.0
 
 
 # fmt: off

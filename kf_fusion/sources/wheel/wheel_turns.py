@@ -4,28 +4,31 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from kf_fusion.aiding import adaptation
-from kf_fusion.aiding.adaptation import Adaptation
+from kf_fusion.aiding.noise import adaptation
+from kf_fusion.aiding.noise.adaptation import Adaptation
 from kf_fusion.estimators.model import jacobian, residual
 from kf_fusion.estimators.update import Reach, accepted, update
 from kf_fusion.geometry.quaternion import unrotate
 from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, scale, take
-from kf_fusion.inertial.navigation import Kind, Navigation, add_state, covariance, earth_rate
+from kf_fusion.inertial.error_states import ErrorState, Kind
+from kf_fusion.inertial.navigation import Navigation, earth_rate
+from kf_fusion.inertial.observed import note_turn_rate
+from kf_fusion.inertial.operations import add_noise, add_states, one, set_state, set_walk, transform
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import GYROSCOPE_BIAS, attitude
 from kf_fusion.jit.dispatch import implements
 from kf_fusion.jit.kernels import Array, Record, kernel, record
-from kf_fusion.kalman import steps
 from kf_fusion.kalman.matrix import identity_rows
 
 # Where each state is, from the first.
 _TURN_SCALE = 0  # the yaw rate's relative error
 _VEER = 1  # rad/m that the wheels claim to turn on the straight
 
-_TURN_SCALE_STDDEV = 0.3  # a skid-steer base turns far less than its wheels say...
-_TURN_SCALE_WALK = 0.01  # ...and by how much depends on the floor; 1/√s
-_UNCHECKED_SHARE = 0.05  # of those with no gyroscope: a robot built without one does not skid
-_VEER_STDDEV, _VEER_WALK = 0.005, 2e-4  # and per √s; diameters that differ by 0.2%, 0.4 m apart
+# A skid-steer base turns far less than its wheels say, and by how much depends on the floor.
+TURN_SCALE = ErrorState("the scale error of the wheels' yaw rate", 0.3, 0.01, kind=Kind.CALIBRATION)
+# From diameters that differ by 0.2%, 0.4 m apart.
+VEER = ErrorState("the turn that the wheels claim per metre", 0.005, 2e-4, kind=Kind.CALIBRATION)
+_UNCHECKED_SHARE = 0.05  # of that scale error: a robot built with no gyroscope does not skid
 _TURN_WINDOW = 0.5  # s over which yaw rates are compared; their timing hardly matters then
 _TURN_NOISE = 0.01  # rad/s over such a window, until it is learnt
 _LEAST_TURN_GAIN = 0.3
@@ -77,34 +80,30 @@ def add_to(turns: Turns, nav: Navigation, speed_scale: int) -> None:
     """Add the states. `speed_scale` is the state of the speed's relative error."""
     turns.unchecked = not nav.has_rate
     share = _UNCHECKED_SHARE if turns.unchecked else 1.0
-    turns.first = add_state(
-        nav, share * _TURN_SCALE_STDDEV, share * _TURN_SCALE_WALK, Kind.CALIBRATION
-    )
-    add_state(nav, _VEER_STDDEV, _VEER_WALK, Kind.CALIBRATION)
+    turns.first = add_states(nav, TURN_SCALE, share)
+    add_states(nav, VEER)
     if turns.unchecked:  # without skidding, the tyres' size is most of the yaw rate's error
         G = identity_rows(nav.size, 1, turns.first + _TURN_SCALE)
         G[0, speed_scale] = 1.0
-        steps.transform_rows(covariance(nav), turns.first + _TURN_SCALE, G)
+        transform(nav, turns.first + _TURN_SCALE, G)
     open_window(turns, nav)
 
 
 @kernel
 def notice_gyroscope(turns: Turns, nav: Navigation) -> None:
     if turns.unchecked and nav.has_rate:  # there is a gyroscope after all
-        turns.unchecked, nav.walks[turns.first + _TURN_SCALE] = False, _TURN_SCALE_WALK**2
-        nav.pending_noise[turns.first + _TURN_SCALE] += _TURN_SCALE_STDDEV**2
+        turns.unchecked = False
+        set_walk(nav, one(turns.first + _TURN_SCALE), TURN_SCALE.walk**2)
+        add_noise(nav, one(turns.first + _TURN_SCALE), TURN_SCALE.stddev**2)
 
 
 @kernel
 def offer(turns: Turns, nav: Navigation, twist: Vec3, time: float) -> None:
     """Say what yaw rate the wheels stand for, in case there is no gyroscope."""
-    observed = nav.observed
-    observed.turn_rate, observed.turn_rate_at = twist[2], time
-    if turns.first:
-        gain = max(1 + float(nav.x[turns.first + _TURN_SCALE]), _LEAST_TURN_GAIN)
-        observed.turn_rate = (twist[2] - float(nav.x[turns.first + _VEER]) * twist[0]) / gain
-        observed.turn_state = turns.first + _TURN_SCALE
-        observed.turn_slopes = -observed.turn_rate / gain, -twist[0] / gain
+    error, veer, _ = take(nav.x, slice(turns.first, turns.first + 3)) if turns.first else ZERO
+    gain = max(1 + error, _LEAST_TURN_GAIN)
+    rate = (twist[2] - veer * twist[0]) / gain
+    note_turn_rate(nav.observed, rate, time, turns.first, (-rate / gain, -twist[0] / gain))
 
 
 @kernel
@@ -135,11 +134,11 @@ def compare(turns: Turns, nav: Navigation, c: Settings, twist: Vec3, dt: float) 
         adaptation.learn_size(turns.noise, innovation, 0.1)
     turns.taught = turns.taught + float(nav.x[z]) - bias if reach == Reach.ALL else 0.0
     if not accepted(innovation):  # wheels can be that wrong, and a gyroscope cannot
-        nav.x[z] -= turns.taught
-        nav.pending_noise[z] += turns.taught**2
+        set_state(nav, z, nav.x[z] - turns.taught)
+        add_noise(nav, one(z), turns.taught**2)
         surprise, turns.taught = innovation.value[0] ** 2, 0.0
         turns.discredited = turns.discredited or abs(reading) < abs(innovation.value[0])
-        nav.pending_noise[turns.first + _VEER] += surprise / (speed**2 + 0.1)
-        nav.pending_noise[turns.first + _TURN_SCALE] += min(surprise / (reading**2 + 0.01), 1.0)
+        add_noise(nav, one(turns.first + _VEER), surprise / (speed**2 + 0.1))
+        add_noise(nav, one(turns.first + _TURN_SCALE), min(surprise / (reading**2 + 0.01), 1.0))
     turns.last_turn = turn
     open_window(turns, nav)

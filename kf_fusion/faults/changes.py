@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from kf_fusion.faults import offsets
+from kf_fusion.faults.evidence import Faults, shape
+from kf_fusion.faults.jump import Change
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.vector import (
@@ -17,15 +20,15 @@ from kf_fusion.geometry.vector import (
     blend,
     diagonal,
     product,
+    scale,
     skew,
     squares,
     thrice,
     transpose,
 )
-from kf_fusion.hypotheses import offsets
-from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial.faults import Quantity, shape
-from kf_fusion.inertial.navigation import Navigation, covariance
+from kf_fusion.inertial.navigation import Navigation, variance_of
+from kf_fusion.inertial.observed import Quantity, lose_heading
+from kf_fusion.inertial.operations import add_uncertainty, add_variances, note_reset
 from kf_fusion.inertial.restarts import align
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
@@ -37,7 +40,6 @@ from kf_fusion.inertial.state import (
     attitude,
 )
 from kf_fusion.jit.kernels import Array, kernel, number
-from kf_fusion.kalman.matrix import add_product, transposed
 
 _LATENCY = 1.0  # s, at most, for which samples may have let an error of tilt or of a bias grow
 _KNOCK_ARM = 8.0  # m; a blow that changes the velocity by 1 m/s turns the body by an eighth radian
@@ -113,12 +115,13 @@ def _propagated(nav: Navigation, change: int, t: float, axes: Vec3) -> Array:
 def _widen(nav: Navigation, change: int, stddev: float, span: float, axes: Vec3) -> None:
     for instant in _INSTANTS:
         G = _propagated(nav, change, instant * span, axes)
-        add_product(covariance(nav), transposed(G), G, stddev**2 / len(_INSTANTS))
+        add_uncertainty(nav, G, stddev**2 / len(_INSTANTS))
 
 
 @kernel
 def apply(
     nav: Navigation,
+    faults: Faults,
     index: int,
     change: int,
     size: float,
@@ -137,18 +140,16 @@ def apply(
     )
     level = blend(shape(evidence), thrice(1.0), _ANY_AXIS)
     if change in (Change.POSE, Change.POSITION) and _size(evidence, Quantity.POSITION) > 0:
-        add_block(covariance(nav), POSITION, POSITION, diagonal(squares(shape(evidence))), size**2)
+        add_variances(nav, POSITION, squares(scale(shape(evidence), size)))
     if change == Change.POSITION:
-        add_block(
-            covariance(nav), ATTITUDE, ATTITUDE, IDENTITY, _size(evidence, Quantity.ROTATION) ** 2
-        )
+        add_variances(nav, ATTITUDE, thrice(_size(evidence, Quantity.ROTATION) ** 2))
     if change <= Change.ORIGIN:
-        offsets.begin(nav, index, change, size, walk, evidence, interval)
+        offsets.begin(nav, faults, index, change, size, walk, evidence, interval)
     elif change == Change.POSE:
         bearing = float(evidence[number(Quantity.BEARING)])
         if bearing != 0:
-            align(nav, bearing, min(bearing**2 + covariance(nav)[YAW, YAW], 1.0))
-        nav.epoch, nav.was_reset = nav.epoch + 1, True
+            align(nav, bearing, min(bearing**2 + variance_of(nav, YAW), 1.0))
+        note_reset(nav, True)
     elif change == Change.MOTION:
         _widen(nav, number(Change.VELOCITY), size, span, level)
         _widen(
@@ -159,10 +160,10 @@ def apply(
             (1.0, 1.0, 1.0 * turns),
         )
     elif change == Change.HEADING:
-        nav.observed.heading_known = False
+        lose_heading(nav.observed)
         _widen(nav, number(Change.VELOCITY), size, span, level)
     elif change == Change.REVERSAL:
-        nav.observed.reversed = True
+        faults.reversed = True
     elif change == Change.VELOCITY:
         _widen(nav, change, size, span, level)
     elif change != Change.POSITION:

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from kf_fusion.estimators.update import GATE, Innovation, Reach, accepted, correct, linearise
-from kf_fusion.geometry.quaternion import wrap
-from kf_fusion.geometry.vector import IDENTITY, XYZ, ZERO, Vec3, add_block, sub, take
-from kf_fusion.inertial.faults import (
+from kf_fusion.estimators.update import Innovation, Linear, Terms, accepted, correct
+from kf_fusion.faults.evidence import (
     DISAGREEMENT,
     SUDDEN,
     SURPRISE,
     Faults,
-    Quantity,
-    is_angular,
     is_doubted,
     note_evidence,
     note_pull,
 )
+from kf_fusion.geometry.quaternion import wrap
+from kf_fusion.geometry.vector import IDENTITY, XYZ, ZERO, Vec3, add_block, sub, take
 from kf_fusion.inertial.health import note_innovation, note_test
 from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.inertial.observed import note_motion
+from kf_fusion.inertial.observed import Quantity, is_angular, note_motion
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import VELOCITY
@@ -30,13 +27,6 @@ from kf_fusion.jit.kernels import Array, assign, kernel
 _CLIP = 9.0  # an outlier says no more than three sigmas
 _SCATTER_GAIN = 0.25  # per sample: a few of them show that a sensor has calmed down
 _WIDE_GATE = 1e9  # lets all pass, and still limits its pull
-
-
-@kernel
-def offset_of(nav: Navigation, quantity: Quantity) -> Vec3:
-    """Return what the speaker's fault is taken to add to its measurements."""
-    first = (nav.faults.angle if is_angular(quantity) else nav.faults.offset)[nav.speaker]
-    return take(nav.x, slice(first, first + 3)) if first else ZERO
 
 
 @kernel
@@ -66,32 +56,46 @@ def _note_suddenness(faults: Faults, index: int, innovation: Innovation, varianc
 
 
 @kernel
-def measure_linear(
-    nav: Navigation,
-    c: Settings,
-    linear: tuple[Vec3, Array, Array],
-    variance: Vec3,
-    quantity: Quantity,
-    gate: float,
-    reach: Reach,
-    carry: float,
-    slack: float,
-) -> Innovation:
-    """Do what `measure` does, with a model that has been linearised. See `correct` for `carry`."""
-    faults, index, (value, H, R) = nav.faults, nav.speaker, linear
-    first = (faults.angle if is_angular(quantity) else faults.offset)[index]
-    if first:  # z = h(x) + offset
-        value = sub(value, offset_of(nav, quantity))
+def _allow_for_offset(
+    nav: Navigation, faults: Faults, quantity: Quantity, linear: Linear
+) -> Linear:
+    """Make z = h(x) + offset, if the input is held to have one."""
+    (value, H, R), first = (
+        linear,
+        (faults.angle if is_angular(quantity) else faults.offset)[nav.speaker],
+    )
+    if first:
+        value = sub(value, take(nav.x, slice(first, first + 3)))
         add_block(H, XYZ, slice(first, first + 3), IDENTITY, 1.0)
-    if quantity == Quantity.BEARING:
-        value = wrap(value[0]), 0.0, 0.0
-    column = 3 * int(is_angular(quantity))
+    return ((wrap(value[0]), 0.0, 0.0) if quantity == Quantity.BEARING else value), H, R
+
+
+@kernel
+def _note_motion(
+    nav: Navigation, faults: Faults, quantity: Quantity, H: Array, before: Vec3
+) -> None:
+    """Note how an input has pulled the velocity, and that it is a witness of the motion."""
+    index = nav.speaker
+    if quantity == Quantity.VELOCITY:
+        assign(faults.slopes[index], H[:, VELOCITY.start : VELOCITY.stop])
+    note_pull(faults, index, sub(take(nav.x, VELOCITY), before), nav.time)
+    if not (faults.drift[index] or (faults.offset[index] and quantity == Quantity.VELOCITY)):
+        note_motion(nav.observed, index, nav.time)
+
+
+@kernel
+def measure(
+    nav: Navigation, faults: Faults, c: Settings, linear: Linear, quantity: Quantity, terms: Terms
+) -> Innovation:
+    """Test the present input's measurement against its gate, and fuse it if it passes."""
+    index, (variance, slack, gate, reach, carry) = nav.speaker, terms
+    linear, column = _allow_for_offset(nav, faults, quantity, linear), 3 * int(is_angular(quantity))
     (x, y, z), scatter = variance, take(faults.scatter[index], slice(column, column + 3))
     widened = (x + scatter[0] * (x > 0), y + scatter[1] * (y > 0), z + scatter[2] * (z > 0))
     if c.innovations.enabled and faults.origin[index] == 0:  # no hypothesis would come to its aid
         gate = _WIDE_GATE
     before = take(nav.x, VELOCITY)
-    innovation = correct(nav, c, (value, H, R), widened, gate, reach, carry, slack)
+    innovation = correct(nav, c, linear, Terms(widened, slack, gate, reach, carry))
     r, nis, components = innovation.value, innovation.distance, innovation.components
     note_evidence(faults, index, quantity, r, nis, innovation.log_determinant, components)
     note_innovation(nav.health, index, quantity, r, innovation.variance, variance)
@@ -99,44 +103,23 @@ def measure_linear(
         _note_suddenness(faults, index, innovation, widened)
     if scatter != ZERO:
         _follow_scatter(faults, index, column, innovation, variance)
-    if quantity == Quantity.VELOCITY and x > 0:
-        assign(faults.slopes[index], H[:, VELOCITY.start : VELOCITY.stop])
     if index != IMU and x > 0 and not is_angular(quantity):
-        note_pull(faults, index, sub(take(nav.x, VELOCITY), before), nav.time)
-        if not (faults.drift[index] or (first and quantity == Quantity.VELOCITY)):
-            note_motion(nav.observed, index, nav.time)
+        _note_motion(nav, faults, quantity, linear[1], before)
     return innovation
 
 
 @kernel
-def measure(
-    model: Any,
-    nav: Navigation,
-    c: Settings,
-    variance: Vec3,
-    quantity: Quantity,
-    slack: float = 0.0,
-    gate: float = GATE,
-    reach: Reach = Reach.ALL,
-) -> Innovation:
-    """Test the speaker's measurement against its gate, and fuse it if it passes."""
-    return measure_linear(
-        nav, c, linearise(model, nav), variance, quantity, gate, reach, -1.0, slack
-    )
-
-
-@kernel
-def believed(nav: Navigation, innovation: Innovation) -> bool:
+def believed(nav: Navigation, faults: Faults, innovation: Innovation) -> bool:
     """Tell whether a measurement has been fused, and taken at its word."""
-    return accepted(innovation) and not is_doubted(nav.faults, nav.speaker)
+    return accepted(innovation) and not is_doubted(faults, nav.speaker)
 
 
 @kernel
-def record_outcome(nav: Navigation, innovation: Innovation, samples: int) -> None:
+def record_outcome(nav: Navigation, faults: Faults, innovation: Innovation, samples: int) -> None:
     """Count some of the speaker's samples as fused or as outliers."""
     level, ratio = innovation.nis / innovation.components, innovation.nis / innovation.gate
     if accepted(innovation):  # perhaps only thanks to its slack
         ratio = min(ratio, 1.0)
-    if is_doubted(nav.faults, nav.speaker):
+    if is_doubted(faults, nav.speaker):
         ratio = max(ratio, 2.0)
     note_test(nav.health, nav.speaker, nav.time, level, ratio, samples)

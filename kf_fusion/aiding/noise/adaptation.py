@@ -11,8 +11,8 @@ from __future__ import annotations
 import math
 
 from kf_fusion.estimators.update import Innovation, accepted
-from kf_fusion.geometry.vector import ZERO, Vec3, blend, clip, dot, sub
-from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.geometry.vector import ZERO, Vec3, blend, clip, dot, times_each
+from kf_fusion.inertial.navigation import Navigation, set_noise_factor
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _GAIN = 0.05  # per measurement: a memory of some tens of them
@@ -25,7 +25,6 @@ LEAST_WHITE = 0.02
 _GREATEST_FACTOR = 1e6
 _LEAST_NOISE_FACTOR = 0.1  # below 1 it lessens only what is guessed from vibration
 _GREATEST_NOISE_FACTOR = 1000.0
-_GREATEST_CORRELATION = 0.9
 _TREND_GAIN = 0.2
 _TREND_SIGMAS = 2.5  # of a white sequence's mean, beyond which a mean is a trend
 # Pulls back to 1, so that chance alone does not walk the process noise up or down.
@@ -41,7 +40,6 @@ class Adaptation(Record):
     previous: Vec3  # the last innovation, in sigmas
     mean: Vec3  # of the accepted innovations of late, in sigmas
     tests: int
-    correlation: float  # of successive innovations
 
 
 @kernel
@@ -57,18 +55,12 @@ def slack(reported: float) -> float:
 
 
 @kernel
-def _axis_in_sigmas(innovation: Innovation, axis: int) -> float:
-    if innovation.variance[axis] == 0:  # not measured
-        return 0.0
-    return clip(innovation.value[axis] / math.sqrt(innovation.variance[axis]), -_CLIP, _CLIP)
-
-
-@kernel
 def in_sigmas(innovation: Innovation) -> Vec3:
+    (x, y, z), (of_x, of_y, of_z) = innovation.value, innovation.variance
     return (
-        _axis_in_sigmas(innovation, 0),
-        _axis_in_sigmas(innovation, 1),
-        _axis_in_sigmas(innovation, 2),
+        clip(x / math.sqrt(of_x or math.inf), -_CLIP, _CLIP),
+        clip(y / math.sqrt(of_y or math.inf), -_CLIP, _CLIP),
+        clip(z / math.sqrt(of_z or math.inf), -_CLIP, _CLIP),
     )
 
 
@@ -83,20 +75,25 @@ def _adapt(channel: Adaptation, excess: float, least: float) -> None:
 
 
 @kernel
+def interrupt(channel: Adaptation) -> None:
+    """Say that the next innovation has nothing in common with the last."""
+    channel.previous = channel.mean = ZERO
+
+
+@kernel
 def learn(
     channel: Adaptation,
     nav: Navigation,
     innovation: Innovation,
+    reported: Vec3,
     weight: float,
-    least: float = LEAST_WHITE,
+    least: float,
 ) -> None:
-    """Adapt the sensor's noise and, with this weight, the process noise."""
-    if nav.faults.jumped:  # the jump has explained this innovation
-        channel.previous = channel.mean = ZERO
-        return
-    now = in_sigmas(innovation)
-    excess = dot(now, now) / innovation.components - 1
-    persistent = dot(now, channel.previous) / innovation.components
+    """Adapt the noise of the components that report one and, with this weight, the process noise."""
+    learnt = (1.0 * (reported[0] > 0), 1.0 * (reported[1] > 0), 1.0 * (reported[2] > 0))
+    now, components = times_each(in_sigmas(innovation), learnt), dot(learnt, learnt)
+    excess = dot(now, now) / components - 1
+    persistent = dot(now, channel.previous) / components
     # Where nothing is left that is white, the factor only has the size of the innovations to set.
     fresh = excess - persistent if factor(channel) > LEAST_WHITE else excess
     _adapt(channel, clip(fresh, -2.0, _CLIP**2), least)
@@ -104,8 +101,8 @@ def learn(
         pull = -_RELUCTANCE if nav.noise_factor > 1 else _CAUTION
         weight = weight if nav.observed.heading_known else 0.0
         change = math.exp(weight * _PROCESS_GAIN * min(excess + persistent + pull, _CLIP**2))
-        nav.noise_factor = clip(
-            nav.noise_factor * change, _LEAST_NOISE_FACTOR, _GREATEST_NOISE_FACTOR
+        set_noise_factor(
+            nav, clip(nav.noise_factor * change, _LEAST_NOISE_FACTOR, _GREATEST_NOISE_FACTOR)
         )
     channel.previous = now
 
@@ -125,24 +122,3 @@ def trend(channel: Adaptation, innovation: Innovation) -> float:
     channel.mean = blend(channel.mean, channel.previous, _TREND_GAIN)
     chance = (_TREND_SIGMAS**2 + innovation.components - 1) * _TREND_GAIN / (2 - _TREND_GAIN)
     return _TREND_GAIN * max(dot(channel.mean, channel.mean) - chance, 0.0) * innovation.variance[0]
-
-
-@kernel
-def lasting_factor(channel: Adaptation) -> float:
-    """Return how many samples it takes to say as much as one with a white error would."""
-    correlation = clip(channel.correlation, 0.0, _GREATEST_CORRELATION)
-    return (1 + correlation) / (1 - correlation)
-
-
-@kernel
-def learn_lasting(channel: Adaptation, innovation: Innovation, added: Vec3, least: float) -> None:
-    """Adapt to errors that are not white, given what `lasting_factor` added to the variance."""
-    value, variance, nis, components, distance, log_determinant, gate = innovation
-    own = Innovation(value, sub(variance, added), nis, components, distance, log_determinant, gate)
-    learn_size(channel, own, least)
-    now, before = in_sigmas(own), channel.previous
-    alike = 2 * dot(now, before) / max(dot(now, now) + dot(before, before), 1e-12)
-    channel.correlation, channel.previous = (
-        channel.correlation + _GAIN * (alike - channel.correlation),
-        now,
-    )

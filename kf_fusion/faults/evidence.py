@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-import enum
 import math
 
 import numpy as np
 
 from kf_fusion.geometry.vector import XYZ, Vec3, add_scaled, norm, put, smoothing, take
+from kf_fusion.inertial.observed import Quantity, is_angular
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
 
 _TAIL = 6.0  # degrees of freedom of Student's t; real innovations have heavier tails than Gauss's
 DISAGREEMENT = 7.0  # nats of surprise, about where the gates are
 _LEAST_SHARE = 0.01
+_MOST_JUMPS = 64
 PULL_TIME = 1.0  # s
 _TRACK_MEMORY = 20.0  # s; after a longer silence, agreement has to be earned again
 _CONFIRMING = 3.0  # s of agreement, which show that a jump has mended the cause
 _LONGEST_STEP = 1.0  # s; a silence adds no more to a track
-
-
-class Quantity(enum.IntEnum):
-    """What an innovation is of, which decides the jumps that could explain it."""
-
-    POSITION = 0
-    VELOCITY = enum.auto()
-    BEARING = enum.auto()
-    ROTATION = enum.auto()
-    RATE = enum.auto()
 
 
 # The columns of an input's evidence. Before them is the size of its innovation of each quantity.
@@ -71,6 +62,9 @@ class Faults(Record):
     troubled_at: Array = array(INPUTS)  # when it was last doubted or blamed; zero for never
     track_age: Array = array(INPUTS)  # s for which it has agreed with the estimate
     evidence: Array = array(INPUTS, EVIDENCE)  # of the present round of updates
+    seen: Integers = array(_MOST_JUMPS, dtype=np.int64)  # how often each jump has come
+    reversal_chance: float  # the odds that a heading just taken from the course is backwards
+    reversed: bool  # this hypothesis is the one that it is
     jumped: bool  # just before this round
     speakers: int  # a bit for each input that has evidence
 
@@ -83,11 +77,6 @@ def is_doubted(faults: Faults, index: int) -> bool:
 @kernel
 def is_unconfirmed(faults: Faults, index: int) -> bool:
     return bool(faults.heard_at[index] > faults.confirmed_at[index])
-
-
-@kernel
-def is_angular(quantity: Quantity) -> bool:
-    return quantity >= Quantity.BEARING
 
 
 @kernel
@@ -136,7 +125,7 @@ def close_round(faults: Faults, time: float) -> None:
 
 @kernel
 def open_round(faults: Faults) -> None:
-    faults.jumped = False
+    faults.jumped, faults.reversal_chance = False, 0.0
     if faults.speakers:
         faults.evidence.fill(0.0)
         faults.speakers = 0
@@ -156,3 +145,31 @@ def note_pull(faults: Faults, index: int, change: Vec3, time: float) -> None:
     keep = 1 - smoothing(time - faults.pulled_at[index], PULL_TIME)
     put(faults.pull[index], XYZ, add_scaled(change, take(faults.pull[index], XYZ), keep))
     faults.pulled_at[index] = time
+
+
+@kernel
+def note_blank(faults: Faults, index: int, blank: bool) -> None:
+    faults.evidence[index, BLANK] = blank
+
+
+@kernel
+def set_tolerance(faults: Faults, index: int, tolerance: float) -> None:
+    faults.tolerance[index] = tolerance
+
+
+@kernel
+def set_origin(faults: Faults, index: int, first: int, size: int) -> None:
+    """Say which of an input's states are the zero of its measurements."""
+    faults.origin[index], faults.origin_size[index] = first, size
+
+
+@kernel
+def offer_reversal(faults: Faults, chance: float) -> bool:
+    """Offer the hypothesis that the vehicle drives backwards, and tell whether this is that one."""
+    backwards, faults.reversal_chance, faults.reversed = faults.reversed, chance, False
+    return backwards
+
+
+@kernel
+def is_horizontal(evidence: Array) -> bool:
+    return shape(evidence)[0] >= 0.5

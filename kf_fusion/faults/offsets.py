@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from kf_fusion.faults.evidence import RENEWED, Faults, is_doubted, shape
+from kf_fusion.faults.jump import Change
 from kf_fusion.geometry.vector import (
     IDENTITY,
     XYZ,
     ZERO,
     Vec3,
     add_block,
-    diagonal,
+    dot,
     norm,
     scale,
     squares,
@@ -18,20 +22,20 @@ from kf_fusion.geometry.vector import (
     take_block,
     thrice,
     transpose,
-    variances,
 )
-from kf_fusion.hypotheses.jump import Change
-from kf_fusion.inertial.faults import Quantity, shape
-from kf_fusion.inertial.navigation import (
-    Kind,
-    Navigation,
+from kf_fusion.inertial.error_states import Kind
+from kf_fusion.inertial.health import note_jump_ended
+from kf_fusion.inertial.navigation import Navigation, variances_of
+from kf_fusion.inertial.observed import Quantity
+from kf_fusion.inertial.operations import (
     add_fault_states,
-    covariance,
+    add_uncertainty,
+    add_variances,
     remove_fault_states,
+    set_integral,
 )
 from kf_fusion.inertial.state import CORE, FAULT_STATES, POSITION, VELOCITY
 from kf_fusion.jit.kernels import Array, Integers, kernel, number
-from kf_fusion.kalman.matrix import add_product, transposed
 
 _LEAST_ANGLE = 0.02  # rad
 _SIGNIFICANT = 4.0  # a squared offset over its variance; a smaller one is none
@@ -56,29 +60,33 @@ def _block(nav: Navigation, firsts: Integers, index: int, size: float, walk: flo
 
 @kernel
 def _widen(nav: Navigation, first: int, stddev: Vec3) -> None:
-    block = slice(first, first + 3)
-    add_block(covariance(nav), block, block, diagonal(squares(stddev)), 1.0)
+    add_variances(nav, slice(first, first + 3), squares(stddev))
 
 
 @kernel
 def _begin_drift(
-    nav: Navigation, index: int, size: Vec3, interval: float, usual: float, walk: float
+    nav: Navigation,
+    faults: Faults,
+    index: int,
+    size: Vec3,
+    interval: float,
+    usual: float,
+    walk: float,
 ) -> None:
-    faults = nav.faults
     moved = int(faults.origin[index]) or _block(nav, faults.offset, index, usual * interval, 0.0)
     drift = _block(nav, faults.drift, index, usual, walk)
-    P = covariance(nav)
+    G = np.zeros((3, nav.size))
     for axis in range(3):  # it began at any time since the input last spoke
-        i, j = moved + axis, drift + axis
-        nav.integrals[j] = i
-        P[j, j] += size[axis] ** 2
-        P[i, j] = P[j, i] = P[i, j] + size[axis] ** 2 * interval / 2
-        P[i, i] += size[axis] ** 2 * interval**2 / 3
+        set_integral(nav, drift + axis, moved + axis)
+        G[axis, drift + axis], G[axis, moved + axis] = size[axis], size[axis] * interval / 2
+    add_uncertainty(nav, G, 1.0)
+    _widen(nav, moved, scale(size, interval / math.sqrt(12)))
 
 
 @kernel
 def begin(
     nav: Navigation,
+    faults: Faults,
     index: int,
     change: int,
     size: float,
@@ -86,22 +94,20 @@ def begin(
     evidence: Array,
     interval: float,
 ) -> None:
-    faults, stddev = nav.faults, scale(shape(evidence), size)
+    stddev = scale(shape(evidence), size)
     distance, speed = evidence[number(Quantity.POSITION)], evidence[number(Quantity.VELOCITY)]
     angle = max(abs(evidence[number(Quantity.BEARING)]), evidence[number(Quantity.ROTATION)])
     turn, origin = thrice(max(angle, _LEAST_ANGLE)), int(faults.origin[index])
     if change == Change.DRIFT:
-        _begin_drift(nav, index, stddev, interval, size, walk)
+        _begin_drift(nav, faults, index, stddev, interval, size, walk)
     elif change == Change.SCATTER:
         for axis in range(3):
             faults.scatter[index, axis] += stddev[axis] ** 2 / 2 * (distance + speed > 0)
             faults.scatter[index, 3 + axis] += angle**2 / 2
-    elif change == Change.ORIGIN and faults.origin_size[index] == 1:
-        covariance(nav)[origin, origin] += size**2
-    elif change == Change.ORIGIN:  # a place, and then angles
-        _widen(nav, origin, thrice(size))
-        for i in range(origin + 3, origin + int(faults.origin_size[index])):
-            covariance(nav)[i, i] += angle**2
+    elif change == Change.ORIGIN:  # a height or a place, and then any angles
+        end = origin + int(faults.origin_size[index])
+        add_variances(nav, slice(origin, min(origin + 3, end)), thrice(size**2))
+        add_variances(nav, slice(origin + 3, end), thrice(angle**2))
     else:
         if distance + speed > 0:
             _widen(nav, _block(nav, faults.offset, index, size, walk), stddev)
@@ -110,21 +116,27 @@ def begin(
 
 
 @kernel
-def end(nav: Navigation, index: int) -> None:
+def end(nav: Navigation, faults: Faults, index: int) -> None:
     """Take an input's offset back to exactly zero."""
-    faults = nav.faults
     for firsts in (faults.drift, faults.angle, faults.offset):
         if firsts[index]:
             remove_fault_states(nav, int(firsts[index]))
             firsts[index] = 0
     faults.doubted &= ~(1 << index)
-    nav.health.jump_ended_at[index] = nav.time
+    note_jump_ended(nav.health, index, nav.time)
 
 
 @kernel
-def has_vanished(nav: Navigation, index: int) -> bool:
+def renew(nav: Navigation, faults: Faults) -> None:
+    """Say that the present input has become better, and so has left its faults behind."""
+    if is_doubted(faults, nav.speaker):
+        end(nav, faults, nav.speaker)
+    faults.evidence[nav.speaker, RENEWED], faults.track_age[nav.speaker] = 1.0, 0.0
+
+
+@kernel
+def has_vanished(nav: Navigation, faults: Faults, index: int) -> bool:
     """Tell whether what is left of an input's fault is too small to matter or to be seen."""
-    faults, P = nav.faults, covariance(nav)
     least = float(faults.least[index])
     for firsts, smallest in (
         (faults.drift, least),
@@ -133,22 +145,24 @@ def has_vanished(nav: Navigation, index: int) -> bool:
     ):
         block = slice(int(firsts[index]), int(firsts[index]) + 3)
         if firsts[index]:
-            x, y, z = take(nav.x, block)
-            a, b, c = variances(P, block)
-            if norm((x, y, z)) > smallest / 2 and x * x / a + y * y / b + z * z / c > _SIGNIFICANT:
+            offset, (east, north, up) = take(nav.x, block), variances_of(nav, block)
+            significance = dot(squares(offset), (1 / east, 1 / north, 1 / up))
+            if norm(offset) > smallest / 2 and significance > _SIGNIFICANT:
                 return False
     return True
 
 
 @kernel
-def drag(nav: Navigation, index: int, change: int, size: float, walk: float, span: float) -> None:
+def drag(
+    nav: Navigation, faults: Faults, index: int, change: int, size: float, walk: float, span: float
+) -> None:
     """Let an input have been wrong about the velocity for a while, and have been followed.
 
     The estimate and the input's fault then jump together, so that it still reads the same.
     """
-    faults, t = nav.faults, span / 2
+    t = span / 2
     if change == Change.DRIFT:
-        _begin_drift(nav, index, ZERO, span, size, walk)
+        _begin_drift(nav, faults, index, ZERO, span, size, walk)
     else:
         _block(nav, faults.offset, index, size, walk)
     G = np.zeros((3, nav.size))  # transposed
@@ -162,4 +176,4 @@ def drag(nav: Navigation, index: int, change: int, size: float, walk: float, spa
     else:
         slopes = take_block(faults.slopes[index], XYZ, XYZ)
         add_block(G, XYZ, slice(first, first + 3), transpose(slopes), -1.0)
-    add_product(covariance(nav), transposed(G), G, size**2)
+    add_uncertainty(nav, G, size**2)

@@ -7,39 +7,32 @@ that the innovations, summed over some seconds, are as large as white ones would
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-from kf_fusion.aiding.adaptation import in_sigmas
-from kf_fusion.estimators.model import jacobian, residual
-from kf_fusion.estimators.update import NO_GATE, Innovation, update
-from kf_fusion.geometry.vector import (
-    IDENTITY,
-    XYZ,
-    Vec3,
-    add_block,
-    add_scaled,
-    clip,
-    dot,
-    scale,
-    smoothing,
-    take,
-    times_each,
-)
-from kf_fusion.inertial.faults import is_doubted
-from kf_fusion.inertial.navigation import (
-    Navigation,
-    add_markov_state,
-    covariance,
-    measured_in_body,
-    reset_state,
-)
+import numpy as np
+
+from kf_fusion.aiding.noise.adaptation import in_sigmas
+from kf_fusion.estimators.update import Innovation
+from kf_fusion.faults.evidence import Faults, is_doubted
+from kf_fusion.geometry.vector import Vec3, add_scaled, clip, dot, smoothing, times_each
+from kf_fusion.inertial.error_states import ErrorState
+from kf_fusion.inertial.navigation import Navigation, measured_in_body
 from kf_fusion.inertial.observed import FRESH
-from kf_fusion.inertial.settings import Settings
+from kf_fusion.inertial.operations import (
+    add_noise,
+    add_states,
+    add_uncertainty,
+    one,
+    reset_state,
+    set_state,
+    set_walk,
+)
 from kf_fusion.inertial.state import POSITION
-from kf_fusion.jit.dispatch import implements
-from kf_fusion.jit.kernels import Array, Record, kernel, record
+from kf_fusion.jit.kernels import Record, kernel, record
 
 _TIME = 60.0  # s in which multipath, the atmosphere and the satellites in view change
+WANDER = ErrorState(
+    "the wander of a receiver or localiser, whose size is learnt", 1e-6, time_constant=_TIME, size=3
+)
 # Wander that is resisted too little becomes an error of heading, so it starts large and falls
 # slowly. Wander that is followed only blurs the position, so it starts small and is learnt quickly.
 _FIRST_SHARE, _FIRST_FOLLOWED_SHARE = 0.7, 0.1
@@ -49,7 +42,6 @@ _GREATEST_HEIGHT_SHARE = 30.0  # heights wander by several times what receivers 
 _WINDOW = 4.0  # s over which innovations are summed
 _CHANGED = 5.0  # times the reported variance; the source has become another, as when RTK fixes
 _BEST_TIME = 3.0  # s in which a better variance is forgotten, by e; some flap at every fix
-_SHRUNK = 2.0  # times the variance, before the estimate is told that its prior has shrunk
 
 
 @record
@@ -59,7 +51,6 @@ class Level(Record):
     share: float
     total: Vec3  # the leaky sum of the innovations, in sigmas
     expected: float  # its variance if they are white
-    prior: float  # the share that the states' covariance was last made to agree with
 
 
 @record
@@ -73,22 +64,6 @@ class Wander(Record):
     believed: float  # what it reported when it was last believed
     horizontal: Level
     vertical: Level
-
-
-class Unmoved(NamedTuple):
-    """The wander is zero."""
-
-    first: int
-
-
-@implements(residual, Unmoved)
-def _residual(model: Unmoved, x: Array) -> Vec3:
-    return scale(take(x, slice(model.first, model.first + 3)), -1.0)
-
-
-@implements(jacobian, Unmoved)
-def _jacobian(model: Unmoved, x: Array, H: Array) -> None:
-    add_block(H, XYZ, slice(model.first, model.first + 3), IDENTITY, 1.0)
 
 
 @kernel
@@ -112,20 +87,25 @@ def has_improved(wander: Wander, reported: Vec3, doubted: bool) -> bool:
 @kernel
 def _add_states(wander: Wander, nav: Navigation) -> None:
     """What has been taken for the position so far is the sum of the two."""
-    wander.first = nav.size
-    for _ in range(3):
-        add_markov_state(nav, 1e-6, _TIME)
-    P = covariance(nav)
+    wander.first = add_states(nav, WANDER)
+    G = np.zeros((3, nav.size))
     for axis, stationary in enumerate(variance(wander)):
-        i, j = POSITION.start + axis, wander.first + axis
-        P[i, i], P[j, j] = P[i, i] + stationary, P[j, j] + stationary
-        P[i, j] = P[j, i] = -stationary
-    wander.horizontal.prior, wander.vertical.prior = wander.horizontal.share, wander.vertical.share
+        G[axis, POSITION.start + axis], G[axis, wander.first + axis] = (
+            stationary**0.5,
+            -(stationary**0.5),
+        )
+    add_uncertainty(nav, G, 1.0)
 
 
 @kernel
 def prepare(
-    wander: Wander, nav: Navigation, reported: Vec3, anew: bool, ceiling: float, dt: float
+    wander: Wander,
+    nav: Navigation,
+    faults: Faults,
+    reported: Vec3,
+    anew: bool,
+    ceiling: float,
+    dt: float,
 ) -> None:
     """Take a sample's reported variance. A source that has changed has a new error."""
     before = wander.reported[0]
@@ -135,7 +115,7 @@ def prepare(
         or max(wander.reported) == 0
     )
     wander.reported, wander.ceiling, observed = reported, ceiling, nav.observed
-    if not is_doubted(nav.faults, nav.speaker):
+    if not is_doubted(faults, nav.speaker):
         wander.believed = reported[0]
     wander.best = min(wander.best * (1 + dt / _BEST_TIME) or math.inf, reported[0])
     # Only another source can tell the wander from the motion. Until then it is followed.
@@ -147,24 +127,22 @@ def prepare(
     begins = wander.first == 0 and (flat or up)
     if anew or begins:
         for level, shown in ((wander.horizontal, flat), (wander.vertical, flat or up)):
-            level.share = level.prior = _FIRST_SHARE if shown else _FIRST_FOLLOWED_SHARE
+            level.share = _FIRST_SHARE if shown else _FIRST_FOLLOWED_SHARE
     if begins:
         _add_states(wander, nav)
     for axis, stationary in enumerate(variance(wander)):
         i, drive = wander.first + axis, 2 * stationary / _TIME
         resisted = wander.shown[axis]
-        nav.pending_noise[POSITION.start + axis] += (1 - resisted) * drive * dt
+        add_noise(nav, one(POSITION.start + axis), (1 - resisted) * drive * dt)
         if wander.first:
-            nav.walks[i] = resisted * drive + 1e-15
+            set_walk(nav, one(i), resisted * drive + 1e-15)
             if anew:
-                nav.x[i] = 0.0
+                set_state(nav, i, 0.0)
                 reset_state(nav, i, max(stationary, 1e-12))
 
 
 @kernel
-def learn(
-    wander: Wander, level: Level, nav: Navigation, c: Settings, innovation: Innovation, dt: float
-) -> None:
+def learn(wander: Wander, level: Level, innovation: Innovation, dt: float) -> None:
     keep = 1 - smoothing(dt, _WINDOW)
     level.total = add_scaled(in_sigmas(innovation), level.total, keep)
     level.expected = keep**2 * level.expected + 1
@@ -176,9 +154,3 @@ def learn(
     gain = smoothing(dt, _LEARNING_TIME if shown else _FOLLOWED_LEARNING_TIME)
     greatest = _GREATEST_SHARE if flat else _GREATEST_HEIGHT_SHARE
     level.share = clip(level.share * math.exp(gain * excess), _LEAST_SHARE, greatest)
-    if wander.first and level.prior > _SHRUNK * level.share:
-        # A narrower prior is a measurement of zero.
-        x, y, z = scale(wander.reported, 1 / (1 / level.share - 1 / level.prior))
-        update(Unmoved(wander.first), nav, c, (x, y, 0.0) if flat else (0.0, 0.0, z), NO_GATE)
-        level.prior = level.share
-    level.prior = max(level.prior, level.share)

@@ -7,20 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kf_fusion.geometry.earth import STANDARD_GRAVITY
-from kf_fusion.geometry.vector import clip
-from kf_fusion.hypotheses.jump import Change, Jump, When
-from kf_fusion.inertial.faults import (
+from kf_fusion.faults.evidence import (
     BLANK,
     RENEWED,
     SUDDEN,
-    Quantity,
+    Faults,
     is_doubted,
     is_unconfirmed,
     shape,
 )
+from kf_fusion.faults.jump import Change, Jump, When
+from kf_fusion.faults.offsets import has_room
+from kf_fusion.geometry.earth import STANDARD_GRAVITY
+from kf_fusion.geometry.vector import clip
 from kf_fusion.inertial.navigation import Navigation, measured_in_body, measured_in_map
-from kf_fusion.inertial.observed import companion, is_accompanied
+from kf_fusion.inertial.observed import Quantity, companion, is_accompanied
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.jit.kernels import Array, kernel, number
 
@@ -49,9 +50,9 @@ def as_array(jumps: Sequence[tuple[int, Jump]]) -> Array:
 
 
 @kernel
-def is_possible(nav: Navigation, index: int, jump: Array, evidence: Array) -> bool:
+def is_possible(nav: Navigation, faults: Faults, index: int, jump: Array, evidence: Array) -> bool:
     """Tell whether a jump applies to an input as things stand."""
-    faults, change, when = nav.faults, int(jump[CHANGE]), int(jump[WHEN])
+    change, when = int(jump[CHANGE]), int(jump[WHEN])
     accompanied, has_origin = (
         is_accompanied(nav.observed, index, nav.time),
         faults.origin[index] != 0,
@@ -61,7 +62,7 @@ def is_possible(nav: Navigation, index: int, jump: Array, evidence: Array) -> bo
     if when == When.BLANK and not evidence[BLANK]:
         return False
     if change <= Change.SCATTER:
-        return bool(faults.excused[index] == 0)
+        return bool(faults.excused[index] == 0) and (change == Change.SCATTER or has_room(nav))
     if change == Change.ORIGIN:
         return bool(has_origin)
     if change == Change.POSE:
@@ -73,9 +74,11 @@ def is_possible(nav: Navigation, index: int, jump: Array, evidence: Array) -> bo
 
 
 @kernel
-def is_sudden(nav: Navigation, index: int, jump: Array, interval: float, evidence: Array) -> bool:
+def is_sudden(
+    nav: Navigation, faults: Faults, index: int, jump: Array, interval: float, evidence: Array
+) -> bool:
     """Tell whether a position's innovation came fast enough to be a fault, and not just wander."""
-    tolerance = nav.faults.tolerance[index]
+    tolerance = faults.tolerance[index]
     if int(jump[CHANGE]) != Change.DRIFT:
         angle = max(abs(evidence[number(Quantity.BEARING)]), evidence[number(Quantity.ROTATION)])
         least = jump[LEAST] * max(min(interval, jump[EXPOSURE]) / _SILENT_TIME, 1.0)
@@ -88,20 +91,28 @@ def is_sudden(nav: Navigation, index: int, jump: Array, interval: float, evidenc
 
 @kernel
 def _rate_of_imu(
-    nav: Navigation, index: int, jump: Array, size: float, recurrence: float, interval: float
+    nav: Navigation,
+    faults: Faults,
+    index: int,
+    jump: Array,
+    size: float,
+    recurrence: float,
+    interval: float,
 ) -> float:
     rate, change = float(jump[RATE]), int(jump[CHANGE])
-    upset = nav.time - interval < nav.upset_until
+    upset = nav.time - interval < nav.suspect_until
     if change < Change.GYROSCOPE_BIAS:  # what it can miss has no bound, but the larger the rarer
-        unconfirmed = is_unconfirmed(nav.faults, index)
+        unconfirmed = is_unconfirmed(faults, index)
         rarity = 1.0 if upset else min(REACH * float(jump[LEAST]) / size, 1.0)
         rate = rate * (rarity + _UNCONFIRMED * unconfirmed) + recurrence
     return rate * _UPSET if upset else rate
 
 
 @kernel
-def _rate_of_input(nav: Navigation, index: int, jump: Array, recurrence: float) -> float:
-    faults, rate, change = nav.faults, float(jump[RATE]), int(jump[CHANGE])
+def _rate_of_input(
+    nav: Navigation, faults: Faults, index: int, jump: Array, recurrence: float
+) -> float:
+    rate, change = float(jump[RATE]), int(jump[CHANGE])
     young = math.exp(-faults.track_age[index] / _YOUTH)
     if change <= Change.SCATTER and is_doubted(faults, index):
         rate = _ROUGH if change == Change.SCATTER else rate * _FICKLE
@@ -119,31 +130,39 @@ def _rate_of_input(nav: Navigation, index: int, jump: Array, recurrence: float) 
 
 @kernel
 def probability(
-    nav: Navigation, index: int, jump: Array, size: float, seen: int, interval: float
+    nav: Navigation,
+    faults: Faults,
+    index: int,
+    jump: Array,
+    size: float,
+    seen: int,
+    interval: float,
 ) -> float:
     """Return the chance of a jump, which has come `seen` times, since an input last spoke."""
     recurrence = seen / (nav.time + _FIRST_SPAN)
     if jump[ROLE] == IMU:
-        rate = _rate_of_imu(nav, index, jump, size, recurrence, interval)
+        rate = _rate_of_imu(nav, faults, index, jump, size, recurrence, interval)
     else:
-        rate = _rate_of_input(nav, index, jump, recurrence)
+        rate = _rate_of_input(nav, faults, index, jump, recurrence)
     return min(rate * min(interval, float(jump[EXPOSURE])), CERTAIN)
 
 
 @kernel
-def limits(nav: Navigation, index: int, jump: Array, surprised: bool) -> tuple[float, float]:
+def limits(
+    nav: Navigation, faults: Faults, index: int, jump: Array, surprised: bool
+) -> tuple[float, float]:
     """Return the least and the greatest size.
 
     An error that an input has warned of is no fault, if that input itself is the one `surprised`.
     """
-    change, tolerance = int(jump[CHANGE]), float(nav.faults.tolerance[index]) * surprised
+    change, tolerance = int(jump[CHANGE]), float(faults.tolerance[index]) * surprised
     least, greatest = float(jump[LEAST]), float(jump[GREATEST])
     if change in (Change.OFFSET, Change.SCATTER):
         least = max(least, tolerance)
     elif change == Change.DRIFT:
         least = max(least, tolerance / _DRIFT_TIME)
     elif change == Change.VELOCITY:
-        unchecked = nav.time - nav.faults.confirmed_at[index]
+        unchecked = nav.time - faults.confirmed_at[index]
         greatest = min(greatest, _BLOW + STANDARD_GRAVITY * unchecked)
     elif change == Change.POSITION:
         greatest = max(greatest, tolerance / REACH)

@@ -1,0 +1,1 @@
+"""Learning a sensor's noise: its white part, and the wander of positions."""

@@ -1,1 +1,0 @@
-"""Sudden faults as jumps of states: what a source may declare, and what each jump does."""
