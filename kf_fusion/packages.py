@@ -7,13 +7,13 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from kf_fusion.errors import InputError
+from kf_fusion.errors import InputError, PicklableError
 
 ENGINE = ("numpy", "pymap3d", "transforms3d", "yaml")  # what every node and command needs
 _PIP_NAMES = {"yaml": "pyyaml", "rosbags": '"rosbags>=0.11,<0.12"'}
 
 
-class UnavailableError(Exception):
+class UnavailableError(PicklableError):
     """A package cannot be used. The text says why, in one line."""
 
     def __init__(self, text: str, installed: bool = True) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import mmap
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from kf_fusion.filters import bank, mekf, protocol
 from kf_fusion.filters.bank.copies import Bank
 from kf_fusion.filters.complementary import Complementary
 from kf_fusion.filters.mekf import Mekf
-from kf_fusion.fusion import flat_map, output, poses, sequencer, timeline
+from kf_fusion.fusion import flat_map, output, poses, sequencer, timeline, trial
 from kf_fusion.fusion.admission import Admission, Need
 from kf_fusion.fusion.configuration import configure
 from kf_fusion.fusion.estimates import datum_of
@@ -87,7 +88,8 @@ class Core:
         self.forget_place()
         stamps = np.zeros(0, np.int64)
         example = self._arguments((stamps, stamps, np.zeros((0, WIDTH)), *output_buffers(0)))
-        self._run = compiler.load(sequencer.run, type(self.filter).__name__, example, announce)
+        kind, check = type(self.filter).__name__, functools.partial(trial.run, Core, name)
+        self._run = compiler.load(sequencer.run, kind, example, check, announce)
 
     def apply_parameters(self) -> None:
         configure(self.settings, self.inputs, self.parameters)

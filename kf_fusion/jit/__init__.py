@@ -11,12 +11,15 @@ as it is, and importing one does not import Numba.
 **Running it.** Only the outermost kernel is called from Python. `compiler.load` returns it:
 
 1. `cache` is asked for its machine code, under a digest of the kernels' source, the arguments'
-   layout, the processor, and the versions of Python, NumPy, Numba and LLVM.
-2. If there is none, `process` starts a child, in which `translation` hands the list of kernels to
-   Numba. `shortcuts` brings that from many minutes down to about one. The child's gigabyte of
-   memory goes when it ends.
-3. A second child runs the new code once. Only then is it written to the cache.
-4. `linker` makes a Python function of it with llvmlite, and gives LLVM's pages back.
+   layout, the processor, and the versions of Python, NumPy, Numba and LLVM. The source is that of
+   the kernel's module, of its arguments' classes, and of all that those import, as `snapshot` read
+   it at the start. An edit to any other module costs no compiling.
+2. If there is none, `process` starts a child, which imports those same texts. In it `translation`
+   hands the list of kernels to Numba, and `shortcuts` brings that from many minutes down to about
+   one. The child's gigabyte of memory goes when it ends, and it ends if its parent does.
+3. A second child runs the caller's trial, interpreted and with the new code. Only if the two agree
+   is the code written to the cache.
+4. `linker` makes a Python function of it with llvmlite, unless executable memory is forbidden.
 
 By default `load` waits for step 2. Within `compiler.in_background`, as in a node, it does not.
 Within `compiler.if_it_pays`, as in `fuse`, a short recording is interpreted instead.
@@ -26,8 +29,8 @@ interface. Whatever goes missing costs speed only:
 
 * `shortcuts` changes how Numba generates code. If it fails, a new child compiles without it.
 * `translation` extends Numba's record type, and takes the object file out of its result. If it
-  fails, or the new code fails or crashes on trial, the filter runs interpreted and says why in one
-  line. The reason is kept in the cache, so that later starts do not compile again, until the
+  fails, or the new code crashes or disagrees on trial, the filter runs interpreted and says why in
+  one line. The reason is kept in the cache, so that later starts do not compile again, until the
   digest changes or `kf_fusion compile` is run.
 * `linker` loads the three C modules that Numba's code calls. If it fails, the filter runs
   interpreted and says why, and nothing is compiled again.

@@ -6,7 +6,6 @@ Loading it runs it, so a file that another user could have written is never load
 from __future__ import annotations
 
 import contextlib
-import functools
 import hashlib
 import os
 import stat
@@ -15,29 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-_KERNEL_LAYERS = (
-    "geometry",
-    "kalman",
-    "inertial",
-    "estimators",
-    "hypotheses",
-    "aiding",
-    "sources",
-    "filters",
-    "fusion",
-)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for pattern in ("jit/*.py", *(f"{layer}/**/*.py" for layer in _KERNEL_LAYERS)):
-        for source in sorted(package.glob(pattern)):
-            text = source.read_bytes()
-            if source.parent.name != "fusion" or b"@kernel" in text:  # most of it is plain Python
-                digest.update(text)
-    return digest.digest()
 
 
 def _folders() -> list[Path]:
@@ -66,10 +43,10 @@ def _is_exposed(folder: Path) -> bool:
 
 
 class Entry:
-    """One kernel's file, named for the kernels' source and all else that its code depends on."""
+    """One kernel's file, named for all that its code depends on."""
 
     def __init__(self, name: str, dependencies: str, ending: str = "bin") -> None:
-        self._key = hashlib.sha256(_source_digest() + dependencies.encode()).digest()
+        self._key = hashlib.sha256(dependencies.encode()).digest()
         self._name = f"{name}-{self._key.hex()[:16]}.{ending}"
 
     def _checksum(self, code: bytes) -> bytes:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import packages
-from kf_fusion.jit import cache, kernels, linker, process
+from kf_fusion.jit import cache, kernels, linker, process, snapshot
 
 Announce = Callable[[str], object]
 
@@ -83,6 +83,13 @@ def _type_of(value: Any) -> Any:
     return _layout(type(value))
 
 
+def _sources(function: Callable[..., Any], example: tuple[Any, ...]) -> snapshot.Sources:
+    """Return the modules that the compiler's process imports, and so all that it can compile."""
+    homes = [type(argument).__module__ for argument in example]
+    tools = "kf_fusion.jit.translation", "kf_fusion.jit.dispatch"
+    return snapshot.imported_by([function.__module__, *homes, *tools])
+
+
 class _Kernel:
     """A kernel for one signature. `target` is the fastest form of it that is ready."""
 
@@ -91,7 +98,7 @@ class _Kernel:
         self.announce = announce
         self.thread: threading.Thread | None = None
         self.fault = ""  # why it is not both compiled and cached
-        self._example = b""  # pickled arguments, kept for as long as it is still to be compiled
+        self._job: process.Job | None = None  # for as long as it is still to be compiled
         self._interpreted = 0.0  # s
 
     def _report(self, fault: str) -> None:
@@ -108,17 +115,18 @@ class _Kernel:
             why = error if isinstance(error, process.CompileError) else packages.reason(error)
             self._report(f"the filter cannot be compiled, so it runs interpreted: {why}")
 
-    def start(self, name: str, example: tuple[Any, ...]) -> None:
+    def start(self, name: str, example: tuple[Any, ...], trial: process.Trial) -> None:
         """Take what the cache has."""
         with self._surviving():
-            dependencies = f"{linker.platform()} {_type_of(example)}"
+            sources = _sources(self._function, example)
+            dependencies = f"{snapshot.digest(sources)} {linker.platform()} {_type_of(example)}"
             self._code = cache.Entry(name, dependencies)
             self._failure = cache.Entry(name, dependencies, "failed")
             if code := self._code.read(self.announce):
                 self.target = linker.link(pickle.loads(code))
                 return
             self._heed_failure(_mode.get())
-            self._example = pickle.dumps(example)
+            self._job = process.Job(self._function, pickle.dumps(example), sources, trial)
             if _mode.get() is _Mode.PUT_OFF:
                 self.announce(
                     "the recording is short, so the filter runs interpreted; "
@@ -132,29 +140,29 @@ class _Kernel:
 
     def compile(self, mode: _Mode) -> None:
         """Compile, unless that has been begun or there is no need."""
-        example, self._example = self._example, b""
-        if example and mode is _Mode.BACKGROUND:
+        job, self._job = self._job, None
+        if job and mode is _Mode.BACKGROUND:
             self.announce("compiling the filter in the background; until then it runs interpreted")
-            self.thread = threading.Thread(target=self._build, args=(example, mode), daemon=True)
+            self.thread = threading.Thread(target=self._build, args=(job, mode), daemon=True)
             self.thread.start()
-        elif example:
+        elif job:
             self.announce(
                 "compiling the filter, which can take minutes; later starts use the cache"
             )
             try:
-                self._build(example, mode)
+                self._build(job, mode)
             except KeyboardInterrupt:  # as in a notebook, which lives on
-                self._example = example
+                self._job = job
                 raise
 
-    def _build(self, example: bytes, mode: _Mode) -> None:
+    def _build(self, job: process.Job, mode: _Mode) -> None:
         folder = cache.writable_folder()
         with self._surviving(), self._code.locked(folder):
             code = self._code.read(lambda _: None)  # another process may just have made it
             if code is None:
                 self._heed_failure(mode)
                 try:
-                    code = process.generate(self._function, example, mode is _Mode.BACKGROUND)
+                    code = process.generate(job, mode is _Mode.BACKGROUND)
                 except process.CompileError as error:
                     if error.lasting and folder is not None:
                         with contextlib.suppress(OSError):
@@ -174,7 +182,7 @@ class _Kernel:
     @property
     def is_settled(self) -> bool:
         """Whether `target` will stay as it is."""
-        return not self._example and not (self.thread and self.thread.is_alive())
+        return not self._job and not (self.thread and self.thread.is_alive())
 
     def run_until_it_pays(self, arguments: tuple[Any, ...]) -> Any:
         if self._interpreted >= _COMPILE_TIME:
@@ -190,17 +198,21 @@ _kernels: dict[str, _Kernel] = {}
 
 
 def load(
-    function: Callable[..., Any], name: str, example: tuple[Any, ...], announce: Announce
+    function: Callable[..., Any],
+    name: str,
+    example: tuple[Any, ...],
+    trial: process.Trial,
+    announce: Announce,
 ) -> Callable[..., Any]:
     """Return a kernel compiled for arguments of exactly the example's types, or as it is.
 
-    New machine code is first run on a copy of the example, so that must be fit to run on.
+    New machine code must give what the interpreter gives in the trial, which must be picklable.
     """
     mode = _mode.get()
     if name not in _kernels:
         kernel = _Kernel(function, announce)
         if kernels.AVAILABLE:
-            kernel.start(name, example)
+            kernel.start(name, example, trial)
         elif mode is _Mode.BACKGROUND and not kernels.DISABLED:
             announce("numba is not installed, so the filter runs interpreted, which is slower")
         _kernels[name] = kernel

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kf_fusion import packages
+from kf_fusion.jit import snapshot
 
 if typing.TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -30,6 +31,8 @@ RecordType = TypeVar("RecordType", bound="type[Record]")
 
 DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
 AVAILABLE = not DISABLED and packages.is_installed("numba")
+if AVAILABLE:
+    snapshot.take()  # before any module with kernels or records has run
 
 # Each function that compiled code may call, and what chooses the Python to compile for it, given
 # Numba's types of the arguments. Only the compiler's own process has Numba, and reads this.

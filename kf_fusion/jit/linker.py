@@ -1,7 +1,8 @@
 """From machine code to a function that Python can call, without importing Numba.
 
-Numba's Python is 20 MB that compiled code never uses. That code calls only libm, CPython and a few
-small C modules of Numba's, so those are loaded alone, and llvmlite links them.
+Importing Numba would add over a fifth to a node's anonymous memory, for Python that compiled code
+never uses. That code calls only libm, CPython and a few small C modules of Numba's, so those are
+loaded alone. llvmlite links them, and Numba's own C wraps the result.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ import functools
 import importlib.machinery
 import importlib.metadata
 import importlib.util
-import mmap
 import os
 import pickle
 import re
@@ -27,9 +27,6 @@ from kf_fusion import packages
 
 _OLDEST_NUMBA = (0, 58)
 _PROCESSOR_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX")
-_VARARGS_AND_KEYWORDS = 3  # CPython's METH_VARARGS | METH_KEYWORDS
-
-_kept: list[Any] = []  # all that linked code points to
 
 
 class MachineCode(NamedTuple):
@@ -39,18 +36,6 @@ class MachineCode(NamedTuple):
     environments: dict[str, list[Any]]  # by symbol, the Python constants that it refers to
 
 
-class _Method(ctypes.Structure):
-    """CPython's PyMethodDef."""
-
-    _fields_ = (
-        ("name", ctypes.c_char_p),
-        ("function", ctypes.c_void_p),
-        ("flags", ctypes.c_int),
-        ("doc", ctypes.c_char_p),
-    )
-
-
-@ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_int)
 def _unpickle(address: int, size: int) -> Any:
     """Make the exception that a kernel raises. Numba's function for this would import Numba."""
     return pickle.loads(ctypes.string_at(address, size))
@@ -75,6 +60,7 @@ def _c_module(name: str) -> Any:
     return importlib.import_module(name)
 
 
+@functools.cache
 def _runtime() -> dict[str, int]:
     """Return the addresses of Numba's C functions, under the names that its code gives them."""
     addresses = {}
@@ -85,7 +71,7 @@ def _runtime() -> dict[str, int]:
     ):
         for name, address in _c_module(module).c_helpers.items():
             addresses[name] = addresses[prefix + name] = address
-    return {**addresses, "numba_unpickle": ctypes.cast(_unpickle, ctypes.c_void_p).value}
+    return addresses
 
 
 def _numba_version() -> str:
@@ -95,20 +81,17 @@ def _numba_version() -> str:
         return packages.load_numba().__version__
 
 
-def _release_llvm() -> None:
-    """Give back LLVM's pages, which are 50 to 100 MB. Any that is needed again is read again."""
-    if sys.platform != "linux":
-        return
-    folder = os.path.realpath(packages.load("llvmlite").__path__[0])
-    madvise = ctypes.CDLL(None).madvise
-    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-    with contextlib.suppress(OSError):
-        text = Path("/proc/self/smaps").read_text(errors="replace")
-        mappings = r"^(\w+)-(\w+) r-[-x]p \S+ \S+ \S+ +(.*)\n(?:.*\n)*?Anonymous: +(\d+)"
-        for start, end, path, changed in re.findall(mappings, text, re.M):
-            # A page that the loader has changed cannot be read again from the file.
-            if changed == "0" and (path.startswith(folder) or "/libLLVM" in path):
-                madvise(int(start, 16), int(end, 16) - int(start, 16), mmap.MADV_DONTNEED)
+def _llvm() -> Any:
+    """Return llvmlite's binding, or raise if this process may not run the code that it links."""
+    llvm = packages.load("llvmlite.binding")
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        raise packages.UnavailableError(
+            "this process may not make memory executable, as under SELinux or systemd's "
+            "MemoryDenyWriteExecute"
+        ) from None
+    return llvm
 
 
 @functools.cache
@@ -119,18 +102,19 @@ def platform() -> str:
     if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_NUMBA:
         oldest = ".".join(map(str, _OLDEST_NUMBA))
         raise packages.UnavailableError(f"numba {version} is older than {oldest}")
-    llvm = packages.load("llvmlite.binding")
+    llvm = _llvm()
     processor = [llvm.get_process_triple(), llvm.get_host_cpu_name()]
     with contextlib.suppress(RuntimeError):  # LLVM cannot list them for every processor
         processor.append(llvm.get_host_cpu_features().flatten())
-    _release_llvm()
     versions = sys.implementation.cache_tag, np.__version__, version, llvm.llvm_version_info
     return str((versions, processor, [os.environ.get(name) for name in _PROCESSOR_SETTINGS]))
 
 
 def link(code: MachineCode) -> Callable[..., Any]:
     """Return the compiled function. It does not check the types of its arguments."""
-    llvm, runtime = packages.load("llvmlite.binding"), _runtime()
+    llvm, functions = _llvm(), _c_module("numba._dynfunc")
+    unpickle = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_int)(_unpickle)
+    runtime = {**_runtime(), "numba_unpickle": ctypes.cast(unpickle, ctypes.c_void_p).value}
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     imports = llvm.parse_assembly("\n".join(f'declare void @"{name}"()' for name in code.imports))
@@ -143,13 +127,11 @@ def link(code: MachineCode) -> Callable[..., Any]:
         engine.add_global_mapping(symbol, address)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
     engine.finalize_object()
+    kept = [engine, unpickle]  # all that the code points to
     for name, constants in code.environments.items():
-        environment = _c_module("numba._dynfunc").Environment({})
+        environment = functions.Environment({})
         environment.consts.extend(constants)
         ctypes.c_void_p.from_address(engine.get_global_value_address(name)).value = id(environment)
-        _kept.append(environment)
-    method = _Method(b"kernel", engine.get_function_address(code.entry), _VARARGS_AND_KEYWORDS)
-    _kept.extend((engine, method))
-    _release_llvm()
-    new_function = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
-    return new_function(("PyCFunction_NewEx", ctypes.pythonapi))(ctypes.byref(method), None, None)
+        kept.append(environment)
+    address, unused = engine.get_function_address(code.entry), functions.Environment({})
+    return functions.make_function(sys.modules[__name__], "kernel", "", address, unused, kept)

@@ -1,9 +1,13 @@
 """Compiling and the cache of machine code, with a kernel that is quick to compile."""
 
+import importlib
 import os
+import re
+import select
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,18 +15,23 @@ from helpers import ALL, child_environment, clean
 
 from kf_fusion import Engine, fuse
 from kf_fusion.cli.main import main
-from kf_fusion.fusion import sequencer
+from kf_fusion.filters import protocol
+from kf_fusion.fusion import output, sequencer, trial
+from kf_fusion.fusion.core import Core
 from kf_fusion.fusion.engine import core_of
-from kf_fusion.jit import cache, compiler, kernels, process
+from kf_fusion.jit import cache, compiler, kernels, process, snapshot
 
 pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="nothing is compiled without Numba")
 
 FOLDERS = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "ROS_HOME")
 START = """
+import operator
 from kf_fusion.jit import compiler
 from kf_fusion.geometry.vector import unit
+def trial(*arguments):
+    return operator.methodcaller("__call__", *arguments)
 def load():
-    return compiler.load(unit, "unit", ((1.0, 0.0, 0.0),), print)
+    return compiler.load(unit, "unit", ((1.0, 0.0, 0.0),), trial((3.0, 0.0, 4.0)), print)
 """
 PROGRAM = "assert load() is not unit and load()((0.0, 0.0, -4.0)) == (0.0, 0.0, -1.0)"
 INTERPRETED = "assert load() is unit"
@@ -45,10 +54,13 @@ compiler._kernels["unit"].thread.join()
 """
 
 
-def announcements(*roots, program=PROGRAM, **variables):
+def announcements(*roots, program=PROGRAM, cwd=None, **variables):
     variables |= dict(zip(FOLDERS, map(str, roots * 3), strict=False))
     return subprocess.check_output(
-        [sys.executable, "-c", START + program], env=child_environment(**variables), text=True
+        [sys.executable, "-c", START + program],
+        env=child_environment(**variables),
+        cwd=cwd,
+        text=True,
     )
 
 
@@ -155,8 +167,8 @@ with compiler.if_it_pays(1000):
 def asked(tmp_path, monkeypatch):
     """With no cache, the kernels that this process gives to a compiler, which is interrupted."""
 
-    def generate(function, *_):
-        asked.append(function)
+    def generate(job, *_):
+        asked.append(job.function)
         raise process.CompileError("it was interrupted", lasting=False)
 
     asked = []
@@ -219,11 +231,114 @@ def test_a_failure_to_compile_costs_one_line_and_is_remembered(change, why, tmp_
 
 
 def test_code_that_crashes_on_trial_is_not_cached_and_a_retry_forgets_the_failure(tmp_path):
-    broken = changing(tmp_path, "kf_fusion.jit.linker", "link = lambda _: os._exit(139)")
+    crash = "ExecutionEngine.finalize_object = lambda _: __import__('os')._exit(139)"
+    broken = changing(tmp_path, "llvmlite.binding", crash)
     assert "status 139" in announcements(tmp_path, program=INTERPRETED, **broken)
     assert not list(tmp_path.rglob("*.bin"))
     assert "compiling" in announcements(tmp_path, program=f"with compiler.retrying(): {PROGRAM}")
     assert not list(tmp_path.rglob("*.failed"))
+
+
+@pytest.mark.parametrize("wrong", ["1.001", "np.nan"])
+def test_code_that_disagrees_with_the_interpreter_is_not_used(wrong, tmp_path):
+    kernel = f"""
+import numpy as np
+from kf_fusion.jit.dispatch import interpreted_as
+@interpreted_as(lambda x: x)
+def same(x):
+    return x * {wrong}
+def pair(x):
+    return x, same(x)
+"""
+    program = """
+import wrong
+assert compiler.load(wrong.pair, "pair", (1.0,), trial(1.0), print) is wrong.pair
+"""
+    said = announcements(tmp_path, program=program, **first_on_the_path(tmp_path, wrong=kernel))
+    assert "differ from the interpreter's" in said
+    assert not list(tmp_path.rglob("*.bin"))
+
+
+@pytest.mark.parametrize("name", ["eskf", "complementary", "mekf"])
+def test_the_trial_gives_every_filter_work_to_do(name):
+    engine = Engine(name)
+    results = trial.run(Core, name, core_of(engine)._run)
+    assert len(results) == 3 * (3 if name == "eskf" else 1)
+    for rows in results[1::3]:
+        assert len(rows) > 100
+        assert np.isfinite(rows).all()
+        assert np.ptp(rows[:, output.ORIENTATION], axis=0).max() > 0.1
+    if name == "eskf":
+        assert results[2][:, protocol.COPIES].max() > 1
+
+
+def test_code_is_made_from_the_source_that_names_it_though_the_files_change(tmp_path):
+    package = shutil.copytree(Path(cache.__file__).parents[1], tmp_path / "copy" / "kf_fusion")
+    program = f"""
+import pathlib, sys
+file = pathlib.Path(sys.modules[unit.__module__].__file__)
+assert str(file).startswith({str(package)!r})
+text = file.read_text()
+file.write_text(text + "\\n@kernel\\ndef unit(v): return v")
+{PROGRAM}
+file.write_text(text)
+"""
+    path = {"cwd": package.parent, **first_on_the_path(package.parent)}
+    assert "compiling" in announcements(tmp_path, program=program, **path)
+    assert announcements(tmp_path, **path) == ""
+
+
+def test_the_digest_covers_every_kernel_and_no_plain_part_of_the_engine():
+    covered = set()
+    for name in ALL:
+        core = core_of(Engine(name))
+        covered |= set(compiler._sources(sequencer.run, core._arguments(())))
+    marked = re.compile(rb"^@(kernel|implements|dispatch|record)\b", re.M)
+    assert {
+        name for name, source in snapshot.take().items() if marked.search(source.text)
+    } < covered
+    plain = ("errors", "parameters", "fusion.core", "fusion.trial", "io.bag", "jit.compiler")
+    assert not covered & {f"kf_fusion.{name}" for name in plain}
+
+
+def test_the_compiler_cannot_import_what_the_digest_leaves_out():
+    with pytest.raises(process.CompileError, match=r"kf_fusion\.rotations is not among"):
+        process._in_child(False, {}, importlib.import_module, "kf_fusion.rotations")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a named pipe")
+def test_the_compiler_does_not_outlive_a_killed_parent(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    stall = f"""
+import time
+pipe = open({str(pipe)!r}, "w")
+print("compiling", file=pipe, flush=True)
+time.sleep(60)
+print("outlived", file=pipe, flush=True)
+"""
+    variables = changing(tmp_path, "numba", stall) | dict.fromkeys(FOLDERS, str(tmp_path))
+    command, environment = [sys.executable, "-c", START + PROGRAM], child_environment(**variables)
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    with subprocess.Popen(command, env=environment) as parent, open(reader) as child:
+        has_begun = select.select([child], [], [], 120)[0]
+        parent.kill()
+        os.set_blocking(reader, True)
+        assert has_begun
+        assert child.read() == "compiling\n"  # the pipe closes when the child ends
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs prctl")
+@pytest.mark.parametrize("warm", [False, True])
+def test_where_executable_memory_is_forbidden_it_runs_interpreted(warm, cached, tmp_path):
+    forbid = "import ctypes; refused = ctypes.CDLL(None).prctl(65, 1, 0, 0, 0)"  # PR_SET_MDWE
+    root = cached.parents[1] if warm else tmp_path / "cold"
+    said = announcements(root, program=f"{forbid}\nif not refused: {INTERPRETED}; print()")
+    if not said:
+        pytest.skip("Linux has PR_SET_MDWE from 6.3 on")
+    (line,) = said.strip().splitlines()
+    assert "may not make memory executable" in line
+    assert "runs interpreted" in line
+    assert not list(root.rglob("*.failed"))
 
 
 def test_without_what_the_shortcuts_need_it_compiles_the_ordinary_way(tmp_path):
@@ -251,11 +366,11 @@ def test_a_compiled_kernel_raises_and_numba_can_be_used_beside_it(tmp_path):
 def double(values):
     if values[0] < 0:
         raise ValueError("negative")
-    return values.copy()[0] * 2
+    return (values.copy()[0] * 2,)
 """
     program = """
 import sys, numpy as np, raising
-double = compiler.load(raising.double, "double", (np.ones(1),), len)
+double = compiler.load(raising.double, "double", (np.ones(1),), trial(np.ones(1)), len)
 assert double is not raising.double
 try:
     double(-np.ones(1))
@@ -264,22 +379,22 @@ except ValueError as error:
 print(compiler.packages.load_numba().njit(raising.double)(np.ones(1)), double(np.ones(1)))
 """
     path = first_on_the_path(tmp_path, raising=kernel)
-    assert announcements(tmp_path, program=program, **path) == "negative False\n2.0 2.0\n"
+    assert announcements(tmp_path, program=program, **path) == "negative False\n(2.0,) (2.0,)\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_compiled_code_costs_little_memory():
+def test_compiled_code_costs_little_anonymous_memory():
     Engine()
     program = """
 import kf_fusion
 kf_fusion.Engine(announce=exit).feed(kf_fusion.simulate_drive(duration=1).samples)
-print(open("/proc/self/status").read().split("VmRSS:")[1].split()[0])
+print(open("/proc/self/status").read().split("RssAnon:")[1].split()[0])
 """
     interpreted, compiled = (
         int(subprocess.check_output([sys.executable, "-c", program], env=environment)) / 1024
         for environment in (child_environment(NUMBA_DISABLE_JIT="1"), child_environment())
     )
-    assert compiled - interpreted < 20  # MB; a node has about 90 without it
+    assert compiled - interpreted < 15  # MB; a node has about 50 without it
 
 
 def test_cached_code_runs_without_importing_scipy_or_numba():
