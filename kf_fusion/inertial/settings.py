@@ -53,6 +53,7 @@ class Settings(Record):
     imu_to_base: Vec3
     imu_heading: int  # the input that is given the IMU's own heading, or zero
     first_stamp: int
+    haste: float  # from 0 to 1: how far a node that is short of CPU narrows the bank's margin
 
     has_datum: bool  # the user has said where map is on the Earth
     datum_is_old: bool  # an earlier run has learnt it

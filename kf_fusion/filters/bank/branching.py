@@ -118,7 +118,7 @@ def _branch(
         for row in range(ENDS, len(JUMP_TABLE) if present else ENDS):
             choice = Choice(row, culprit, index)
             prior = _prior(bank, c, choice, evidence, reversal)
-            limit = hypothesis(bank, cheapest(bank)).cost + HOPELESS
+            limit = hypothesis(bank, cheapest(bank)).cost + HOPELESS * (1 - c.haste)
             if prior > 0 and least - math.log(prior) < limit:
                 copy(bank, BEFORE, TRIAL)
                 jump(trial, bank.rounds, choice, evidence)

@@ -37,10 +37,10 @@ def _agree(bank: Bank, first: int, second: int) -> bool:
 
 
 @kernel
-def _is_redundant(bank: Bank, slot: int, best: int) -> bool:
+def _is_redundant(bank: Bank, slot: int, best: int, margin: float) -> bool:
     h, nav = hypothesis(bank, slot), nav_of(bank, slot)
     behind = h.cost - hypothesis(bank, best).cost
-    if not behind < HOPELESS:
+    if not behind < margin:
         return True
     age = nav.time - h.born_at
     for other in range(bank.others + 1):
@@ -58,13 +58,13 @@ def _is_redundant(bank: Bank, slot: int, best: int) -> bool:
 
 
 @kernel
-def prune(bank: Bank, loyal: bool) -> None:
+def prune(bank: Bank, loyal: bool, haste: float) -> None:
     best = cheapest(bank)
     lead = hypothesis(bank, bank.leader).cost - hypothesis(bank, best).cost
     if not lead < (_LOYALTY if loyal else 0.0):
         bank.leader = best
     for slot in range(bank.others, -1, -1):
-        if slot != bank.leader and _is_redundant(bank, slot, bank.leader):
+        if slot != bank.leader and _is_redundant(bank, slot, bank.leader, HOPELESS * (1 - haste)):
             if slot != bank.others:
                 copy(bank, bank.others, slot)
                 bank.leader = slot if bank.leader == bank.others else bank.leader

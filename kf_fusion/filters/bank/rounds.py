@@ -100,7 +100,7 @@ def settle(bank: Bank, c: Settings, pages: Array) -> bool:
     else:
         weigh(bank, c, pages)
         if bank.others:
-            prune(bank, most_surprising(led.filter.aiding.faults) == IMU)
+            prune(bank, most_surprising(led.filter.aiding.faults) == IMU, c.haste)
             led = hypothesis(bank, bank.leader)
             if led.born_at != born_at or led.decided != decided:
                 note_reset(led.filter.aiding.nav, False)
