@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from kf_fusion.errors import InputError
-from kf_fusion.io.rcl_yaml import MARKER
+from kf_fusion.errors import InputError, PicklableError
+from kf_fusion.io.rcl_yaml import MARKER, loader_for
 from kf_fusion.io.text import decode
 
 MAX_BYTES = 256 * 1024
@@ -22,15 +22,15 @@ _MERGE = "tag:yaml.org,2002:merge"
 Block = dict[str, yaml.Node]  # by dotted name
 
 
-class LineError(Exception):
+class LineError(PicklableError):
     def __init__(self, line: int, reason: object) -> None:
         super().__init__(f"line {line + 1}: {reason}")
 
 
 def compose(text: str) -> yaml.Node | None:
-    depth = 0
+    depth, loader = 0, loader_for(text)
     try:
-        for event in yaml.parse(text, yaml.SafeLoader):
+        for event in yaml.parse(text, loader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
                 event, yaml.CollectionEndEvent
             )
@@ -38,10 +38,11 @@ def compose(text: str) -> yaml.Node | None:
                 raise LineError(
                     getattr(event.start_mark, "line", 0), f"nested more than {MAX_DEPTH} deep"
                 )
-        return yaml.compose(text, yaml.SafeLoader)  # type: ignore[no-any-return]
+        return yaml.compose(text, loader)  # type: ignore[no-any-return]
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        hint = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        at_a_tab = mark is not None and text[mark.index :].startswith("\t")
+        hint = "; indent with spaces, not tabs" if at_a_tab else ""
         raise LineError(mark.line if mark else 0, f"{error.problem}{hint}") from None
     except yaml.reader.ReaderError as error:
         raise LineError(text.count("\n", 0, error.position), "this is not a text file") from None

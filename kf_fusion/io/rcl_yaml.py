@@ -21,7 +21,18 @@ _SWITCHES = {
 _INTEGER = re.compile(r"[-+]?(0[xX][0-9a-fA-F]+|(?P<octal>0[0-7]*)|[1-9][0-9]*)")
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\.?(inf|nan)|infinity)", re.I | re.A)
 _LONGEST_INTEGER = 19  # characters; what overflows 64 bits is read as a float
+_TAB = re.compile(r"^[^#\n]*\t", re.M)  # outside a comment
 _NODE_NAME = re.compile(r"(/(\*\*?|[A-Za-z_]\w*))+", re.A)
+
+
+def loader_for(text: str) -> Any:
+    """Return libyaml, as rcl uses, for tabs between tokens, which PyYAML's own scanner refuses.
+
+    Any other text is left to that scanner, whose errors say more.
+    """
+    if _TAB.search(text) and not yaml.reader.Reader.NON_PRINTABLE.search(text):
+        return getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    return yaml.SafeLoader
 
 
 def _plain(text: str) -> bool | int | float | str:
@@ -94,12 +105,12 @@ def objections(data: bytes) -> Iterator[Objection]:
         yield text.count("\n", 0, odd.start()), "there is a no-break space; type a plain one"
         return
     text = text.replace("\xa0", " ")
-    for event in yaml.parse(text, yaml.SafeLoader):
+    for event in yaml.parse(text, loader_for(text)):
         if isinstance(event, yaml.AliasEvent):
             line = getattr(event.start_mark, "line", 0)
             yield line, f"*{event.anchor} is an alias; write its value out"
             return
-    if root := yaml.compose(text, yaml.SafeLoader):
+    if root := yaml.compose(text, loader_for(text)):
         yield from _in_nodes(root, "")
 
 

@@ -36,6 +36,7 @@ AS_SAVED = {
     "utf16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "utf16 with no mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
+    "tabs": CLEAN.replace(": ", ":\t").replace(", ", ",\t").replace("\n", "\t# é\n").encode(),
     "own name": CLEAN.replace("/**", "eskf_node").encode(),
     "in a namespace": CLEAN.replace("/**", "/robot/eskf_node").encode(),
     "renamed, among others": (OTHER_NODE + CLEAN.replace("/**", "localisation")).encode(),
@@ -98,7 +99,7 @@ def test_limits(text, message, tmp_path):
         load(tmp_path, text)
 
 
-@given(st.integers(0, len(CLEAN)), st.text(":-[]{}&*!|>?'\"\n <#%@0a\0", max_size=6))
+@given(st.integers(0, len(CLEAN)), st.text(":-[]{}&*!|>?'\"\n <#%@0a\0\t", max_size=6))
 def test_any_damage_gives_values_or_a_line(tmp_path, place, junk):
     try:
         outcome = load(tmp_path, CLEAN[:place] + junk + CLEAN[place:])
@@ -140,6 +141,8 @@ FOR_ROS = {
     "a hyphen": f"{BLOCK}tf: none\nmy-node:\n  ros__parameters:\n    a: 1",
     "another's table": f"{BLOCK}tf: none\nother:\n  ros__parameters:\n    a: [[1, 2], [3, 4]]",
     "nested names": "/**:\n  eskf_node:\n    ros__parameters:\n      tf: none",
+    "a tab before a comment": f"{BLOCK}tf: none\t# no TF\n    gnss.stddev:\t2.0\t",
+    "a tab and mixed numbers": f"{BLOCK}gnss.lever_arm: [0.4,\t0, 0.9]",
     "a no-break space": f"{BLOCK}tf:\xa0none",
 }
 
