@@ -15,6 +15,7 @@ from typing import IO, Any
 
 import yaml
 
+from kf_fusion.errors import PicklableError
 from kf_fusion.fusion.learnt import Learnt
 from kf_fusion.fusion.learnt_states import Belief
 from kf_fusion.geometry.earth import Datum
@@ -64,7 +65,7 @@ _GREATEST_SCALE, _GREATEST_VARIANCE, _LATEST = 1e30, 1e30, 1e12
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
-class StateFileError(Exception):
+class StateFileError(PicklableError):
     """Its text is a warning, which starts with the name of one of `TEXTS`."""
 
     def __init__(self, name: str, path: Path, reason: object) -> None:
