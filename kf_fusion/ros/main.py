@@ -7,12 +7,13 @@ import gc
 import os
 import signal
 import sys
-import threading
+import time
 from typing import Any
 
 from kf_fusion import packages, ros
 from kf_fusion.errors import InputError
 
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _WAKE = 0.2  # s; how soon a signal is noticed
 _PAUSE = 0.01  # s after a failure, so that a lasting one does not take a whole core
 
@@ -30,9 +31,18 @@ def make_executor(**options: Any) -> Any:
 
 def _run(class_name: str) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    stops: list[int] = []  # no Event, on whose lock a second signal's handler could wait for ever
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda received, _: stops.append(received))
+    try:
+        return _spin(class_name, stops)
+    finally:
+        # Python drops its own handlers as it ends, and a second signal would then kill the node.
+        for number in _STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _spin(class_name: str, stops: list[int]) -> int:
     try:
         packages.require("a node", [*packages.ENGINE, "rclpy"])
     except InputError as error:
@@ -51,7 +61,7 @@ def _run(class_name: str) -> int:
     executor.add_node(node)
     has_events = not isinstance(executor, SingleThreadedExecutor)
     gc.freeze()  # spares every later collection a walk through all the libraries
-    while not stop.is_set() and rclpy.ok():
+    while not stops and rclpy.ok():
         try:
             if has_events:
                 node.alarm.spin(executor, _WAKE)
@@ -59,7 +69,7 @@ def _run(class_name: str) -> int:
                 executor.spin_once(timeout_sec=_WAKE)
         except Exception:  # rclpy's own, such as a reply to a client that has gone
             node.log_failure("the executor")
-            stop.wait(_PAUSE)
+            time.sleep(_PAUSE)
     executor.remove_node(node)
     node.destroy_node()
     rclpy.try_shutdown()
