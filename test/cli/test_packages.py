@@ -1,14 +1,20 @@
-"""Packages that are missing or broken."""
+"""Packages that are missing or broken, and the lists of those to install."""
 
+import ast
 import os
+import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import child_environment
 
 from kf_fusion.cli.main import main
+from kf_fusion.jit import snapshot
 
+ROOT = Path(__file__).resolve().parents[2]
 FUSE = """
 __requires__ = "kf_fusion"
 import kf_fusion
@@ -49,3 +55,51 @@ def test_a_command_names_all_that_it_lacks_and_the_line_to_run(output, plots, mo
     assert {'"rosbags>=0.11,<0.12"', "tqdm"} < set(words)
     assert ("plotly" in words) == plots
     assert words[-1].startswith("numpy==")
+
+
+def names(requirements):
+    """Return the names by which some packages are imported."""
+    found = (re.match(r"[\w-]+", each.removeprefix("python3-"))[0] for each in requirements)
+    return {"yaml" if name == "pyyaml" else name for name in found}
+
+
+def from_rosdep():
+    manifest = (ROOT / "package.xml").read_text("utf-8")
+    return names(re.findall(r">([^<]+)</exec_depend>", manifest))
+
+
+def from_the_readme():
+    (words,) = re.findall(
+        r"^PIP_BREAK.* install (.*)", (ROOT / "README.md").read_text("utf-8"), re.M
+    )
+    return names(shlex.split(words))
+
+
+def from_setup():
+    nodes = ast.walk(ast.parse((ROOT / "setup.py").read_text("utf-8")))
+    (given,) = (n for n in nodes if isinstance(n, ast.keyword) and n.arg == "install_requires")
+    return names(ast.literal_eval(given.value))
+
+
+def imports(sources):
+    """Return the other packages that some modules import, within functions too."""
+    found = set()
+    for source in sources.values():
+        for node in ast.walk(ast.parse(source.text)):
+            if isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                found.add(node.module)
+    return {name.partition(".")[0] for name in found} - {"kf_fusion", *sys.stdlib_module_names}
+
+
+def test_the_colcon_route_installs_all_that_any_command_imports():
+    needed = imports(snapshot.take()) - {"llvmlite"}  # which Numba brings
+    assert {"plotly", "rosbags", "rclpy"} < needed
+    assert (needed | from_setup()) - from_rosdep() - from_the_readme() == set()
+
+
+def test_rosdep_alone_installs_all_that_a_node_imports():
+    needed = imports(snapshot.imported_by(["kf_fusion.ros.main", "kf_fusion.ros.node"]))
+    assert "rclpy" in needed
+    assert needed - from_rosdep() == {"numba", "llvmlite"}  # only in the process that compiles
