@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -32,6 +33,10 @@ _NO_POSITION = (
     "waiting for a position from {inputs}set_pose; until then {map}→{odom} is not published, or "
     "stays where it was"
 )
+_OVERLOADED = (
+    "the filter needs more CPU than it has, so it keeps fewer hypotheses of a fault, and the "
+    "estimates may come late; install Numba and run `kf_fusion compile`, or lower the IMU's rate"
+)
 _UNUSED = "the {name} filter leaves {topic} unused, since it does not take the role {role}"
 
 
@@ -59,6 +64,7 @@ class Monitor:
         )
         self._seen: dict[tuple[str, str], tuple[int, float]] = {}  # each problem's count, and when
         self._logged: set[tuple[str, str]] = set()
+        self._hurried_at = -math.inf  # when the filter was last found short of CPU
         self._imu = self._core.inputs[Role.IMU]
         # The topic of each input that has a status. The IMU has one even if it is off.
         self._topics = {self._imu: ""} | pipeline.topics
@@ -245,6 +251,12 @@ class Monitor:
         problems += [p for each in self._pipeline.inputs for p in self._wiring(each, now)]
         if waiting := self._waiting():
             problems.append(Problem("filter", "waiting", 1, Severity.WARNING, waiting))
+        if core.settings.haste and any(rates.values()):
+            self._hurried_at = now
+        warning = waiting
+        if now - self._hurried_at < _RECENT:
+            problems.append(Problem("filter", "overloaded", 1, Severity.WARNING, _OVERLOADED))
+            warning = waiting or f"overloaded: {_OVERLOADED}"
         self._log_news(problems)
         current = self._current(problems, now) + unused
         if not self.publisher.get_subscription_count():
@@ -256,9 +268,9 @@ class Monitor:
             for name, known in status.observable(core).items()
         }
         values |= {"resets": status.resets(core), "datum": core.datum[:3] if core.datum else "none"}
-        level = Severity.WARNING if waiting else Severity.NOTE
+        level = Severity.WARNING if warning else Severity.NOTE
         array = DiagnosticArray(
-            status=[self._status("filter", level, waiting or "running", values)]
+            status=[self._status("filter", level, warning or "running", values)]
         )
         shown = {"imu", IMU_HEADING, *(problem.role for problem in unused)}
         array.status += [
