@@ -115,9 +115,9 @@ class LiveNode(contextlib.ExitStack):
         return time.clock_gettime((~self._pid << 3) | 2)  # as Linux's clock_getcpuclockid does
 
     def megabytes(self) -> tuple[float, ...]:
-        """Return its resident memory, and the peak of that."""
+        """Return its resident memory, and the part of that which is anonymous."""
         status = Path(f"/proc/{self._pid}/status").read_text()
-        return tuple(int(status.split(key)[1].split()[0]) / 1024 for key in ("VmRSS:", "VmHWM:"))
+        return tuple(int(status.split(key)[1].split()[0]) / 1024 for key in ("VmRSS:", "RssAnon:"))
 
     def wait(self) -> None:
         deadline = time.monotonic() + 120

@@ -48,7 +48,7 @@ def _compare(comparison: Comparison, setups: dict[str, Setup]) -> None:
             print(f"  {name}: CPU over the release's {ratio}")
             for version in trees:
                 key = name, version
-                resident, peak = nodes[key].megabytes()
+                resident, anonymous = nodes[key].megabytes()
                 alone = (
                     f"; over alone {spread(cpu[key] / cpu[_ALONE, version])}"
                     if name == _AMONG_BONDS
@@ -57,7 +57,8 @@ def _compare(comparison: Comparison, setups: dict[str, Setup]) -> None:
                 print(
                     f"    {version:8}{np.median(cpu[key]):6.1%} of a core, "
                     f"{np.mean([stretch.rate for stretch in results[key]]):.1f} outputs/s, "
-                    f"{_latency(results[key])}, {resident:.0f} MB, peak {peak:.0f}{alone}",
+                    f"{_latency(results[key])}, {resident:.0f} MB, "
+                    f"{anonymous:.0f} of them anonymous{alone}",
                     flush=True,
                 )
 
