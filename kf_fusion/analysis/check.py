@@ -102,15 +102,20 @@ def _helps(detector: Detector, suspect: Suspect, before: Evidence, after: Eviden
     return suspect.severity == Severity.ERROR and any(second)
 
 
+def _findings(run: Evidence, uncured: Sequence[tuple[Suspect, str]] = ()) -> list[Problem]:
+    found = (clock_faults.in_hindsight(run, p) for p in findings.of_run(run, uncured))
+    return sorted(found, key=lambda problem: -problem.severity)
+
+
 def untried(run: Evidence) -> tuple[list[Problem], list[Suspect]]:
     """Return a run's findings and its likeliest suspect, with no further run to try a cure."""
     evident = (s for _, s in _suspects(run) if not s.is_guess and s.severity > Severity.NOTE)
     if (suspect := next(evident, None)) is None:
-        return findings.of_run(run), []
+        return _findings(run), []
     remedy = suspect.advice
     if suspect.cures:
         remedy = f"`kf_fusion check` will try whether it helps to {in_words(suspect.cures[0])}"
-    return findings.of_run(run, [(suspect, remedy)]), [suspect]
+    return _findings(run, [(suspect, remedy)]), [suspect]
 
 
 class Check:
@@ -123,7 +128,10 @@ class Check:
         engine: Callable[[Mapping[str, Any]], Engine],
         parameters: Mapping[str, Any],
         comparison: Comparison | None = None,
+        least: Severity = Severity.NOTE,
     ) -> None:
+        """Suspects that are less severe than `least` are passed over."""
+        self._least = least
         self._items, self._topics, self._engine = items, topics, engine
         self.first = self.last = self._run(parameters, comparison)
         self.cures: dict[str, Any] = {}
@@ -144,14 +152,14 @@ class Check:
                     break  # all else that is wrong may follow from it
         self.uncured = [suspect for suspect, _ in uncured]
         self.suspects = [suspect for suspect, _ in (*cured.values(), *uncured)]
-        found = [suspect.finding(in_words(cure)) for suspect, cure in cured.values()]
+        found = [s.finding(f"{in_words(cure)} (tried and helped)") for s, cure in cured.values()]
         told = {
             (name.partition(".")[0], e)
             for s, cure in cured.values()
             for name in cure
             for e in s.explains
         }
-        found += [p for p in findings.of_run(self.last, uncured) if (p.role, p.name) not in told]
+        found += [p for p in _findings(self.last, uncured) if (p.role, p.name) not in told]
         self.findings = sorted(found, key=lambda problem: -problem.severity)
 
     def _next(self) -> tuple[Detector, Suspect] | None:
@@ -159,7 +167,7 @@ class Check:
         for detector, suspect in _suspects(self.last):
             key, rank = (detector, suspect.role, suspect.name), _DETECTORS.index(detector)
             undoes = any(self._set_by.get(n, -1) >= rank for cure in suspect.cures for n in cure)
-            if key not in self._tried and not undoes:
+            if key not in self._tried and not undoes and suspect.severity >= self._least:
                 self._tried.add(key)
                 return detector, suspect
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import statistics
 from collections.abc import Iterator, Sequence
 
@@ -10,12 +11,13 @@ from kf_fusion.analysis.findings import Cure, Suspect
 from kf_fusion.calibration.estimate import Estimate
 from kf_fusion.fusion import status
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
-from kf_fusion.fusion.messages import Severity
+from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.parameters import DEFINITIONS
 from kf_fusion.sources.registry import Role
 
 _UNUSABLE = ("zero_stamp", "duplicate", "out_of_order", "bad_stamp")
-_APART = ("too_late", "ahead", "clock_offset")
+_EARLY = ("ahead", "clock_offset")
+_APART = ("too_late", *_EARLY)
 _MANY = 0.3  # of an input's samples
 _LATENCY = 0.2  # s; a stream that is recorded within this of its stamps has the recorder's clock
 _HEADROOM = 0.5  # s that max_delay leaves above the typical delay
@@ -88,6 +90,7 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
         return
     delays, counts = _delays(run, {}), status.inputs(run.core)
     own = delays.pop(run.imu)
+    leading = {p.role for p in run.engine.problems() if p.name == "clock_offset"}
     apart = [
         each
         for each, delay in delays.items()
@@ -95,7 +98,7 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
         and (
             abs(delay - own) > run.parameters["max_delay"]
             or (own < -_LATENCY / 2 and 0 <= delay < _LATENCY)  # the IMU is stamped in the future
-            or any(p.role == each.label and p.name == "clock_offset" for p in run.engine.problems())
+            or (each.label in leading and own - delay > _LATENCY / 2)
         )
     ]
     if not apart:
@@ -119,6 +122,31 @@ def other_clocks(run: Evidence) -> Iterator[Suspect]:
     severity = Severity.ERROR if is_lost else Severity.WARNING
     advice = "put the drivers on one clock"
     yield Suspect(moved[0].label, "time_offset", severity, cause, cures, advice, _APART)
+
+
+def in_hindsight(run: Evidence, problem: Problem) -> Problem:
+    """Take back the filter's advice of an offset, if the whole recording shows one clock.
+
+    The filter judges each sample as it comes, so it cannot tell the first one after a pause from
+    one that is stamped by another clock.
+    """
+    delays = _delays(run, {})
+    each = next((each for each in delays if each.label == problem.role), run.imu)
+    keeper = run.core.inputs[run.core.sequencer.admission.clock.keeper]
+    if problem.name not in _EARLY or each in (run.imu, keeper) or keeper not in delays:
+        return problem
+    is_rare = problem.count < _MANY * status.inputs(run.core)[each].received
+    if abs(delays[each] - delays[keeper]) > _LATENCY or not is_rare:
+        return problem
+    pause, severity = run.streams[keeper].longest_gap, problem.severity
+    text = "some stamps were ahead of the rest; an offset is no cure, so check the driver's stamps"
+    if pause > run.parameters["max_delay"]:
+        severity = Severity.NOTE
+        text = (
+            f"samples came early around a pause of {pause:.0f} s in the {keeper.label} input; "
+            "the clocks agree, so no offset is needed"
+        )
+    return dataclasses.replace(problem, severity=severity, message=text)
 
 
 def _name(each: Input) -> str:

@@ -96,7 +96,7 @@ def conventions(run: Evidence) -> Iterator[Suspect]:
         if each.role == Role.HEADING and tilt > math.pi - LEANING:
             cause = "it runs clockwise, as a heading from north in NMEA or NED does"
             advice = (
-                "no parameter cures that: publish π/2 less this angle, which is anticlockwise "
+                "no parameter cures that: publish 90° less this angle, which is anticlockwise "
                 f"from east, or set {each.label}.topic: '' to do without"
             )
             yield Suspect(each.label, "clockwise", Severity.WARNING, cause, [], advice)
@@ -160,9 +160,7 @@ def lever_arms(run: Evidence) -> Iterator[Suspect]:
             for e in run.survey.placed(arms)
             if np.abs(e.settled - e.assumed).max() > _SLIGHT_ARM
         }
-        cause = (
-            f"the turns show it to be {distance:.2f} m from where it is said to be, beside the IMU"
-        )
+        cause = f"the turns show it to be {distance:.2f} m from its given place relative to the IMU"
         yield Suspect(
             arm.each.label,
             "lever_arm",

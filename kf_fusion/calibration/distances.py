@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ from kf_fusion.calibration.tracks import Track, sampled
 from kf_fusion.jit.kernels import Array
 
 _SPANS = (2.0, 5.0, 12.0)  # s over which distances are compared; noisy fixes need the longer ones
+_SHORT_SPANS = (0.5, 1.0)  # s; these will do as well if the lever arms are known
 _FEWEST = 5  # spans
 _SHORTEST = 0.2  # m
 _GAP = 2.5  # s
 _ARM = 1.0  # m; σ of the distance between the two sensors
+_KNOWN_ARM = 0.02  # m; the same, once it has been calibrated
 _ITERATIONS = 8
 _AIMLESS = 0.5  # rad; courses that scatter more are noise
 _OUTLIER = 2.5  # σ; wheels slip and localisers jump
@@ -95,7 +98,7 @@ def _step(A: Array, values: Array, x: Array, prior: Array) -> tuple[Array, Array
     return P @ weighted @ values, P, noise
 
 
-def _ratio(our: Path, their: Path, edges: Array) -> Fitted | None:
+def _ratio(arm_stddev: float, our: Path, their: Path, edges: Array) -> Fitted | None:
     """Fit a scale, and where their sensor is from ours, to the lengths of their steps."""
     steps = _steps(our, edges)
     ours, theirs = (np.linalg.norm(s[:, 0], axis=1) for s in (steps, _steps(their, edges)))
@@ -103,7 +106,7 @@ def _ratio(our: Path, their: Path, edges: Array) -> Fitted | None:
         return None
     steps, theirs, rough = steps[both], theirs[both], np.median(theirs[both] / ours[both])
     steps[:, 0] *= rough
-    x, prior = np.array([1.0, 0, 0]), np.diag([0, _ARM**-2, _ARM**-2])
+    x, prior = np.array([1.0, 0, 0]), np.diag([0, arm_stddev**-2, arm_stddev**-2])
     for _ in range(_ITERATIONS):
         chords = x @ steps
         A = np.einsum("nki,ni->nk", steps, chords) / np.linalg.norm(chords, axis=1)[:, None]
@@ -133,17 +136,26 @@ def _veer(our: Path, their: Path, edges: Array) -> Fitted | None:
 
 
 def _surest(
-    fit: Callable[[Path, Path, Array], Fitted | None], ours: Path, theirs: Path
+    fit: Callable[[Path, Path, Array], Fitted | None],
+    ours: Path,
+    theirs: Path,
+    spans: tuple[float, ...] = _SPANS,
 ) -> Fitted | None:
     times = min(ours.times, theirs.times, key=len)
-    edges = (times[np.unique((times - times[0]) // span, return_index=True)[1]] for span in _SPANS)
+    edges = (times[np.unique((times - times[0]) // span, return_index=True)[1]] for span in spans)
     found = filter(None, (fit(ours, theirs, each) for each in edges))
     return min(found, key=lambda each: each.stddev, default=None)
 
 
-def ratio(ours: Path, theirs: Path) -> Fitted | None:
-    """Return the factor from our distances to theirs; None if the robot went nowhere."""
-    return _surest(_ratio, ours, theirs)
+def ratio(ours: Path, theirs: Path, arm: Array | None = None) -> Fitted | None:
+    """Return the factor from our distances to theirs; None if the robot went nowhere.
+
+    `arm` is from our sensor to theirs in base axes, and is fitted too unless it is given.
+    """
+    if arm is None:
+        return _surest(functools.partial(_ratio, _ARM), ours, theirs)
+    ours = ours._replace(places=ours.places + arm[:2] @ ours.axes.reshape(-1, 2, 3))
+    return _surest(functools.partial(_ratio, _KNOWN_ARM), ours, theirs, (*_SHORT_SPANS, *_SPANS))
 
 
 def veer(ours: Path, theirs: Path) -> Fitted | None:

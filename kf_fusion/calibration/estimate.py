@@ -59,6 +59,7 @@ class Estimate:
     visible: Array | bool = True  # false for a component that this motion cannot show at all
     is_confirmable: bool = True  # what is assumed may be exact, as from a drawing
     unit: float = 1.0  # the parameter, for a value of one
+    is_withheld: bool = False  # it has not proved itself, so what is assumed stands
 
     @property
     def name(self) -> str:
@@ -84,7 +85,17 @@ class Estimate:
     def settled(self) -> Array:
         """The value to use. One that the motion only confirms stays, for it may be exact."""
         confirmed = np.abs(self.value - self.assumed) < CONFIRMED * self.stddev
-        return np.where(self.shown & ~(confirmed & self.is_confirmable), self.value, self.assumed)
+        stays = (confirmed & self.is_confirmable) | self.is_withheld
+        return np.where(self.shown & ~stays, self.value, self.assumed)
+
+    def distance(self, other: Any) -> float:
+        """Return how many σ away a parameter's value is. A rotation is given as a quaternion."""
+        if self.start is None:
+            error = np.divide(other, self.unit) - self.value
+        else:
+            turn = rotations.multiply(other, rotations.inverse(self.rotation(self.value)))
+            error = rotations.to_rotation_vector(turn)
+        return float(np.linalg.norm(error / self.stddev))
 
     def rotation(self, turn: Array) -> Array:
         assert self.start is not None

@@ -47,7 +47,7 @@ def _middles(values: Array) -> Array:
     return (values[:, 1:] + values[:, :-1]) / 2
 
 
-def _attitudes(turns: Array) -> Array:
+def attitudes(turns: Array) -> Array:
     """Chain (w, n, 3) rotation vectors, in a number of passes that grows as log n."""
     q = rotations.from_rotation_vector(np.concatenate([0 * turns[:, :1], turns], axis=1))
     for power in range(math.ceil(math.log2(q.shape[1]))):
@@ -70,7 +70,7 @@ class Strapdown:
         changes = np.diff(sampled(imu.times, totals(imu), grid), axis=1)
         for beyond, end in ((grid[:, :-1] < imu.times[0], 0), (grid[:, 1:] > imu.times[-1], -1)):
             changes[beyond] = np.r_[imu.rate[end], imu.force[end]] * dt
-        attitude = _attitudes(changes[..., :3] - gyroscope_bias * dt)
+        attitude = attitudes(changes[..., :3] - gyroscope_bias * dt)
         pushes = (_middles(attitude) @ changes[..., 3:, None])[..., 0]
         rows = np.arange(len(times))[:, None]
         nearest = np.round(self._since / dt).astype(int)

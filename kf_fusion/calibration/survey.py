@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.calibration import distances, strapdown, tracks
+from kf_fusion.calibration import compass, distances, strapdown, tracks
 from kf_fusion.calibration.alignment import LEVEL, SQUARES, Alignment, align
 from kf_fusion.calibration.distances import Fitted
 from kf_fusion.calibration.estimate import ARM, OFFSET, ROTATION, SCALE, Estimate, estimate
@@ -72,6 +72,7 @@ class Survey:
         self.imu = self._mount_imu()
         self._mountings = mountings_with(run, {self.imu.name: self.imu.parameter(self.imu.settled)})
         self._upright = self._imu.turned(self.imu.rotation(self.imu.settled)) if self._imu else None
+        self._disturbed: set[Input] = set()
         self._alignments: dict[Input, Alignment | None] = {}
 
     def _choose_reference(self) -> Input | None:
@@ -139,15 +140,25 @@ class Survey:
     def _alignment(self, each: Input) -> Alignment | None:
         if each in self.tracks and each not in self._alignments:
             imu, mounting = self.imu.rotation(self.imu.settled), self._mountings.of(each).rotation
-            found = self._align(self.tracks[each], imu, mounting, self._arm(each))
+            found = self._align(track := self.tracks[each], imu, mounting, self._arm(each))
+            is_field = track.direction is not None
+            if (
+                found
+                and is_field
+                and self._upright
+                and compass.is_disturbed(self._upright, track, found)
+            ):
+                self._disturbed.add(each)
+                found = None
             self._alignments[each] = found
         return self._alignments.get(each)
 
     def _rotation_by_imu(self, each: Input) -> Estimate:
         zero, given = np.zeros(3), np.array(self._mountings.of(each).rotation)
         if each == self.reference or not (found := self._alignment(each)):
-            return estimate(each, ROTATION, zero, zero, _UNKNOWN, given)
-        turn = estimate(each, ROTATION, zero, found.turn, found.turn_stddev, found.start)
+            turn = estimate(each, ROTATION, zero, zero, _UNKNOWN, given)
+        else:
+            turn = estimate(each, ROTATION, zero, found.turn, found.turn_stddev, found.start)
         return dataclasses.replace(turn, visible=turn.least < ROTATION.sure)
 
     def _veer(self, each: Input) -> Fitted | None:
@@ -185,7 +196,7 @@ class Survey:
             return self._imu_rivals
         if each.source.mounting != ROTATION.name or each.role == Role.WHEEL:
             return np.zeros((0, 4))
-        if self.rotation(each).shown.all():
+        if self.rotation(each).shown.all() or each in self._disturbed:
             return np.zeros((0, 4))
         found = self._alignment(each)
         return (
@@ -248,6 +259,9 @@ class Survey:
     @functools.cached_property
     def ratios(self) -> dict[tuple[Input, Input], Fitted]:
         """For a relative sensor and another, the factor from the first's distances to theirs."""
+        return self._ratios(None)
+
+    def _ratios(self, known: Mountings | None) -> dict[tuple[Input, Input], Fitted]:
         paths = self._paths
         order = sorted(paths, key=lambda each: (each.role in _IN_A_MAP, each.role != Role.WHEEL))
         found = {}
@@ -255,14 +269,19 @@ class Survey:
             a, b = paths[ours], paths[theirs]
             if ours.role == Role.TWIST and not b.places[:, 2].any():
                 a = a._replace(places=a.places * (1, 1, 0))
-            if ours.role not in _IN_A_MAP and (ratio := distances.ratio(a, b)):
+            arm = None
+            if known is not None:
+                arm = np.subtract(known.of(theirs).translation, known.of(ours).translation)
+            if ours.role not in _IN_A_MAP and (ratio := distances.ratio(a, b, arm)):
                 doubt = 0.0 if theirs.role in _IN_A_MAP else _ODOMETRY_SCALE
                 found[ours, theirs] = Fitted(ratio.value, math.hypot(ratio.stddev, doubt))
         return found
 
-    def scale(self, each: Input) -> Estimate:
+    def scale(self, each: Input, known: Mountings | None = None) -> Estimate:
+        """Return the wheels' scale. With `known` lever arms, a shorter drive shows it."""
+        ratios = self.ratios if known is None else self._ratios(known)
         given = self._run.parameters[f"{each.label}.scale"]
-        own = [ratio for (ours, _), ratio in self.ratios.items() if ours == each]
+        own = [ratio for (ours, _), ratio in ratios.items() if ours == each]
         value, stddev = min(own, key=lambda ratio: ratio.stddev, default=(1.0, np.inf))
         found = estimate(each, SCALE, 1.0, value, stddev / value)
         # Against the accelerometer alone, the two scales cannot be told apart.
@@ -289,7 +308,7 @@ class Survey:
         shift, doubt = anchor.assumed - anchor.settled, np.where(anchor.shown, anchor.stddev, 0.0)
         own = estimate(self._run.imu, ARM, place, place + anchor.assumed - anchor.value, 0.0)
         return [
-            dataclasses.replace(own, stddev=anchor.stddev),
+            dataclasses.replace(own, stddev=anchor.stddev, is_withheld=anchor.is_withheld),
             *(
                 dataclasses.replace(arm, value=arm.value + shift, shared=doubt)
                 for arm in arms

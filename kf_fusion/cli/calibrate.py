@@ -47,7 +47,7 @@ def _imu(samples: Samples, given: Mapping[str, Any]) -> Result:
     gravity = np.linalg.norm(readings["accelerometer"].mean(axis=0))
     if not given["imu.gravity_removed"] and abs(gravity / STANDARD_GRAVITY - 1) > 0.2:
         raise InputError(
-            f"gravity reads {gravity:.3g}; "
+            f"gravity reads {gravity:.3g} where it should read 9.8 m/s²; "
             "give imu.accelerometer_scale or imu.gravity_removed with -p"
         )
     noises = {name: allan.analyse(name, values, rate) for name, values in readings.items()}

@@ -205,6 +205,43 @@ def test_a_compass_with_its_axes_swapped(tmp_path, capsys):
     assert cures(tmp_path, capsys, samples) == (["mag: turned"], expected)
 
 
+def hovering(t):
+    start = np.tanh(np.maximum(t - 2, 0) / 2) ** 2
+    swings = np.column_stack([np.sin(1.3 * t), np.sin(0.9 * t + 1), np.sin(t / 3)])
+    return 0.12 * start[:, None] * swings
+
+
+@pytest.mark.parametrize("disturbed", [False, True])
+def test_a_compass_that_motors_disturb_is_not_taken_for_a_turned_one(disturbed, tmp_path, capsys):
+    s = vehicle(posed(hovering), 40, mag_rate=10)
+    samples = copied(s.samples)
+    compass = samples.roles == Role.MAG
+    t, field = (samples.stamps[compass] - samples.stamps[0]) / SECOND, samples.values[compass, :3]
+    if disturbed:  # the currents follow the tilt that the motors cause, and the throttle
+        roll, pitch, _ = hovering(t).T
+        currents = np.column_stack([roll - pitch, roll + pitch, 0.2 * np.sin(t / 2)])
+        field = field + np.linalg.norm(field[0]) * currents
+    else:
+        field = field[:, [1, 0, 2]] * (1, -1, 1)
+    samples.values[compass, :3] = field
+    texts = [check(tmp_path, capsys, samples)[1]]
+    assert command("replay", tmp_path / "bag", "--output", tmp_path / "a.csv") == 0
+    texts.append(capsys.readouterr().out)
+    assert ["mag: turned" in text for text in texts] == [not disturbed] * 2
+    assert ["(tried and helped)" in text for text in texts] == [not disturbed, False]
+
+
+@pytest.mark.parametrize("after", [0.6, 8.0])
+def test_a_pause_in_logging_is_not_taken_for_another_clock(after, tmp_path, capsys):
+    samples = drive().samples
+    resumes = samples.stamps[samples.roles == Role.GNSS][-round(after * 5)]
+    samples = copied(samples[(samples.roles != Role.IMU) | (abs(samples.stamps - resumes) > 1e7)])
+    samples.stamps[samples.stamps >= resumes] += 109 * SECOND
+    _, text = check(tmp_path, capsys, samples)
+    assert re.search("gnss: ahead: .*a pause of 109 s", text)
+    assert not re.search("time_offset|tried and helped", text)
+
+
 def test_an_extra_input_has_findings_and_cures_of_its_own(tmp_path, capsys):
     samples = copied(drive().samples)
     samples.values[samples.roles == Role.GNSS, STATUS] = -2
