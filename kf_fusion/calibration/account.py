@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from kf_fusion.calibration.estimate import ARM, OFFSET, ROTATION, SCALE, Estimate, angles_of
-from kf_fusion.calibration.robot import WORSE, Calibration
+from kf_fusion.calibration.robot import Calibration
 from kf_fusion.calibration.survey import mountings_with
 from kf_fusion.calibration.tracks import Recording
+from kf_fusion.calibration.validation import WORSE
+from kf_fusion.jit.kernels import Array
 from kf_fusion.sources.registry import Role
 
 _MANOEUVRE = "speed up, brake and turn both ways, briskly"
+_TURNS = "turn both ways, tightly and with changes of speed"
+# What to record for a kind of parameter, and for its vertical component.
 _ADVICE = {
-    (
-        ARM,
-        False,
-    ): "turn both ways, tightly and with changes of speed; it needs positions good to centimetres",
+    (ARM, False): f"{_TURNS}; a lever arm needs positions that are good to centimetres",
     (ARM, True): "height cannot be seen on level ground; measure it, or pitch and roll the robot",
-    (
-        ROTATION,
-        False,
-    ): "turn both ways; a velocity alone cannot show the turn about its own direction",
+    (ROTATION, False): _TURNS,
     (ROTATION, True): _MANOEUVRE,
     (OFFSET, False): _MANOEUVRE,
-    (SCALE, False): "drive further, with GNSS, a localiser or odometry to compare with",
+    (SCALE, False): "drive further, and record an input of position to compare the distance with",
 }
-_IRON = "iron mimics all but a large turn; `kf_fusion calibrate mag` measures the iron"
+_IRON = "nearby iron can mimic any but a large rotation; `kf_fusion calibrate mag` measures it"
 _AXES = {ARM: ("x", "y", "z"), ROTATION: ("the turn about x", "the turn about y", "the yaw")}
 
 
@@ -38,12 +37,19 @@ def _numbers(values: Iterable[float], decimals: int = 3) -> str:
     )
 
 
+def _quantity(e: Estimate, values: Array) -> str:
+    """Write a parameter's numbers for a reader, who thinks of angles in degrees."""
+    return _numbers(np.degrees(values), 1) if e.kind == ROTATION else _numbers(values)
+
+
 def _was(first: Recording, e: Estimate) -> str:
     mountings, given = first.core.mountings, first.parameters[e.name]
     if e.kind in (OFFSET, SCALE):
         return f"was {given:g}"
     translation, rotation = mountings.of(e.each)
-    numbers = _numbers(translation if e.kind == ARM else angles_of(np.array(rotation)))
+    numbers = _quantity(
+        e, np.array(translation) if e.kind == ARM else angles_of(np.array(rotation))
+    )
     if given is not None:
         return f"was set to {numbers}"
     if mountings.frames.get(e.each) in (None, "", mountings.base):
@@ -56,8 +62,9 @@ def values(first: Recording, estimates: Sequence[Estimate]) -> Iterator[str]:
     rows = []
     for e in (e for e in estimates if e.shown.any()):
         stddev = np.where(e.shown, np.hypot(e.stddev, e.shared) * abs(e.unit), np.inf)
-        found = _numbers(np.atleast_1d(e.parameter(np.where(e.shown, e.value, e.assumed))))
-        rows.append((e.name, found, f"± {_numbers(stddev)} {e.kind.unit}", _was(first, e)))
+        found = _quantity(e, np.atleast_1d(e.parameter(np.where(e.shown, e.value, e.assumed))))
+        unit = "degrees" if e.kind == ROTATION else e.kind.unit
+        rows.append((e.name, found, f"± {_quantity(e, stddev)} {unit}", _was(first, e)))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
@@ -80,11 +87,16 @@ def joints(run: Recording, parameters: Mapping[str, object]) -> Iterator[str]:
         yield "</joint>"
 
 
-def advice(run: Recording, estimates: Sequence[Estimate]) -> Iterator[str]:
+def advice(
+    run: Recording, estimates: Sequence[Estimate], changed: Collection[str]
+) -> Iterator[str]:
     """Yield what to do about each value that the motion did not show, grouped by the cure."""
     lacking: dict[str, list[str]] = {}
     for e in estimates:
-        if e.kind == ROTATION and e.each.role == Role.MAG:
+        is_compass = e.kind == ROTATION and e.each.role == Role.MAG
+        if e.name in changed and (is_compass or not e.shown.any()):  # the validation has shown it
+            continue
+        if is_compass and not e.shown.any():
             lacking.setdefault(_IRON, []).append(e.name)
             continue
         for vertical in (False, True)[: 1 + (e.kind in _AXES)]:
@@ -96,19 +108,17 @@ def advice(run: Recording, estimates: Sequence[Estimate]) -> Iterator[str]:
     for cure, names in lacking.items():
         yield f"{', '.join(names)}: {cure}"
     if run.imu in run.topics and all(e.each.role != Role.IMU for e in estimates):
+        names = [name for name in ("imu.mounting_rpy", "imu.lever_arm") if name not in changed]
         yield (
-            "imu.mounting_rpy, imu.lever_arm: only wheels or platform: wheeled show the base "
-            "frame, so the IMU is taken to be mounted as given, and all is measured from it"
+            f"{', '.join(names)}: no input shows where the base frame is, so the other sensors "
+            "are measured from the IMU; if the robot rolls, set platform: wheeled"
         )
 
 
 def gains(found: Calibration) -> Iterator[str]:
     for label, ratio in found.gains.items():
         change = f"{abs(1 - ratio):.0%} {'smaller' if ratio <= 1 else 'larger'}"
-        warning = "; do not trust this calibration, and record again" if ratio > WORSE else ""
-        yield f"{label:13} {change if ratio else 'could not be fused before'}{warning}"
-    for label, ratio in found.refuted.items():
-        yield (
-            f"{label:13} is left as it was, since the values that were fitted made them "
-            f"{ratio - 1:.0%} larger; it has errors that no mounting or delay explains"
-        )
+        if ratio == 0 or math.isinf(ratio):
+            change = "is no longer fused" if ratio else "could not be fused before"
+        warning = "; it has an error that these values do not explain" if ratio > WORSE else ""
+        yield f"{label:13} {change}{warning}"

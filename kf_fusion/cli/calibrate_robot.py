@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import functools
+from collections.abc import Collection
 
 from kf_fusion.analysis.check import Check
 from kf_fusion.calibration import account, robot
+from kf_fusion.calibration.validation import HELD_OUT
 from kf_fusion.cli import common
 from kf_fusion.cli.check import filter_for, section
 from kf_fusion.errors import InputError
@@ -30,6 +32,31 @@ def _require_sound(check: Check) -> None:
             raise InputError(f"this has to be mended before the robot can be calibrated: {p}")
 
 
+def _results(check: Check, found: robot.Calibration) -> list[str]:
+    def measured(names: Collection[str]) -> list[str]:
+        return list(account.values(check.first, [e for e in found.estimates if e.name in names]))
+
+    shown = {e.name for e in found.estimates if e.shown.any()}
+    cures = [f"{n}: {v}, as `check` advises" for n, v in found.changes.items() if n not in shown]
+    held_out = f"the {HELD_OUT:.0%} of the recording that was not fitted"
+    return [
+        *section(
+            "changed, with one σ; a component that has a ?, or is within 2σ, stays as it was",
+            [*measured(found.changes), *cures] or ["nothing"],
+        ),
+        *section("confirmed as it was", measured(found.confirmed)),
+        *section(
+            f"left as it was, since the value found did not clearly help on {held_out}",
+            measured(shown - {*found.changes, *found.confirmed}),
+        ),
+        *section(
+            "for the URDF, in the place of the mounting parameters",
+            list(account.joints(check.first, found.changes)),
+        ),
+        *section(f"innovations on {held_out}", list(account.gains(found))),
+    ]
+
+
 def run(arguments: argparse.Namespace) -> int:
     atomic.refuse_to_overwrite(arguments.output, [arguments.bag, *arguments.params])
     atomic.require_replaceable(arguments.output)
@@ -44,35 +71,22 @@ def run(arguments: argparse.Namespace) -> int:
             )
         items = list(recording.read(bag, topics))
     engine = functools.partial(Engine, filter_for(items), announce=common.announce)
-    check = Check(items, topics, engine, given)
+    # A note may be no fault: a base frame can really lie on its side.
+    check = Check(items, topics, engine, given, least=Severity.WARNING)
     _require_sound(check)
     faulty = {s.role: s.finding(s.advice) for s in check.uncured if s.severity > Severity.NOTE}
     found = robot.calibrate(check.last, check.last.samples, engine, given, faulty)
-    advice = [*account.advice(check.last, found.estimates), *map(str, faulty.values())]
-    cures = {name: value for name, value in check.cures.items() if name not in found.dropped}
-    measured = robot.parameters_of(found.estimates)
-    gains = section(
-        f"innovations on the {robot.HELD_OUT:.0%} of the recording that was not fitted",
-        list(account.gains(found)) or ["there are too few to compare"],
-    )
-    if not (values := cures | measured):
-        print(common.printable("\n".join([*section("not shown", advice), *gains])))
+    advice = account.advice(check.last, found.estimates, found.changes)
+    unseen = section("not shown", [*advice, *map(str, faulty.values())])
+    if not found.changes and not any(e.shown.any() for e in found.estimates):
+        print(common.printable("\n".join(unseen)))
         raise InputError("the motion showed nothing, so nothing is written; see what to record")
-    shown = list(account.values(check.first, found.estimates))
-    shown += [f"{n}: {v}, as `check` advises" for n, v in cures.items() if n not in measured]
-    lines = [
-        *section(
-            "found, with one σ; what has a ?, or is within 2σ of what it was, stays as it was",
-            shown,
-        ),
-        *section(
-            "for the URDF, in the place of the mounting parameters",
-            list(account.joints(check.last, values)),
-        ),
-        *section("not shown", advice),
-        *gains,
-        *(f"warning: {note}" for note in bag.notes),
-    ]
+    lines = [*_results(check, found), *unseen, *(f"warning: {note}" for note in bag.notes)]
+    # A confirmed parameter is repeated as given, but a transform is not copied: it would be frozen.
+    values = {name: given[name] for name in found.confirmed if given[name] is not None}
+    values |= found.changes
+    if not values:  # a parameter file has to set something
+        values = {"imu.time_offset": given["imu.time_offset"]}
     if extras := given["extra_inputs"]:  # the file could not be loaded without them
         values = {
             "extra_inputs": extras,

@@ -63,6 +63,7 @@ def test_a_rover_is_calibrated_with_no_first_guess(tmp_path, capsys):
         r'<child link="antenna"/>\s+<origin xyz="0\.[56]\d\d -0\.[23]\d\d 0.900"', text
     )
     assert re.search(r"gnss.lever_arm \(z\).*height cannot be seen on level ground", text)
+    assert re.search(r"imu.mounting_rpy +17[12]\.\d 1[012]\.\d -11[345]\.\d +± .* degrees", text)
     assert int(re.search(r"gnss +(\d+)% smaller", text)[1]) > 25
 
 
@@ -79,6 +80,43 @@ def test_what_the_motion_confirms_stays_exactly_as_it_was(tmp_path, capsys):
     words = ("-p", "gnss.lever_arm:=[0.6,-0.3,0.0]")
     found = calibrate(tmp_path, capsys, rover(lever_arm=ANTENNA).samples, *words)[2]
     assert found == {"gnss.lever_arm": list(ANTENNA), "gnss.time_offset": 0.0}
+
+
+@pytest.mark.parametrize("arm", [(0.15, -0.1, 0.0), ANTENNA])
+def test_a_value_that_fits_only_the_fitted_part_is_not_written(arm, tmp_path, capsys):
+    samples, centred = copied(rover(lever_arm=arm).samples), rover().samples
+    held_out = samples.stamps > samples.stamps[0] + 40 * SECOND
+    samples.values[held_out] = centred.values[held_out]
+    status, text, found = calibrate(tmp_path, capsys, samples)
+    assert (status, found) == (0, {"gnss.time_offset": 0.0})
+    measured = re.search(r"did not clearly help.*\n +gnss.lever_arm +(\S+)", text)[1]
+    assert float(measured) == pytest.approx(arm[0], abs=0.04)
+    assert "<joint" not in text
+
+
+def test_a_slight_error_that_costs_nothing_is_only_printed(tmp_path, capsys):
+    samples = rover(lever_arm=(0.0, 0.0, 0.0), wheel_rate=10).samples
+    _, text, found = calibrate(tmp_path, capsys, samples, "-p", "imu.lever_arm:=[0.08,0.0,0.0]")
+    assert "imu.lever_arm" not in found
+    assert re.search(r"did not clearly help.*\n(.*\n)* +imu.lever_arm +-?0.0[012]", text)
+
+
+def test_a_recording_that_ends_at_rest_is_validated_on_its_motion(tmp_path, capsys):
+    def stopping(t):
+        velocity, q = weaving(38 - np.logaddexp(0, 38 - t))
+        return velocity / (1 + np.exp(t - 38))[:, None], q
+
+    sensors = {"fix_stddev": 0.02, "velocity_rate": 0, "mag_rate": 0, "lever_arm": ANTENNA}
+    found = calibrate(tmp_path, capsys, vehicle(stopping, 55, **sensors).samples)[2]
+    assert found["gnss.lever_arm"] == pytest.approx(ANTENNA, abs=0.08)
+
+
+def test_a_mounting_that_is_written_is_not_listed_as_unseen(tmp_path, capsys):
+    samples = copied(rover(mag_rate=10).samples)
+    samples.values[samples.roles == Role.MAG, :3] *= (1, -1, -1)
+    _, text, found = calibrate(tmp_path, capsys, samples)
+    assert angle_between(found["mag.mounting_rpy"], (np.pi, 0, 0)) < 0.05
+    assert "mag.mounting_rpy" not in text.partition("not shown:")[2]
 
 
 def test_a_robot_that_stood_still_is_told_what_to_record(tmp_path, capsys):
