@@ -133,7 +133,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         lines.append(_write(arguments, given, check))
     elif check.cures:
-        lines.append("Each cure above was tried and helped. --output PARAMS.yaml writes them down.")
+        lines.append("--output PARAMS.yaml writes down the cures that are marked as tried.")
     print(common.printable("\n".join(lines)))
     if stops := [finding for finding in check.findings if finding.severity == Severity.ERROR]:
         common.announce(common.printable(f"this would stop fusion: {stops[0]}"))
