@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kf_fusion.calibration import strapdown, tracks
-from kf_fusion.calibration.estimate import ARM, OFFSET, ROTATION, SCALE, Kind
+from kf_fusion.calibration.estimate import ARM, CONFIRMED, OFFSET, ROTATION, SCALE, Kind
 from kf_fusion.calibration.innovations import Predictor
 from kf_fusion.calibration.survey import Survey, mountings_with
 from kf_fusion.calibration.tracks import Recording
@@ -68,6 +68,15 @@ class _Gain(NamedTuple):
 
     value: float
     replicates: Array  # the same with each block left out in turn, for the jackknife
+
+    def bound(self, sigmas: float) -> float:
+        """Return the value plus so many of its standard errors."""
+        stddev = np.std(self.replicates) * math.sqrt(np.size(self.replicates) - 1)
+        return self.value + sigmas * float(stddev)
+
+    @property
+    def is_harm(self) -> bool:
+        return self.bound(-CONFIRMED) > math.log(WORSE)
 
 
 class Validation:
@@ -156,21 +165,19 @@ class Validation:
         """
         gains = self._gains(before, after)
         own = gains.get(each.label)
-        if own is not None and (math.isinf(own.value) or own.value > math.log(WORSE)):
+        if own is not None and (math.isinf(own.value) or own.is_harm):
             return own.value < 0
         finite = [gain for gain in gains.values() if math.isfinite(gain.value)]
-        total = sum(gain.value for gain in finite)
-        replicates = sum(gain.replicates for gain in finite)
-        stddev = np.std(replicates) * math.sqrt(max(len(self._blocks) - 1, 0))
-        if total + _CLEARLY * stddev < math.log(_BETTER):
+        total = _Gain(sum(g.value for g in finite), np.sum([g.replicates for g in finite], axis=0))
+        if total.bound(_CLEARLY) < math.log(_BETTER):
             return True
         old, new = (self._value(each, kind, values) for values in (before, after))
         is_learnt = kind == SCALE or (kind == ROTATION and each == self._run.imu)
         is_gross = _size(kind, old, new) > kind.rough
-        if total > math.log(WORSE) or not (is_learnt or is_gross):
+        if total.is_harm or not (is_learnt or is_gross):
             return False
-        falls = is_gross and total + _CLEARLY * stddev < 0
-        return bool(falls) or self._is_repeated(each, kind, old, new, after)
+        falls = is_gross and total.bound(_CLEARLY) < 0
+        return falls or self._is_repeated(each, kind, old, new, after)
 
 
 def _size(kind: Kind, old: Array, new: Array) -> float:

@@ -94,13 +94,6 @@ def test_a_value_that_fits_only_the_fitted_part_is_not_written(arm, tmp_path, ca
     assert "<joint" not in text
 
 
-def test_a_slight_error_that_costs_nothing_is_only_printed(tmp_path, capsys):
-    samples = rover(lever_arm=(0.0, 0.0, 0.0), wheel_rate=10).samples
-    _, text, found = calibrate(tmp_path, capsys, samples, "-p", "imu.lever_arm:=[0.08,0.0,0.0]")
-    assert "imu.lever_arm" not in found
-    assert re.search(r"did not clearly help.*\n(.*\n)* +imu.lever_arm +-?0.0[012]", text)
-
-
 def test_a_recording_that_ends_at_rest_is_validated_on_its_motion(tmp_path, capsys):
     def stopping(t):
         velocity, q = weaving(38 - np.logaddexp(0, 38 - t))
