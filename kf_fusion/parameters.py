@@ -9,11 +9,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from kf_fusion.errors import ParameterError
-from kf_fusion.sources.registry import SENSORS, Role
+from kf_fusion.sources.registry import SENSORS
 from kf_fusion.sources.source import Parameter, Source
 
 _MOST_EXTRAS = 8
-_EXTRA_ROLES = {role.label: role for role in SENSORS if role != Role.IMU}
+_EXTRA_ROLES = {role.label: role for role in SENSORS}
 
 
 def _vector(name: str, unit: str, effect: str, limit: float) -> Parameter:
@@ -113,6 +113,8 @@ def _fault(name: str, value: Any) -> str | None:
         a, b, c, d, e, f, g, h, i = value
         if a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) == 0:
             return "must be an invertible matrix"
+    if name.endswith(".use_orientation") and name != "imu.use_orientation" and value:
+        return "is for the first IMU only; give this topic to an input with the role heading too"
     if name.endswith("_frame") and not value:
         return "must not be empty"
     return None

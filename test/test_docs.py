@@ -60,6 +60,7 @@ EXPECTED = {
     "A localiser beside GNSS": ("pose.topic", "amcl_pose"),
     "A drone": ("odometry.topic", "vio/odom"),
     "A submersible": ("pressure.medium", "water"),
+    "A second IMU": ("spare.role", "imu"),
     "A simulator": ("wheel.topic", "odom"),
 }
 

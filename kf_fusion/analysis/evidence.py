@@ -17,6 +17,7 @@ from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.estimates import Estimates, parts
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.samples import Samples, concatenate
+from kf_fusion.inertial.sample import ACCELEROMETER
 from kf_fusion.io.recording import Frame, Link, Run
 from kf_fusion.jit.kernels import Array, Integers
 from kf_fusion.sources import gnss
@@ -60,6 +61,8 @@ def belong_to(samples: Samples, each: Input) -> Array:
 def usable(samples: Samples, each: Input, parameters: Mapping[str, Any]) -> Samples:
     """Return an input's samples, but for those with no stamp and fixes that are none."""
     own = samples[belong_to(samples, each) & (samples.stamps > 0)]
+    if not parameters.get(f"{each.label}.use_accelerometer", True):
+        own.values[:, ACCELEROMETER] = 0
     if each.role != Role.GNSS:
         return own
     lenient = parameters[f"{each.label}.accept_unknown_status"]

@@ -37,7 +37,7 @@ _MANOEUVRE_TIME = 0.7  # s for which a receiver is upset by a manoeuvre
 _GENTLE = 0.05  # m/s²; vibration is smoothed until it is as small as a gentle manoeuvre...
 _LONGEST_SMOOTHING = 1.0  # ...or for this many seconds
 _UP_TIME = 2.0  # s; a few strides
-_SUSPECT_TIME = 1.5  # s in which an error from a gap shows
+SUSPECT_TIME = 1.5  # s in which an error from a gap shows
 
 
 @kernel
@@ -55,7 +55,7 @@ def take_readings(nav: Navigation, imu: Imu, step: Increment, has_felt: bool) ->
     nav.rate, nav.rate_reading = sub(rate, step.gyroscope_bias), rate
     nav.acceleration = add(map_force, add(take(nav.x, GRAVITY), step.gravity_variation))
     if imu.gap > _RECENT or (has_felt and not nav.has_force):
-        suspect_imu(nav, T + _SUSPECT_TIME)
+        suspect_imu(nav, T + SUSPECT_TIME)
     return force, map_force
 
 

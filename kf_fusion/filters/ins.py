@@ -101,6 +101,8 @@ def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
         rate = rate if has_rate else levelling.rate_stand_in(nav)
         force = force if has_force else levelling.force_stand_in(nav, rate)
     imu.read(f.imu, rate, force, dt)
+    if row[sample.SUSPECT]:
+        navigation.suspect_imu(nav, propagation.SUSPECT_TIME)
     if dt > _READING_TIME and f.imu.gap > 0:
         share, steady = _READING_TIME / dt, levelling.rate_stand_in(nav)
         f.imu.interval_rate = blend(steady, f.imu.interval_rate, share)

@@ -6,11 +6,11 @@ import enum
 
 import numpy as np
 
-from kf_fusion.fusion import poses, units
+from kf_fusion.fusion import poses, redundancy, units
 from kf_fusion.fusion.clock import Clock, take_imu, take_other
 from kf_fusion.fusion.poses import Poses
+from kf_fusion.fusion.redundancy import Imus, stream_of
 from kf_fusion.fusion.timeline import CAPACITY, Timeline, backlog, insert, slot
-from kf_fusion.fusion.units import Units
 from kf_fusion.geometry.vector import take
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
@@ -42,7 +42,7 @@ class Need(enum.IntEnum):
 class Admission(Record):
     health: Health
     clock: Clock
-    units: Units
+    imus: Imus
     poses: Poses
     alarm: int  # the stamp at which the clock is to call on Python, or zero
     row: Array = array(WIDTH)
@@ -51,18 +51,29 @@ class Admission(Record):
 
 
 @kernel
-def _admit_imu(admission: Admission, timeline: Timeline, c: Settings, stamp: int) -> bool:
-    row, health = admission.row, admission.health
+def _admit_imu(
+    admission: Admission, timeline: Timeline, c: Settings, index: int, stamp: int
+) -> bool:
+    row, health, imus = admission.row, admission.health, admission.imus
     if c.uses_accelerometer and row[sample.HAS_FORCE]:
         force, since = (
             take(row, sample.ACCELEROMETER),
-            (stamp - int(admission.last_stamps[IMU])) * 1e-9,
+            (stamp - int(admission.last_stamps[index])) * 1e-9,
         )
-        units.watch(admission.units, health, take(row, sample.GYROSCOPE), force, since)
+        units.watch(
+            stream_of(imus.streams, index).units,
+            health,
+            index,
+            take(row, sample.GYROSCOPE),
+            force,
+            since,
+        )
         if admission.clock.newest_imu == 0 and not units.feels_gravity(force):
-            count(health, IMU, Event.BEFORE_START)
+            count(health, index, Event.BEFORE_START)
             return True
-    return take_imu(admission.clock, timeline, health, c, stamp, row)
+    if index == IMU and not imus.heard:
+        return take_imu(admission.clock, timeline, health, c, stamp, row)
+    return redundancy.take_any(imus, admission.clock, timeline, health, c, index, stamp, row)
 
 
 @kernel
@@ -145,8 +156,8 @@ def _admit_as(
         count(health, index, verdict)
         return Need.NOTHING
     if not (
-        _admit_imu(admission, timeline, c, shifted)
-        if index == IMU
+        _admit_imu(admission, timeline, c, index, shifted)
+        if sensor.role == Role.IMU
         else _admit_other(admission, timeline, c, sensor, shifted)
     ):
         health.counts[index, 0] -= 1

@@ -236,11 +236,8 @@ class Core:
 
     def counts(self) -> Integers:
         """Return how often each event has happened to each input."""
-        return (
-            self.past_counts
-            + protocol.health(self.filter).counts
-            + self.sequencer.admission.health.counts
-        )
+        filtered, admitted = protocol.health(self.filter), self.sequencer.admission.health
+        return np.maximum(self.past_counts + filtered.counts + admitted.counts, 0)
 
     def restart(self) -> None:
         """Start a fresh filter. The datum, the counts and the odom frame carry on."""

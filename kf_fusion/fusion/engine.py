@@ -47,7 +47,7 @@ class Engine:
     def feed(self, samples: Samples) -> Estimates:
         """Take in samples in their order of arrival; return an estimate for each IMU sample.
 
-        An IMU sample that comes first, or after a gap, has its estimate with the next one.
+        An IMU sample that comes first, follows a gap or leaps has its estimate with the next one.
         """
         stamps = np.require(samples.stamps, np.int64, ["C", "W"])
         roles = np.require(samples.roles, np.int64, ["C", "W"])

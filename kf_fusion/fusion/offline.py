@@ -46,15 +46,12 @@ def fuse(
         return engine, _smoothed(engine, samples) if smooth else engine.feed(samples)
 
     engine, estimates = run(samples)
-    is_imu = samples.roles == Role.IMU
-    if is_imu.any() and not fill_gaps:
-        offset = int(core_of(engine).parameters["imu.time_offset"] * 1e9)
-        stamps = samples.stamps[is_imu] + offset
-        if not np.array_equal(estimates.stamps, stamps):
-            order = _imu_in_time(samples, stamps, estimates.stamps)
-            if order is not None:
-                engine, estimates = run(samples[order])
-            estimates = estimates[np.isin(estimates.stamps, stamps)]
+    imu, stamps = _of_imus(engine, samples)
+    if len(imu) and not fill_gaps and not np.array_equal(estimates.stamps, stamps):
+        order = _imu_in_time(samples, imu, stamps, estimates.stamps)
+        if order is not None:
+            engine, estimates = run(samples[order])
+        estimates = estimates[np.isin(estimates.stamps, stamps)]
     estimates.problems = _problems(engine, samples, estimates)
     for problem in estimates.problems:
         if problem.severity == Severity.ERROR:
@@ -68,7 +65,23 @@ def _smoothed(engine: Engine, samples: Samples) -> Estimates:
     return join(list(smoother.finish()))
 
 
-def _imu_in_time(samples: Samples, stamps: Integers, estimated: Integers) -> Integers | None:
+def _of_imus(engine: Engine, samples: Samples) -> tuple[Integers, Integers]:
+    """Return the indices of the samples that are any IMU's, and their stamps with the offset."""
+    core = core_of(engine)
+    inputs = number_inputs(core, samples.roles, samples.extras)
+    offsets = {
+        each: int(core.parameters[f"{each.label}.time_offset"] * 1e9)
+        for each in core.inputs
+        if each.role == Role.IMU
+    }
+    imu = np.flatnonzero(np.isin(inputs, list(offsets)))
+    shifts = np.array([offsets.get(each, 0) for each in core.inputs], np.int64)
+    return imu, samples.stamps[imu] + shifts[inputs[imu]]
+
+
+def _imu_in_time(
+    samples: Samples, imu: Integers, stamps: Integers, estimated: Integers
+) -> Integers | None:
     """Return an order of arrival in which no IMU sample is overtaken, if any has been.
 
     An engine never goes back on what it has given out. So an IMU sample that comes after another
@@ -77,7 +90,6 @@ def _imu_in_time(samples: Samples, stamps: Integers, estimated: Integers) -> Int
     if np.isin(estimated, stamps).all():
         return None
     places = np.arange(len(samples), dtype=float)
-    imu = np.flatnonzero(samples.roles == Role.IMU)
     due = np.searchsorted(np.maximum.accumulate(samples.stamps), stamps, side="right") - 0.5
     places[imu] = np.maximum.accumulate(
         np.where(np.isin(stamps, estimated), imu, np.minimum(due, imu))

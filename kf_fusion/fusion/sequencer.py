@@ -74,9 +74,20 @@ def _emit(
         output.follow_path(sequencer.odom, stamp, protocol.path(f), motion)
         output.write_row(rows[sequencer.rows], sequencer.odom, c, stamp, motion)
         keys[sequencer.rows, 0], keys[sequencer.rows, 1] = stamp, sequencer.descriptions - 1
-        sequencer.rows += 1
-        if stamp <= sequencer.admission.clock.newest_imu:
-            count(sequencer.admission.health, IMU, Event.FUSED)
+        clock = sequencer.admission.clock
+        sequencer.rows += int(stamp > clock.muted)
+        if stamp <= clock.newest_imu:
+            count(sequencer.admission.health, clock.imu, Event.FUSED)
+
+
+@kernel
+def _follow_clock(sequencer: Sequencer) -> None:
+    """Let odom run on across a step of the clock, while the rows' stamps never go back."""
+    clock = sequencer.admission.clock
+    clock.muted = max(clock.muted, sequencer.emitted)
+    sequencer.emitted += clock.unshifted
+    sequencer.odom.stamp += clock.unshifted if sequencer.odom.stamp else 0
+    clock.unshifted = 0
 
 
 @kernel
@@ -141,6 +152,8 @@ def run(
         if timeline.restore:
             protocol.restore(f, memory, snapshots[timeline.restore - 1])
             timeline.restore, sequencer.odom.revised = 0, True
+        if admission.clock.unshifted:
+            _follow_clock(sequencer)
         horizon = admission.clock.newest - sequencer.lag
         while admission.clock.newest > 0:
             stamp = int(timeline.stamps[slot(timeline.cursor)])

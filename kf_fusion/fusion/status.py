@@ -119,6 +119,10 @@ def waiting_for(core: Core) -> Role | None:
     return None if protocol.ready(core.filter) else Role.ATTITUDE
 
 
+def imu_in_use(core: Core) -> Input:
+    return core.inputs[core.sequencer.admission.clock.imu]
+
+
 def locating_inputs(core: Core) -> list[Input]:
     """Return the inputs that could measure the position in map.
 
@@ -246,7 +250,9 @@ def _events(core: Core) -> list[Problem]:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_SIMULATOR_START)
         if event == Event.IMU_SILENT and core.parameters["imu.topic"] == "":  # there is none
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_NO_IMU)
-        if event == Event.TOO_LATE and r == Role.IMU:
+        if event == Event.IMU_FAULT and r == Role.IMU and core.parameters["imu.topic"] == "":
+            continue
+        if event == Event.TOO_LATE and core.inputs[r].role == Role.IMU:
             text = TEXTS["too_late"].format(size=sizes[r, e])
             problem = dataclasses.replace(problem, message=text)
         share = count / max(counts[r, Event.RECEIVED], _MANY)

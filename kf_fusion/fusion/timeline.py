@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kf_fusion.inertial.sample import IMU, WIDTH
+from kf_fusion.geometry.vector import take
+from kf_fusion.inertial.sample import GYROSCOPE, IMU, WIDTH
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
 
@@ -142,6 +143,33 @@ def due_snapshot(timeline: Timeline, max_delay: float) -> int:
     timeline.snapshots += 1
     timeline.oldest_snapshot = max(timeline.oldest_snapshot, timeline.snapshots - SNAPSHOTS)
     return i
+
+
+@kernel
+def shift(timeline: Timeline, step: int) -> None:
+    """Add so many nanoseconds to every stamp, as the clock itself has."""
+    for i in range(CAPACITY):
+        timeline.stamps[i] += step
+    for i in range(SNAPSHOTS):
+        timeline.snapshot_now[i] += step
+        timeline.snapshot_sensed[i] += step
+    timeline.now, timeline.sensed = timeline.now + step, timeline.sensed + step
+    timeline.origin += step
+
+
+@kernel
+def is_of_the_past(timeline: Timeline, stamp: int, values: Array, period: float) -> bool:
+    """Tell whether an old IMU sample is a copy of one in the history, or fills a hole in it."""
+    later = stamp
+    for entry in range(timeline.end - 1, max(timeline.end - CAPACITY, -1), -1):
+        i = slot(entry)
+        if timeline.inputs[i] == IMU:
+            if timeline.stamps[i] == stamp:
+                return take(timeline.values[i], GYROSCOPE) == take(values, GYROSCOPE)
+            if timeline.stamps[i] < stamp:
+                return (later - int(timeline.stamps[i])) * 1e-9 > 1.5 * period
+            later = int(timeline.stamps[i])
+    return True
 
 
 def clear(timeline: Timeline) -> None:

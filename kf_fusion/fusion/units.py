@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from kf_fusion.geometry.vector import ZERO, Vec3, add, cross, norm, scale, sub, unit
-from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, report
 from kf_fusion.jit.kernels import Record, kernel, record
 
@@ -39,24 +38,24 @@ def feels_gravity(force: Vec3) -> bool:
 
 
 @kernel
-def _judge(units: Units, health: Health) -> None:
+def _judge(units: Units, health: Health, index: int) -> None:
     gravity, T = units.gravity / units.blocks, units.total_duration
     if _ONE_G[0] < gravity < _ONE_G[1] and units.seen < 5 * T:
-        report(health, sample.IMU, Event.IN_G, gravity)
+        report(health, index, Event.IN_G, gravity)
     elif gravity <= _LEAST_GRAVITY:
-        report(health, sample.IMU, Event.NO_GRAVITY, gravity)
+        report(health, index, Event.NO_GRAVITY, gravity)
     elif gravity >= _GREATEST_GRAVITY:
-        report(health, sample.IMU, Event.WRONG_SCALE, gravity)
+        report(health, index, Event.WRONG_SCALE, gravity)
     elif (units.tumble > _TUMBLE * T and units.tumble > _DISAGREEMENT * units.seen) or (
         units.spin > _SPIN * T and units.spin > 2 * _DISAGREEMENT * units.seen
     ):
-        report(health, sample.IMU, Event.IN_DEGREES, units.spin / T)
+        report(health, index, Event.IN_DEGREES, units.spin / T)
     units.blocks = 0
     units.total_duration = units.gravity = units.spin = units.tumble = units.seen = 0.0
 
 
 @kernel
-def watch(units: Units, health: Health, rate: Vec3, force: Vec3, dt: float) -> None:
+def watch(units: Units, health: Health, index: int, rate: Vec3, force: Vec3, dt: float) -> None:
     units.rate_sum, units.force_sum = add(units.rate_sum, rate), add(units.force_sum, force)
     units.samples += 1
     units.duration += min(max(dt, 0.0), _BLOCK)
@@ -72,4 +71,4 @@ def watch(units: Units, health: Health, rate: Vec3, force: Vec3, dt: float) -> N
     units.rate_sum = units.force_sum = ZERO
     units.samples, units.duration, units.up = 0, 0.0, up
     if units.blocks == _BLOCKS:
-        _judge(units, health)
+        _judge(units, health, index)

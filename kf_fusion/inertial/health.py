@@ -51,6 +51,8 @@ class Event(enum.IntEnum):
     NO_RATE = enum.auto()
     NO_FORCE = enum.auto()
     IMU_SILENT = enum.auto()
+    IMU_FAULT = enum.auto()
+    CLOCK_STEP = enum.auto()
     BAD_TWIST = enum.auto()
     BAD_POSE = enum.auto()
     DOUBTED = enum.auto()

@@ -19,6 +19,7 @@ GYROSCOPE = slice(0, 3)
 ACCELEROMETER = slice(3, 6)
 HAS_RATE, HAS_FORCE = 13, 14  # of a screened IMU sample: whether each was measured
 FROZEN = 11  # of the same: it repeats the last, as only a frozen IMU would
+SUSPECT = 12  # of the same: another IMU disagrees with it, or the sample before it was corrupt
 
 TIME = 15  # s from an arbitrary start; for screening, which compares a sample with the last
 SHIFT = 14  # s by which any other screened sample was moved back from its stamp

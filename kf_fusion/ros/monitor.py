@@ -11,6 +11,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 
 from kf_fusion.fusion import messages, status
+from kf_fusion.fusion.clock import timekeeper
 from kf_fusion.fusion.engine import Engine, core_of
 from kf_fusion.fusion.inputs import IMU_HEADING, Input
 from kf_fusion.fusion.messages import Problem, Severity
@@ -81,7 +82,7 @@ class Monitor:
 
     def _is_bridged(self, now: float) -> bool:
         """Tell whether another input keeps the estimates coming in the IMU's place."""
-        keeper = self._core.inputs[self._core.sequencer.admission.clock.keeper]
+        keeper = self._core.inputs[timekeeper(self._core.sequencer.admission.clock)]
         return keeper != self._imu and now - self._heard[keeper] < _SILENCE
 
     def _unused(self) -> Iterator[Problem]:
@@ -268,6 +269,7 @@ class Monitor:
             for name, known in status.observable(core).items()
         }
         values |= {"resets": status.resets(core), "datum": core.datum[:3] if core.datum else "none"}
+        values["imu_in_use"] = status.imu_in_use(core).label if status.has_imu(core) else "none"
         level = Severity.WARNING if warning else Severity.NOTE
         array = DiagnosticArray(
             status=[self._status("filter", level, warning or "running", values)]

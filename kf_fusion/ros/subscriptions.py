@@ -40,7 +40,7 @@ def input_topics(node: Any, core: Core) -> dict[Input, str]:
             except Exception:  # its class depends on the fault, and on rclpy's version
                 raise ParameterError(parameter, f"is not a valid topic name: {name!r}") from None
     can_start = core.settings.bridges_imu and any(e.source.pace == Pace.STARTS for e in topics)
-    if core.inputs[Role.IMU] not in topics and not can_start:
+    if all(each.role != Role.IMU for each in topics) and not can_start:
         raise ParameterError("imu.topic", "is empty, and no other input can start this filter")
     return topics
 

@@ -20,6 +20,7 @@ from kf_fusion.geometry.vector import UP, ZERO, Vec3, add, norm, put, scale, tak
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count, report
 from kf_fusion.inertial.settings import Sensor, Settings
+from kf_fusion.jit.dispatch import viewer
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.sources.repeats import Repeats, is_frozen
 from kf_fusion.sources.screening import GREATEST_RATE, OK, is_rotation
@@ -36,6 +37,12 @@ class Config(Record):
     gyroscope_scale: float
     accelerometer_scale: float
     gravity_removed: bool
+    use_accelerometer: bool
+    gyroscope_noise_density: float
+    gyroscope_random_walk: float
+    accelerometer_noise_density: float
+    accelerometer_random_walk: float
+    was_too_fast: bool
     has_read_rate: bool
     has_read_force: bool
     # For an IMU whose rate has to be had from its orientation.
@@ -46,14 +53,26 @@ class Config(Record):
     repeats: Repeats
 
 
+_config_of = viewer(Config)
+
+
+@kernel
+def use_noise_of(c: Settings, index: int) -> None:
+    """Give the filter the noise figures of the IMU that drives it."""
+    config = _config_of(c.inputs, index)
+    c.gyroscope_noise_density = config.gyroscope_noise_density
+    c.gyroscope_random_walk = config.gyroscope_random_walk
+    c.accelerometer_noise_density = config.accelerometer_noise_density
+    c.accelerometer_random_walk = config.accelerometer_random_walk
+
+
 @kernel
 def _rate_from_orientation(config: Config, q: Quat, time: float) -> Vec3:
     dt, turn = time - config.time, quaternion.log(multiply(conjugate(config.orientation), q))
     if 0 < dt < _LONGEST_INTERVAL:
         config.rate = scale(turn, 1 / dt)
         config.has_turned = config.has_turned or norm(turn) > 0
-    if not -_LONGEST_INTERVAL < dt <= 0:
-        config.orientation, config.time = q, time
+    config.orientation, config.time = q, time
     return config.rate
 
 
@@ -67,25 +86,26 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     """A variance of −1 is believed only of readings that have never been anything but blank."""
     rate = scale(take(row, sample.GYROSCOPE), config.gyroscope_scale)
     force = scale(take(row, sample.ACCELEROMETER), config.accelerometer_scale)
-    q = take_quaternion(row, sample.ORIENTATION)
+    q, index = take_quaternion(row, sample.ORIENTATION), config.sensor.index
     oriented = is_rotation(q)
     config.has_read_rate = config.has_read_rate or not _is_blank(rate)
     config.has_read_force = config.has_read_force or not _is_blank(force)
     has_rate = config.has_read_rate or not row[_RATE_VARIANCE] < 0
     has_force = config.has_read_force or (config.gravity_removed and not row[_FORCE_VARIANCE] < 0)
+    has_force = has_force and config.use_accelerometer
     if not has_rate:
         rate = _rate_from_orientation(config, normalise(q), row[sample.TIME]) if oriented else ZERO
         # An orientation that has never changed is a placeholder only if it is the message's own.
         filled_in = oriented and (q[3] != 1 or max(take(row, sample.ORIENTATION_VARIANCE)) > 0)
         has_rate = config.has_turned or filled_in
-        count(health, sample.IMU, Event.NO_RATE)
+        count(health, index, Event.NO_RATE)
     if not has_force:  # what stands in says only which way is up
         tilted = oriented and (q[0] != 0 or q[1] != 0)
         force = scale(
             unrotate(normalise(q) if tilted else config.sensor.mounting, UP), STANDARD_GRAVITY
         )
-        if c.uses_accelerometer:
-            count(health, sample.IMU, Event.NO_FORCE)
+        if c.uses_accelerometer and config.use_accelerometer:
+            count(health, index, Event.NO_FORCE)
     elif config.gravity_removed:
         if not oriented:
             return Event.INVALID
@@ -94,9 +114,10 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
         if c.uses_accelerometer:
             return Event.INVALID
         force = ZERO
-    if not within(rate, GREATEST_RATE):
-        if within(rate, math.degrees(GREATEST_RATE)):
-            report(health, sample.IMU, Event.IN_DEGREES, norm(rate))
+    again, config.was_too_fast = config.was_too_fast, not within(rate, GREATEST_RATE)
+    if config.was_too_fast:
+        if again and within(rate, math.degrees(GREATEST_RATE)):  # once, it is a corrupt sample
+            report(health, index, Event.IN_DEGREES, norm(rate))
         return Event.INVALID
     put(row, sample.GYROSCOPE, rotate(config.sensor.mounting, rate))
     put(
@@ -108,7 +129,7 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     if frozen:  # it becomes a tick
         put(row, sample.ACCELEROMETER, ZERO)
     row[sample.HAS_RATE], row[sample.HAS_FORCE] = has_rate and not frozen, has_force and not frozen
-    row[sample.FROZEN] = frozen
+    row[sample.FROZEN], row[sample.SUSPECT] = frozen, 0.0
     return OK
 
 
@@ -127,6 +148,7 @@ SOURCE = Source(
         Parameter("gyroscope_scale", float, 1.0, "", "Factor to rad/s: 0.0174533 for a driver that publishes deg/s.", -1e6, 1e6),
         Parameter("accelerometer_scale", float, 1.0, "", "Factor to m/s²: 9.80665 for a driver that publishes g.", -1e6, 1e6),
         Parameter("gravity_removed", bool, False, "", "The driver has subtracted gravity; put it back, using the message's orientation."),
+        Parameter("use_accelerometer", bool, True, "", "False uses the gyroscope alone. Tilt is then the message's orientation's, or else level."),
         Parameter("use_orientation", bool, False, "", "The IMU's own orientation is referred to east, so use its heading. It then has the status `imu_heading`."),
     ),
     jumps=(

@@ -11,9 +11,9 @@ import math
 from kf_fusion.geometry.vector import ZERO, Vec3
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 
-_MEMORY = 30.0  # samples
+MEMORY = 30.0  # samples
 _ROUNDING = 1e-7  # in SI units; no sensor resolves less
-_DECISIVE = 12.0  # nats; about one sample in 100,000 begins a freeze
+DECISIVE = 12.0  # nats; about one sample in 100,000 begins a freeze
 
 
 @record
@@ -37,6 +37,6 @@ def is_frozen(repeats: Repeats, first: Vec3, second: Vec3) -> bool:
         repeats.evidence = 0.0
     else:
         repeats.evidence -= 6 * math.log(1 - repeats.reversals / 6.1)
-    if repeats.evidence < _DECISIVE:
-        repeats.reversals += (reversals - repeats.reversals) / _MEMORY
-    return repeats.evidence >= _DECISIVE
+    if repeats.evidence < DECISIVE:
+        repeats.reversals += (reversals - repeats.reversals) / MEMORY
+    return repeats.evidence >= DECISIVE

@@ -8,15 +8,19 @@ from helpers import (
     after,
     aiding_role,
     assert_accurate,
+    copied,
     counts,
     delayed,
+    during,
     fresh,
     problem,
+    problem_names,
     run,
     seconds,
 )
+from sensors import ground
 
-from kf_fusion import Samples
+from kf_fusion import Samples, fuse
 from kf_fusion.fusion.samples import concatenate
 from kf_fusion.sources.registry import Role
 
@@ -102,3 +106,50 @@ def test_a_clock_that_steps_forward_restarts_cleanly(name):
     assert problem(engine, Role.IMU, "clock_jump").count == 1
     assert (np.diff(estimates.stamps) > 0).all()
     assert_accurate(name, simulation, estimates)
+
+
+def set_back(samples, step, start, end=np.inf):
+    samples = copied(samples)
+    samples.stamps[(seconds(samples) >= start) & (seconds(samples) < end)] -= round(step * SECOND)
+    return samples
+
+
+def assert_parks_as_it_should(estimates):
+    true = run("eskf", ground())[1]
+    assert (np.diff(estimates.stamps) > 0).all()
+    for name in ("position", "local_position", "orientation", "local_orientation"):
+        assert np.allclose(getattr(estimates, name)[-1], getattr(true, name)[-1], atol=0.02), name
+
+
+@pytest.mark.parametrize("step", [0.093, 0.5, 0.905])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_clock_that_is_set_back_in_a_bend_loses_no_motion(step, smooth):
+    samples = set_back(ground().samples, step, 11)
+    estimates = fuse(samples, "eskf", ground().parameters, smooth=smooth)
+    assert_parks_as_it_should(estimates)
+    said = {p.name: p.message for p in estimates.problems if p.severity}
+    assert said.keys() == {"clock_step", "out_of_order"}
+    assert f"{-step:+.2f} s" in said["clock_step"]
+
+
+def test_a_clock_that_is_set_back_and_then_right_again_gains_no_motion():
+    assert_parks_as_it_should(run("eskf", ground(), set_back(ground().samples, 0.5, 11, 11.2))[1])
+
+
+@pytest.mark.parametrize("are_copies", [False, True])
+def test_old_samples_that_come_late_or_again_are_no_step_of_the_clock(are_copies):
+    samples = ground().samples
+    old = during(samples, Role.IMU, 10.5, 10.6)
+    if are_copies:
+        cut = np.searchsorted(seconds(samples), 11)
+        samples = concatenate(samples[:cut], samples[old], samples[cut:])
+    engine, estimates = run("eskf", ground(), samples if are_copies else delayed(samples, old, 0.4))
+    assert "clock_step" not in problem_names(engine)
+    assert_parks_as_it_should(estimates)
+
+
+@pytest.mark.parametrize(("start", "is_silence"), [(0.5, False), (3.0, False), (9.0, True)])
+def test_an_imu_may_start_a_little_after_the_wheels(start, is_silence):
+    samples = ground().samples
+    engine, _ = run("eskf", ground(), samples[~during(samples, Role.IMU, 0, start)])
+    assert ("imu_silent" in problem_names(engine)) == is_silence

@@ -8,6 +8,7 @@ from helpers import (
     after,
     assert_accurate,
     clean,
+    copied,
     drive,
     during,
     fresh,
@@ -211,3 +212,17 @@ def test_a_status_left_at_unknown(name):
     assert_accurate(
         name, simulation, run(name, simulation, samples, **{"gnss.accept_unknown_status": True})[1]
     )
+
+
+@with_gnss
+def test_an_accelerometer_that_is_turned_off_is_as_good_as_absent(name):
+    simulation, samples = fresh(name)
+    samples = copied(samples[:600])
+    imu = np.flatnonzero(samples.roles == Role.IMU)
+    samples.values[imu, ACCELEROMETER] = np.resize([np.nan, 1.0, -3e4, 7.0], (len(imu), 3))
+    engine, estimates = run(name, simulation, samples, **{"imu.use_accelerometer": False})
+    samples = copied(samples)
+    samples.values[imu, ACCELEROMETER] = 0
+    assert len(estimates) == len(imu)
+    assert np.array_equal(estimates.orientation, run(name, simulation, samples)[1].orientation)
+    assert not problem_names(engine) & {"invalid", "no_force", "in_g", "wrong_scale"}

@@ -160,6 +160,19 @@ def test_an_extra_input_is_declared_set_and_fused(probe, start):
     assert probe.change("eskf_node", "configure")
 
 
+def test_a_second_imu_takes_over_and_the_status_says_so(probe, start):
+    node = start(extra_inputs=["spare"], **{"spare.role": "imu", "spare.topic": "camera/imu"})
+    probe.send(IMU[:20])
+    probe.odometry(IMU.stamps[19])
+    probe.diagnosis("filter", "running", imu_in_use="imu")
+    probe.send(IMU[20:], topics={Role.IMU: Topic("camera/imu", Role.IMU.source.types[0])})
+    stamps = [stamp_of(message) for message in probe.odometry(IMU.stamps[-1])]
+    assert stamps == IMU.stamps.tolist()
+    probe.diagnosis("filter", "running", imu_in_use="spare")
+    assert probe.diagnosis("imu", "imu_fault")[0] == 1
+    assert core(node).counts()[len(Role), Event.FUSED] == 80
+
+
 def test_the_imus_own_heading_has_a_status(probe, start):
     start(**{"imu.use_orientation": True})
     turn = rotations.from_euler((0, 0, 1.0))
