@@ -19,11 +19,9 @@ _LAST_STEP = (
 
 
 def _listed(texts: Iterable[str]) -> Iterator[str]:
-    """Wrap each text as an item of a list. A second line is to be copied, and so stays whole."""
+    """Wrap each text as an item of a list."""
     wrapper = textwrap.TextWrapper(96, "- ", "  ", break_long_words=False, break_on_hyphens=False)
-    for text in texts:
-        prose, *commands = text.split("\n")
-        yield common.printable("\n    ".join([wrapper.fill(prose), *commands]))
+    return (common.printable(wrapper.fill(text)) for text in texts)
 
 
 def run(arguments: argparse.Namespace) -> int:

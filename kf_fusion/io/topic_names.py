@@ -15,8 +15,9 @@ class Origin(enum.Enum):
     WHEELS = _words("wheel|encoder|diff_?drive|diff_cont|skid_steer|ackermann|mecanum")
     VELOCIMETER = _words("dvl|doppler|flow|radar")
     TRACKER = _words(
-        "visual|camera|stereo|lidar|laser|scan|slam|rtabmap|rf2o|mocap|vicon|uwb|truth",
-        r"vio|vo|lio|icp|zed[a-z0-9]*|t265",
+        "visual|camera|stereo|lidar|laser|scan|slam|rtabmap|rf2o|mocap|vicon|uwb|truth"
+        "|mapping|mapped|loam|cartographer|velodyne|ouster|livox|hesai|realsense",
+        r"[a-z]*(?:vio|lio|livo|icp|vins)|vo|ndt|kiss|glim|mola|oakd?|zed[a-z0-9]*|t265",
     )
     # An autopilot or an INS, whose estimate is of a vehicle that may fly or float.
     NAVIGATOR = _words(

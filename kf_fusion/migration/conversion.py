@@ -13,17 +13,20 @@ from typing import Any
 from kf_fusion import interface, parameters
 from kf_fusion.errors import InputError
 from kf_fusion.inertial.settings import Pace
+from kf_fusion.io.topic_names import Origin, origin
 from kf_fusion.migration import roles as migration_roles
 from kf_fusion.migration.nodes import (
     Node,
     Sensor,
     is_filter,
     is_navsat,
+    namespace_of,
     read_nodes,
     take_sensors,
+    take_unread,
     world,
 )
-from kf_fusion.migration.roles import Use
+from kf_fusion.migration.roles import ACCELERATIONS, Use
 from kf_fusion.sources.registry import SENSORS, Role
 
 _SHARED = ("map_frame", "odom_frame", "base_link_frame", "two_d_mode")
@@ -71,12 +74,13 @@ class Migration:
                 "two filters there have the same world_frame; give the files of one robot"
             )
         filters.sort(key=lambda node: world(node) != "map")
-        self._inputs(take_sensors(filters), len(navsats))
+        namespace = namespace_of(next(name for name, node in nodes.items() if node is filters[0]))
+        self.comments += dict.fromkeys(why for node in filters for why in take_unread(node))
+        self._inputs(take_sensors(filters, namespace), len(filters), len(navsats))
         corrections = [self._place(node) for node in navsats]
         self._outputs(filters)
         self._heading(any(corrections))
         self._platform()
-        self._imu()
         ours = [*filters, *navsats]
         if others := [name for name, node in nodes.items() if all(node is not n for n in ours)]:
             self.comments.append(f"Left out, as they are other nodes: {', '.join(others)}.")
@@ -98,8 +102,8 @@ class Migration:
         self.values[f"{name}.topic"] = topic
         return name
 
-    def _inputs(self, sensors: Sequence[Sensor], navsats: int) -> None:
-        for sensor, use in migration_roles.assign(sensors, navsats):
+    def _inputs(self, sensors: Sequence[Sensor], filters: int, navsats: int) -> None:
+        for sensor, use in migration_roles.assign(sensors, filters, navsats):
             if use.role is None:
                 self.comments.append(f"{sensor} is left out, since {use.remark}.")
                 continue
@@ -112,6 +116,8 @@ class Migration:
                 self.values[f"{name}.axes"] = use.axes
             remark = f"; {use.remark}" if use.remark else ""
             self.comments.append(f"{sensor} is the input {name}{remark}.")
+            if use.role == Role.IMU:
+                self._imu(name, sensor)
         self._fixes(navsats)
         unused = [r.label for r in SENSORS if r.source.topic and not self._having(r)]
         self.values |= {f"{name}.topic": "" for name in unused}
@@ -187,18 +193,20 @@ class Migration:
         lower = publishes.get("odom", False)
         upper = publishes.get("map", False) or (lower and bool(anchors))
         self.values["tf"] = (("none", "odom_to_base"), ("map_to_odom", "both"))[upper][lower]
+        # Readers of an absolute position must not be given one that drifts under the same name.
+        is_placed = any(s.placed or s in self._having(Role.GNSS) for s in anchors)
+        if "map" not in publishes and not is_placed:
+            self.values["filtered_frame"] = "odom"
+        in_map = "odometry/filtered" + " with filtered_frame: map" * (
+            "filtered_frame" in self.values
+        )
         if anchors and "map" not in publishes:
             self.changes.append(
-                f"{anchors[0]} corrected your {odom}, but ours never jumps, so the corrected estimate, odometry/filtered, is now in {map_}. "
+                f"{anchors[0]} corrected your {odom}, but ours never jumps, so the corrected estimate, {in_map}, is now in {map_}. "
                 + f"Stop any other publisher of {map_} to {odom}. " * upper
                 + f"Use {map_} where you relied on those corrections, or keep the old name with map_frame: {odom} and a new odom_frame."
             )
-        elif "map" not in publishes:
-            self.changes.append(
-                f"odometry/filtered is now in {map_}. To keep it in {odom}, have its readers take odometry/local, or remap:\n"
-                "--ros-args -r odometry/local:=odometry/filtered -r odometry/filtered:=odometry/global"
-            )
-        elif "odom" in publishes:
+        elif len(publishes) == 2:
             self.changes.append(
                 f"The estimate in {odom} is now on odometry/local, and that in {map_} on odometry/filtered. Remap them to the names that you used."
             )
@@ -206,7 +214,7 @@ class Migration:
         if compasses:
             self.changes.append(
                 f"Your {odom} pointed east, or wherever the yaw of {compasses[0]} is zero. Ours points where the robot does at the start, "
-                f"so take a compass heading from the estimate in {map_}."
+                f"so take a compass heading from the estimate in {map_}, which is {in_map}."
             )
 
     def _heading(self, is_corrected: bool) -> None:
@@ -232,22 +240,34 @@ class Migration:
             )
 
     def _platform(self) -> None:
-        if self._having(Role.WHEEL) and self.values.get("two_d_mode"):
+        """Wheels show a ground vehicle, and so does a forward speed that is all its velocity."""
+        is_free = migration_roles.leaves_the_ground([sensor for sensor, _ in self._uses])
+        wheels = self._having(Role.WHEEL)
+        rolls = [s for s in wheels if origin(s.topic) is Origin.WHEELS or "vz" not in s.axes]
+        speeds = [s for s, use in self._uses if (use.role, use.axes) == (Role.TWIST, "x")]
+        if signs := rolls or (speeds if not is_free else []):
             self.values["platform"] = "wheeled"
-        elif self._having(Role.WHEEL):
+            self.comments.append(
+                f"platform is wheeled, as {signs[0]} suggests. Remove it if the robot does not roll on the ground."
+            )
+        elif wheels or not is_free:
             self.changes.append("Add platform: wheeled if the robot rolls on the ground.")
 
-    def _imu(self) -> None:
-        for imu in self._having(Role.IMU):
-            if f"/{imu.topic}".endswith(f"/{interface.IMU_DATA.name}"):
-                self.comments.append(
-                    f"{imu.topic} is also the name of one of this node's outputs, which it does not publish while it reads that topic. "
-                    "If an orientation filter makes it from imu/data_raw, stop that filter and remove imu.topic."
-                )
-            if imu.axes & {"ax", "ay", "az"} and not imu.has_gravity:
-                self.changes.append(
-                    "Add imu.gravity_removed: true if the driver removes gravity; `kf_fusion check` will tell."
-                )
+    def _imu(self, name: str, imu: Sensor) -> None:
+        if imu.own_name == interface.IMU_DATA.name:
+            self.comments.append(
+                f"{imu.topic} is also the name of one of this node's outputs, which it does not publish while it reads that topic. "
+                f"If an orientation filter makes it from imu/data_raw, stop that filter and set {name}.topic to that."
+            )
+        if not imu.axes & ACCELERATIONS:
+            self.values[f"{name}.use_accelerometer"] = False
+            self.comments.append(
+                f"{name}.use_accelerometer is false, as no acceleration was fused. Remove it if the accelerometer is sound, for it shows tilt and wheel slip, and bridges outages."
+            )
+        elif not imu.has_gravity:
+            self.changes.append(
+                f"Add {name}.gravity_removed: true if the driver removes gravity; `kf_fusion check` will tell."
+            )
 
 
 def _angle(name: str, value: Any) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,9 @@ _POSE = ("x", "y", "z", "roll", "pitch", "yaw")
 AXES = (*_POSE, *(f"v{axis}" for axis in _POSE), "ax", "ay", "az")  # the switches of a `_config`
 POSITION = {"x", "y", "z"}
 _OFF_THE_PLANE = {"z", "roll", "pitch", "vz", "vroll", "vpitch", "az"}  # unused in two_d_mode
-_SENSOR = re.compile(r"(odom|pose|twist|imu)\d+")
+# The switches that robot_localization heeds, for each kind of input.
+_HEEDED = {"odom": AXES[:12], "pose": _POSE, "twist": AXES[6:12], "imu": AXES[3:6] + AXES[9:]}
+_SENSOR = re.compile(rf"({'|'.join(_HEEDED)})\d+")
 _NAVSAT = {
     "magnetic_declination_radians", "yaw_offset", "wait_for_datum", "zero_altitude", "datum",
     "use_odometry_yaw", "publish_filtered_gps",
@@ -34,6 +36,9 @@ class Sensor:
 
     name: str  # such as odom0
     topic: str
+    own_name: str = (
+        ""  # the topic less the filter's namespace; one outside that starts with a slash
+    )
     axes: set[str] = dataclasses.field(default_factory=set)
     absolute: set[str] = dataclasses.field(default_factory=set)  # neither differential nor relative
     # The world frames, map or odom, of the filters that fuse it at all, of those that take its
@@ -79,14 +84,37 @@ def _switches(name: str, value: Any) -> set[str]:
     return set(itertools.compress(AXES, value))
 
 
-def take_sensors(filters: Sequence[Node]) -> list[Sensor]:
+def take_unread(node: Node) -> Iterator[str]:
+    """Remove the inputs that follow a gap in their numbering, and say why each is left out."""
+    for kind in _HEEDED:
+        gap = next(i for i in itertools.count() if f"{kind}{i}" not in node)
+        numbered = [name for name in node if re.fullmatch(rf"{kind}\d+", name)]
+        for name in sorted(set(numbered) - {f"{kind}{i}" for i in range(gap)}):
+            topic = node.pop(name)
+            for detail in [each for each in node if each.startswith(f"{name}_")]:
+                del node[detail]
+            yield (
+                f"{name} ({topic}) is left out, since robot_localization did not read it: "
+                f"it stops at {kind}{gap}, which is missing."
+            )
+
+
+def namespace_of(name: str) -> str:
+    """Return a node's namespace, with a slash at each end. One that is not given is the root."""
+    parts = name.partition(" in ")[0].split("/")[:-1]
+    return "/" + "".join(f"{part}/" for part in parts if part and "*" not in part)
+
+
+def take_sensors(filters: Sequence[Node], namespace: str) -> list[Sensor]:
     """Remove the inputs' parameters from some filters, and return what they say."""
     found: dict[str, Sensor] = {}
     for node in filters:
         for name in [name for name in node if _SENSOR.fullmatch(name)]:
             topic = str(node.pop(name) or "")
-            sensor = found.setdefault(topic.lstrip("/"), Sensor(name, topic))
+            own_name = topic.removeprefix(namespace)
+            sensor = found.setdefault(own_name, Sensor(name, topic, own_name))
             axes = _switches(name, node.pop(f"{name}_config", [False] * len(AXES)))
+            axes &= set(_HEEDED[name.rstrip("0123456789")])
             axes -= _OFF_THE_PLANE if node.get("two_d_mode") else set()
             moves = [node.pop(f"{name}_{how}", False) for how in ("differential", "relative")]
             sensor.axes |= axes

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import yaml
-from helpers import command
+from helpers import command, drive, write_bag
 
 from kf_fusion import load_parameters
 from kf_fusion.io import presets
@@ -47,6 +47,17 @@ def migrated(tmp_path, *paths):
         (sensor("pose0", "tracker", "x y yaw", differential=True), "map", "odometry"),
         (sensor("twist0", "flow", "vx vy"), "odom", "twist"),
         (sensor("twist0", "speed", "vx vyaw"), "odom", "wheel"),
+        (sensor("twist0", "can/twist", "vx"), "odom", "wheel"),
+        (sensor("twist0", "vehicle/velocity", "vx vy"), "odom", "wheel"),
+        (sensor("twist0", "airspeed", "vx"), "odom", "twist"),
+        (sensor("odom0", "usv/odom", "vx vy vyaw"), "odom", "twist"),
+        (sensor("odom0", "odom", "x y yaw", differential=True), "odom", "wheel"),
+        (sensor("odom0", "/Odometry", "x y yaw"), "odom", "odometry"),
+        (sensor("odom0", "dlio/odom_node/odom", "x y yaw vx"), "odom", "odometry"),
+        (sensor("odom0", "matcher/odometry", "x y yaw"), "odom", "odometry"),
+        (sensor("odom0", "tracker/odom", "x y z roll pitch yaw vx vyaw"), "odom", "odometry"),
+        (sensor("odom0", "odom", "x y z roll pitch yaw"), "odom", "odometry"),
+        (sensor("odom0", "/ins/odometry/filtered", "vx vy vz"), "odom", "twist"),
         (sensor("imu0", "sensors/imu", "vyaw"), "odom", "imu"),
         (sensor("imu0", "gnss/heading", "yaw"), "odom", "heading"),
     ],
@@ -71,6 +82,7 @@ def test_two_filters_and_navsat_transform_in_two_files(tmp_path):
     )
     assert ours == {
         "imu.topic": "imu/data",
+        "imu.use_accelerometer": False,
         "wheel.topic": "wheels",
         "extra_inputs": ["wheel2"],
         "wheel2.role": "wheel",
@@ -167,8 +179,81 @@ def test_it_ends_with_what_is_left_to_change(yaw, tmp_path, capsys):
     theirs = sensor("odom0", "odom", "vx") | sensor("imu0", "imu", f"{yaw} vyaw")
     migrated(tmp_path, write(tmp_path / "a.yaml", ekf=theirs))
     text = changes(capsys)
-    assert "-r odometry/local:=odometry/filtered -r odometry/filtered:=odometry/global" in text
+    assert "odometry/local" not in text
     assert ("Your odom pointed east" in text) == bool(yaw)
+
+
+def converted(tmp_path, theirs, node="ekf"):
+    ours, text = migrated(tmp_path, write(tmp_path / "a.yaml", **{node: theirs}))
+    return ours, " ".join(text.replace("#", "").split())
+
+
+@pytest.mark.parametrize(
+    ("theirs", "platform"),
+    [
+        (sensor("twist0", "can/twist", "vx"), "wheeled"),
+        (sensor("twist0", "radar/speed", "vx"), "wheeled"),
+        (sensor("odom0", "wheel/odom", "vx vy vz vyaw"), "wheeled"),
+        (sensor("twist0", "log", "vx") | sensor("pose0", "depth", "z"), None),
+        (sensor("twist0", "flow", "vx vy"), None),
+    ],
+)
+def test_wheels_or_a_forward_speed_make_a_wheeled_platform(theirs, platform, tmp_path):
+    assert converted(tmp_path, theirs)[0].get("platform") == platform
+
+
+@pytest.mark.parametrize("wheels", ["odom", "encoders/odom"])
+def test_a_robot_has_one_set_of_wheels(wheels, tmp_path):
+    theirs = sensor("odom0", "front/odom", "x y yaw vx vyaw") | sensor("odom1", wheels, "vx vyaw")
+    assert topics_of(converted(tmp_path, theirs)[0]) == {"wheel": wheels, "odometry": "front/odom"}
+
+
+@pytest.mark.parametrize(
+    ("node", "topic", "is_ours"),
+    [
+        ("ekf", "/imu/data", True),
+        ("ekf", "/oak/imu/data", False),
+        ("ekf", "oak/imu/data", False),
+        ("/robot/ekf", "imu/data", True),
+        ("/robot/ekf", "/robot/imu/data", True),
+        ("/robot/ekf", "/imu/data", False),
+    ],
+)
+def test_only_a_topic_in_the_nodes_namespace_is_its_output(node, topic, is_ours, tmp_path):
+    _, text = converted(tmp_path, sensor("imu0", topic, "vyaw"), node)
+    assert ("one of this node's outputs" in text) == is_ours
+
+
+def test_what_robot_localization_did_not_read_is_left_out(tmp_path):
+    theirs = sensor("odom0", "odom", "vx") | sensor("odom2", "vio", "x y")
+    theirs |= sensor("pose1", "tags", "x y") | sensor("imu0", "imu", "x y vx")
+    ours, text = converted(tmp_path, theirs)
+    assert topics_of(ours) == {"wheel": "odom"}
+    assert "it stops at odom1" in text
+    assert "it stops at pose0" in text
+    assert "odom2_config" not in text
+
+
+@pytest.mark.parametrize(
+    ("more", "frame"),
+    [
+        ({}, "odom"),
+        ({"world_frame": "map"}, "map"),
+        (sensor("pose0", "tags", "x y"), "map"),
+        (sensor("pose0", "baro", "z", relative=True), "odom"),
+    ],
+)
+def test_odometry_filtered_stays_in_the_frame_that_holds_their_estimate(more, frame, tmp_path):
+    ours, _ = converted(tmp_path, sensor("odom0", "odom", "vx") | more)
+    assert resolve(ours)["filtered_frame"] == frame
+
+
+def test_each_imu_is_an_input_with_the_sensors_that_were_fused(tmp_path):
+    theirs = sensor("imu0", "front", "vyaw ax") | sensor("imu1", "rear", "yaw vyaw")
+    ours, _ = converted(tmp_path, theirs | sensor("imu2", "tilt", "roll pitch"))
+    assert topics_of(ours) == {"imu": "front", "imu2": "rear", "heading": "rear"}
+    assert ours["imu2.role"] == "imu"
+    assert [resolve(ours)[f"{name}.use_accelerometer"] for name in ("imu", "imu2")] == [True, False]
 
 
 @pytest.mark.parametrize(("relative", "used"), [(False, True), (True, None)])
@@ -196,7 +281,8 @@ def test_a_file_that_cannot_be_migrated(theirs, cause, tmp_path, capsys):
 
 def test_their_file_is_neither_loaded_nor_replaced(tmp_path, capsys):
     path = write(tmp_path / "a.yaml", ekf_node=sensor("odom0", "odom", "vx"))
-    assert command("check", tmp_path, "--params", path) == 1
+    bag = write_bag(tmp_path / "bag", drive(1).samples)
+    assert command("check", bag, "--params", path) == 1
     assert f"kf_fusion migrate {path}" in capsys.readouterr().err
     assert command("migrate", path, "--output", path) == 1
     assert "odom0_config" in path.read_text()
