@@ -21,7 +21,7 @@ _SWITCHES = {
 _INTEGER = re.compile(r"[-+]?(0[xX][0-9a-fA-F]+|(?P<octal>0[0-7]*)|[1-9][0-9]*)")
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\.?(inf|nan)|infinity)", re.I | re.A)
 _LONGEST_INTEGER = 19  # characters; what overflows 64 bits is read as a float
-_TAB = re.compile(r"^[^#\n]*\t", re.M)  # outside a comment
+_COMMENT = re.compile(r"(?<!\S)#[^\r\n]*")
 _NODE_NAME = re.compile(r"(/(\*\*?|[A-Za-z_]\w*))+", re.A)
 
 
@@ -30,7 +30,7 @@ def loader_for(text: str) -> Any:
 
     Any other text is left to that scanner, whose errors say more.
     """
-    if _TAB.search(text) and not yaml.reader.Reader.NON_PRINTABLE.search(text):
+    if "\t" in _COMMENT.sub("", text) and not yaml.reader.Reader.NON_PRINTABLE.search(text):
         return getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     return yaml.SafeLoader
 

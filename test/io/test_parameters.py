@@ -37,6 +37,7 @@ AS_SAVED = {
     "utf16 with no mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
     "tabs": CLEAN.replace(": ", ":\t").replace(", ", ",\t").replace("\n", "\t# é\n").encode(),
+    "a tab, and bare returns": CLEAN.replace("led\n", "led\t# c\n").replace("\n", "\r").encode(),
     "own name": CLEAN.replace("/**", "eskf_node").encode(),
     "in a namespace": CLEAN.replace("/**", "/robot/eskf_node").encode(),
     "renamed, among others": (OTHER_NODE + CLEAN.replace("/**", "localisation")).encode(),
