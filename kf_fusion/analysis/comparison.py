@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from kf_fusion.jit.kernels import Array, Integers
 ERROR_NAMES = ("horizontal (m)", "vertical (m)", "tilt (°)", "heading (°)")
 DRIFT_TIME = 10  # s
 LONGEST_GAP = 1.01e9  # ns; an estimate is not interpolated across more
+_SETTLING = 5 * 10**9  # ns; an error that lasts longer is more than a spike at the start
 _SHORTEST_TRACK = 1.0  # m RMS from its centre; a smaller one does not show a frame's heading
 _SAME_PLACE, _SAME_HEADING = 0.05, np.radians(2.0)  # m and rad between two starting poses
 _DRIFT = np.radians(10.0)  # a track that is turned by less may have drifted there
@@ -59,9 +61,22 @@ class Errors(NamedTuple):
         """Return the figures by every measure."""
         return {
             "RMS error": self.figures(),
-            "largest error": self._figures(self.sizes, largest),
+            "median error": self._figures(self.sizes, functools.partial(percentile, 50)),
+            "95th percentile": self._figures(self.sizes, functools.partial(percentile, 95)),
+            "largest error": self._figures(self._settled(), largest),
             f"drift over {DRIFT_TIME} s": self._figures(self.drifts, rms),
         }
+
+    def _settled(self) -> Array:
+        """Return the sizes without the start: until each is measured, and has first come down."""
+        sizes = self.sizes.copy()
+        for size, stddev in zip(sizes.T, self.stddevs.T, strict=True):
+            if np.isfinite(size).any():
+                measured = np.isfinite(size + stddev).argmax()
+                is_late = self.stamps[measured:] > self.stamps[measured] + _SETTLING
+                is_down = size[measured:] <= percentile(50, size[measured:])
+                size[: measured + (is_late | is_down).argmax()] = np.nan
+        return sizes
 
     def _figures(self, sizes: Array, measure: Callable[[Array], float]) -> dict[str, Figure]:
         return {
@@ -88,6 +103,11 @@ def largest(values: Array) -> float:
     return float(np.fmax.reduce(values, initial=np.nan))
 
 
+def percentile(share: float, values: Array) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.percentile(finite, share)) if finite.size else np.nan
+
+
 def _about_vertical(yaw: float) -> Array:
     return rotations.from_euler((0.0, 0.0, yaw))
 
@@ -110,6 +130,8 @@ def _frame(
     pivot = slice(None) if anchored else slice(1)
     a, b = ours - ours[pivot].mean(axis=0), theirs - theirs[pivot].mean(axis=0)
     turns = continuous(turns[np.isfinite(turns).all(axis=1)])
+    if len(turns) > 2 and abs(turns[0] @ turns[1]) < np.cos(_DRIFT) < abs(turns[1] @ turns[2]):
+        turns = turns[1:]  # odometry often begins with a pose that has not been filled in
     seen = turns[pivot].mean(axis=0) if len(turns) else _about_vertical(0.0)
     seen /= np.linalg.norm(seen)
     yaw = float(rotations.to_euler(seen)[2])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import rotations
+from kf_fusion.analysis.agreement import Agreement, Motions
 from kf_fusion.calibration.survey import Survey
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
@@ -79,6 +80,7 @@ class Evidence:
         if self.imu in topics:
             self.topics |= {i: topics[self.imu] for i in self.core.inputs if i.label == IMU_HEADING}
         self._runs: list[Run] = []
+        self._motions = Motions(self.core, topics)
         self._motion, self._estimated = [np.zeros((0, 5))], 0
         self._series: dict[Input, tuple[Array, Array]] = {}
         self._ratios, self._steps = np.zeros(output.TEST_RATIO.stop - output.TEST_RATIO.start), 0
@@ -87,12 +89,16 @@ class Evidence:
         """Pass a bag's items on, and keep their samples."""
         kept = 0
         for item in items:
+            if isinstance(item, Run):
+                self._motions.add_samples(item.stamped(self.parameters["use_receive_time"]))
             if isinstance(item, Run) and kept < self._most:
                 self._runs.append(item)
                 kept += len(item.samples)
             yield item
 
     def add(self, estimates: Estimates) -> None:
+        if len(estimates):
+            self._motions.add(estimates)
         if self._estimated < self._most and len(estimates):
             keys, rows, descriptions = parts(estimates)
             rows = rows[::_THINNING]
@@ -120,6 +126,16 @@ class Evidence:
         return concatenate(
             *(run.stamped(self.parameters["use_receive_time"]) for run in self._runs)
         )
+
+    @functools.cached_property
+    def agreements(self) -> dict[Input, Agreement]:
+        """How the whole run's motion compares with each input that measures it."""
+        samples, inputs = self._motions.samples, [i for i in self.topics if i.label != IMU_HEADING]
+        return {
+            each: found
+            for each in inputs
+            for found in self._motions.compare(each, usable(samples, each, self.parameters))
+        }
 
     @functools.cached_property
     def survey(self) -> Survey:

@@ -119,9 +119,7 @@ def run(arguments: argparse.Namespace) -> int:
     with compiler.if_it_pays(sum(len(item.samples) for item in items if isinstance(item, Run))):
         check = Check(items, topics, engine, parameters, comparison)
     errors = comparison.errors(check.first.core) if comparison else None
-    judged = verdict.judge(
-        check.first.core, check.findings, check.suspects, errors, bag.notes, unused
-    )
+    judged = verdict.judge(check.first, check.findings, check.suspects, errors, bag.notes, unused)
     found = [*map(common.finding_line, check.findings), *(f"warning: {n}" for n in bag.notes)]
     lines = [
         *section("inputs", list(_inputs(check))),

@@ -149,7 +149,7 @@ def run(arguments: argparse.Namespace) -> int:
             findings, suspects = check.untried(evidence)
             unused = discovery.unused(bag, topics, choices, parameters, name)
             unused = standings.not_about(unused, truth, *recorded)
-            judged = verdict.judge(evidence.core, findings, suspects, errors, bag.notes, unused)
+            judged = verdict.judge(evidence, findings, suspects, errors, bag.notes, unused)
             summary = [
                 *_counts(evidence),
                 *(f"unused: {line}" for line in unused),

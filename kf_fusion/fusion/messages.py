@@ -65,7 +65,7 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.SLIP: (_N, "the speed was {size:.1f} m/s off what the other inputs show; the samples were not used meanwhile"),
     Event.OVERRULED: (_N, "the speed changed by {size:.2f} m/s more than was predicted; the new speed was followed in map and odom, which is right unless it came from a slip"),
     Event.JUMPED: (_N, "the odometry jumped by {size:.2f} m, as when it restarts or closes a loop; the jump was left out of map and odom"),
-    Event.DISAGREES: (_W, "the estimate was up to {distance} these positions for {lasted:.0f} s, from {time}, which is far more than either claims{outcome}; one of the two is wrong, so check the sensor and the covariance that it reports, its mounting and {role}.time_offset"),
+    Event.DISAGREES: (_W, "the estimate was up to {distance} this input's positions for {lasted:.0f} s, from {time}, which is far more than either claims{outcome}; one of the two is wrong, so check the sensor and the covariance that it reports, its mounting and {role}.time_offset"),
     Event.LATE_STAMPS: (_N, "motion shows the stamps to be {size:.2f} s {later} than {role}.time_offset allows for, and the filter makes up for it"),
     Event.NO_ALTITUDE: (_N, "fixes without an altitude are used as horizontal fixes"),
     Event.NO_COVARIANCE: (_N, "the variance is zero, which means unknown, so {role}.stddev is used"),

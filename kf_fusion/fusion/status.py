@@ -183,7 +183,8 @@ def _jump_of(core: Core, index: int) -> Jump:
     jump, counts = JUMPS[protocol.health(core.filter).jump[index]][1], core.counts()[Role.IMU]
     if jump.change in _INERTIAL:
         lack, name = _INERTIAL[jump.change]
-        if not has_imu(core) or 2 * counts[lack] > counts[Event.RECEIVED]:
+        is_off = lack == Event.NO_FORCE and not core.parameters["imu.use_accelerometer"]
+        if is_off or not has_imu(core) or 2 * counts[lack] > counts[Event.RECEIVED]:
             return jump._replace(name=name)
     return jump
 
@@ -317,10 +318,13 @@ def _as_one(jump: Jump, parts: dict[str, Problem]) -> Problem:
             f"{rejected} {'samples were' if rejected > 1 else 'sample was'} rejected in all"
         )
     clauses = [doubted.message, ", and ".join(totals)]
-    if own is not doubted and not jump.lasts:
+    if own.name == "lock_out" and jump.change == Change.ORIGIN:
+        clauses.append("the input's own zero was moved to match, and the estimate was not")
+    elif own is not doubted and not jump.lasts:
         clauses.append(own.message.partition("; ")[2])
     elif severity:
-        clauses.append(f"if that recurs, check the sensor, its mounting and {own.role}.time_offset")
+        when = "if that recurs, " * (doubted.count == 1)
+        clauses.append(f"{when}check the sensor, its mounting and {own.role}.time_offset")
     return Problem(own.role, own.name, 1, severity, "; ".join(filter(None, clauses)))
 
 

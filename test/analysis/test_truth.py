@@ -208,3 +208,14 @@ def test_aligning_does_not_hide_the_drift_of_dead_reckoning(tmp_path):
     assert (silence, same["horizontal (m)"] > 0.15) == ("", True)
     assert "aligned with the first pose: turned by 57.3° and moved by 5.00 m" in remark
     assert moved == pytest.approx(same, abs=0.01)
+
+
+def test_a_first_pose_that_was_not_filled_in_does_not_set_the_frame(tmp_path):
+    s, turn = simulate_ground([Leg(2), Leg(8, 0.5)], Robot(imu_rate=50)), (0, 0, 1.0)
+    frame = rotations.from_euler(turn)
+    q = rotations.multiply(frame, s.orientation)
+    q[:2] = (0, 0, 0, 1)  # the first has no estimate to be compared with
+    _, remark = compare(
+        tmp_path, run("eskf", s), s.stamps, HEADER[6:], rotations.rotate(frame, s.position), q
+    )
+    assert "turned by 57.3°" in remark

@@ -158,9 +158,7 @@ def test_a_disagreement_in_height_is_a_warning_where_height_is_published(flat, s
         disagreement.watch(health, int(Role.GNSS), float(time), (0.0, 0.0, -30.0), ones, ones)
     found = problem(engine, Role.GNSS, "disagrees")
     assert found.severity == severity
-    assert re.search(
-        r"30 m above these positions for 15 s, from 30.0 s .* not ended", found.message
-    )
+    assert re.search(r"30 m above .* for 15 s, from 30.0 s .* not ended", found.message)
 
 
 def test_fixes_that_sink_are_followed_or_else_told_of():
