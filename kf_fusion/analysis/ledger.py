@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import collections
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Ledger:
         self._changes = {each: [np.zeros((0, 4))] for each in inputs}  # step, time, event, change
         self._steps = 0
 
-    def feed(self, samples: Samples) -> Estimates:
+    def feed(self, samples: Samples, after_step: Callable[[], None]) -> Estimates:
         core, imu = self._core, self._core.inputs[Role.IMU]
         carriers = {each: imu if each.label == IMU_HEADING else each for each in self._changes}
         own = {each: np.flatnonzero(belong_to(samples, by)) for each, by in carriers.items()}
@@ -86,6 +86,7 @@ class Ledger:
         runs, counts, clock = [], [self._counts], [core.sequencer.admission.clock.newest]
         for start, end in itertools.pairwise([0, *ends.tolist()]):
             runs.append(self.engine.feed(samples[start:end]))
+            after_step()
             counts.append(core.counts())
             clock.append(core.sequencer.admission.clock.newest)
         for each, by in carriers.items():

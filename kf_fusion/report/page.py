@@ -6,7 +6,6 @@ import base64
 import hashlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from html import escape
 from importlib import resources
 from typing import NamedTuple
 
@@ -14,19 +13,22 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from kf_fusion import __version__
-from kf_fusion.analysis.comparison import DRIFT_TIME, ERROR_NAMES
+from kf_fusion.analysis.comparison import DRIFT_TIME, ERROR_NAMES, percentile
 from kf_fusion.analysis.standings import Standing, Standings
-from kf_fusion.analysis.verdict import Grade, Verdict
+from kf_fusion.analysis.verdict import Grade, Verdict, pointer
 from kf_fusion.fusion import status
-from kf_fusion.fusion.messages import Problem
+from kf_fusion.fusion.messages import Problem, Severity
 from kf_fusion.parameters import definitions
 from kf_fusion.report import panels, plots
 from kf_fusion.report.panels import Section
+from kf_fusion.report.prose import sentences, text, with_code
 from kf_fusion.report.trace import Trace
 
-_LONGEST_TEXT = 600  # characters; names in a bag may be any length
+_MOST_REASONS = 3  # beside the track; the findings have the rest
+_UNLINKED = ("Unused topics", "Plots", "Accelerometer bias", "Smoothness")  # so that one line fits
 _CLASSES = dict(zip(Grade, ("note", "warning", "error", "error"), strict=True))
 _ERRORS = (
+    "The errors are against the reference. The largest leaves out a spike at the start. "
     f"Drift is the RMS error of the motion over {DRIFT_TIME} s. σ is the RMS of what the filter "
     "claims, while something measures the quantity."
 )
@@ -52,19 +54,15 @@ class Account(NamedTuple):
     unused: Sequence[str]
 
 
-def _text(value: object) -> str:
-    return escape(str(value)[:_LONGEST_TEXT])
-
-
 def _cell(value: object) -> str:
-    return f"<td>{'<br>'.join(map(_text, value)) if isinstance(value, list) else _text(value)}</td>"
+    return f"<td>{'<br>'.join(map(text, value)) if isinstance(value, list) else text(value)}</td>"
 
 
 def _table(rows: Mapping[str, Mapping[str, object]]) -> str:
     columns = dict.fromkeys(key for row in rows.values() for key in row)
-    head = "".join(f"<th>{_text(name)}</th>" for name in ["", *columns])
+    head = "".join(f"<th>{text(name)}</th>" for name in ["", *columns])
     body = "".join(
-        f"<tr><th>{_text(name)}</th>{''.join(_cell(row.get(key, '')) for key in columns)}</tr>"
+        f"<tr><th>{text(name)}</th>{''.join(_cell(row.get(key, '')) for key in columns)}</tr>"
         for name, row in rows.items()
         if row
     )
@@ -72,7 +70,8 @@ def _table(rows: Mapping[str, Mapping[str, object]]) -> str:
 
 
 def _list(items: Iterable[str]) -> str:
-    lines = "".join(f"<li>{_text(item)}</li>" for item in dict.fromkeys(items))
+    """List some pieces of HTML, each once."""
+    lines = "".join(f"<li>{item}</li>" for item in dict.fromkeys(items))
     return lines and f"<ul>{lines}</ul>"
 
 
@@ -103,19 +102,49 @@ def _quantities(values: Mapping[str, str]) -> str:
 def _verdict(account: Account, named: bool) -> str:
     core, verdict, errors = account.trace.core, account.verdict, account.standings.ours.errors
     headline, words = f"{core.name}: " * named + verdict.headline, []
-    if errors and (figures := errors.figures()):
-        measured = _quantities({name: str(figure) for name, figure in figures.items()})
-        words.append(f"The RMS errors against the reference are: {measured}.")
+    if errors and errors.figures() and not named:  # several filters are compared further down
+        median, high = (errors.scores()[measure] for measure in ("median error", "95th percentile"))
+        rows = {
+            n: {"median error": f"{median[n].error:.3g}", "95%": f"{high[n].error:.3g}"}
+            for n in median
+        }
+        words.append(_table(rows))
+    for each in account.standings.recorded:
+        if each.in_map and np.isfinite(apart := each.in_map.sizes[:, 0]).any():
+            words.append(
+                f"<p>Its horizontal distance from {text(each.name)} has a median of "
+                f"{percentile(50, apart):.2g} m, and a 95th percentile of "
+                f"{percentile(95, apart):.2g} m.</p>"
+            )
+    words += [f"<p>{sentence}</p>" for sentence in sentences(verdict.agreement)]
     if verdict.grade < Grade.POOR:  # else its own figures mean nothing
         claims = _quantities({name: f"{s:.2g}" for name, s in _stddevs(account).items()})
-        words.append(f"By its own account, its σ is: {claims}.")
         kinds = {"position": "horizontal", "heading": "heading"}
-        if lacking := [name for name, kind in kinds.items() if kind not in claims]:
-            words[-1] += f" Nothing measured its {' or '.join(lacking)}."
-    told = {f"see {p.role}: {p.name}": str(p) for p in account.findings}
-    reasons = _list(told.get(reason, reason) for reason in verdict.reasons)
-    text = f"<p><b>{_text(headline)}</b></p>{reasons}{''.join(f'<p>{_text(w)}</p>' for w in words)}"
-    return f'<div class="verdict {_CLASSES[verdict.grade]}">{text}</div>'
+        lacking = " or ".join(name for name, kind in kinds.items() if kind not in claims)
+        unknown = lacking and f" Nothing measured its {lacking}."
+        words.append(f"<p>By its own account, its σ is: {claims}.{unknown}</p>")
+    told = {
+        pointer(p): f"<i>{text(p.role)}:</i> {sentences(p.message)[0]}" for p in account.findings
+    }
+    reasons = [told.get(reason) or " ".join(sentences(reason)) for reason in verdict.reasons]
+    if len(reasons) > _MOST_REASONS + 1:
+        reasons.sort(key=lambda reason: reason in told.values())  # those that are only here first
+        kept = max(_MOST_REASONS, sum(reason not in told.values() for reason in reasons))
+        reasons[kept:] = ["The findings below have more."]
+    body = f"<p><b>{text(headline)}</b></p>{_list(reasons)}{''.join(words)}"
+    return f'<div class="verdict {_CLASSES[verdict.grade]}">{body}</div>'
+
+
+def _findings(accounts: Sequence[Account], notes: Sequence[str]) -> str:
+    found = [p for account in accounts for p in account.findings]
+    found += [Problem("recording", "", 1, Severity.WARNING, note) for note in notes]
+    rows = [
+        f'<tr class="{p.severity.name.lower()}"><th>{p.severity.name.capitalize()}</th>'
+        f"<th>{text(p.role)}</th><td>{' '.join(sentences(p.message))} "
+        f"<small>{text(p.name)}{f', {p.count} times' * (p.count > 1)}</small></td></tr>"
+        for p in sorted(dict.fromkeys(found), key=lambda problem: -problem.severity)
+    ]
+    return f'<table class="findings">{"".join(rows)}</table>' * bool(rows)
 
 
 def _scores(standing: Standing, stddevs: Mapping[str, float]) -> dict[str, dict[str, object]]:
@@ -130,21 +159,24 @@ def _scores(standing: Standing, stddevs: Mapping[str, float]) -> dict[str, dict[
     }
 
 
-def _comparison(accounts: Sequence[Account]) -> str:
+def _accuracy(accounts: Sequence[Account]) -> str:
     ours, recorded = [a.standings.ours for a in accounts], accounts[0].standings.recorded
     scores = {a.standings.ours.name: _scores(a.standings.ours, _stddevs(a)) for a in accounts}
     scores |= {each.name: _scores(each, {}) for each in recorded}
     errors = _table({f"{n}, {who}": each[n] for n in ERROR_NAMES for who, each in scores.items()})
-    moving = [*(s for a in accounts for s in (a.standings.ours, a.standings.odom)), *recorded]
-    motion = _table({each.name: each.motion for each in moving})
     remarks = [
-        f"{each.name}: {remark}"
+        f"<i>{text(each.name)}:</i> {' '.join(sentences(remark))}"
         for each in [*ours, *recorded]
         for remark in [each.errors.remark if each.errors else "", *each.remarks]
         if remark
     ]
-    parts = [errors and f"<p>{_ERRORS}</p>{errors}", motion and f"<p>{_MOTION}</p>{motion}"]
-    return "".join(parts) + _list(remarks)
+    return (errors and f"<p>{_ERRORS}</p>{errors}") + _list(remarks)
+
+
+def _smoothness(accounts: Sequence[Account]) -> str:
+    ours = (s for a in accounts for s in (a.standings.ours, a.standings.odom))
+    motion = _table({each.name: each.motion for each in [*ours, *accounts[0].standings.recorded]})
+    return motion and f"<p>{_MOTION}</p>{motion}"
 
 
 def _facts(trace: Trace) -> dict[str, object]:
@@ -160,11 +192,12 @@ def _facts(trace: Trace) -> dict[str, object]:
 
 def _plots(section: Section) -> str:
     figures = "".join(
-        f'<figure class="{panel.kind}"><figcaption>{_text(panel.title)}</figcaption>'
-        f'<div class="canvas"></div>{_list(panel.notes)}</figure>'
+        f'<figure class="{panel.kind}"><figcaption>{text(panel.title)}</figcaption>'
+        f'<div class="canvas"></div>{_list(map(with_code, panel.notes))}</figure>'
         for panel in section.panels
     )
-    return f"<p>{section.caption}</p>" * bool(section.caption) + figures
+    caption = f"<p>{section.caption}</p>" * bool(section.caption)
+    return figures + caption if section.title == "Track" else caption + figures
 
 
 def _resource(name: str) -> str:
@@ -184,21 +217,26 @@ def _policy(scripts: Iterable[str]) -> str:
 def render(name: str, accounts: Sequence[Account], smoothed: bool, notes: Sequence[str]) -> str:
     runs = plots.Runs([a.trace for a in accounts], [a.standings for a in accounts])
     sections = plots.figures(runs)
-    findings = [f"{p.severity.name.lower()}: {p}" for a in accounts for p in a.findings]
-    parts = {
-        "Findings": _list([*findings, *(f"warning: {note}" for note in notes)]),
-        "Figures": _comparison(accounts),
-        "Unused topics": _list(line for account in accounts for line in account.unused),
-    }
+    plotted = {section.title: _plots(section) for section in sections}
+    verdicts = "".join(_verdict(account, len(accounts) > 1) for account in accounts)
+    opening = f'<div id="opening"><div>{verdicts}</div><div>{plotted.pop("Track", "")}</div></div>'
     guide = _GUIDE + " Jumps of the clock are left out of the time axis." * bool(runs.axis.jumps)
-    parts["Plots"] = f"<p>{guide}</p><noscript><p>The plots need JavaScript.</p></noscript>"
-    parts |= {section.title: _plots(section) for section in sections}
+    parts = {
+        "Findings": _findings(accounts, notes),
+        "Unused topics": _list(text(line) for account in accounts for line in account.unused),
+        "Plots": f"<p>{guide}</p><noscript><p>The plots need JavaScript.</p></noscript>",
+        "Inputs": plotted.pop("Inputs", ""),
+        "Accuracy": _accuracy(accounts),
+        **plotted,
+        "Smoothness": _smoothness(accounts),
+    }
     facts = {a.trace.core.name: _facts(a.trace) for a in accounts}
     keys = dict.fromkeys(key for each in facts.values() for key in each)
     parts["Run"] = _table({k: {who: each.get(k, "") for who, each in facts.items()} for k in keys})
     shown = [(f"part{i}", *part) for i, part in enumerate(parts.items()) if part[1]]
-    links = "".join(f'<a href="#{key}">{title}</a>' for key, title, _ in shown if title != "Plots")
-    body = "".join(f'<h2 id="{key}">{title}</h2>{text}' for key, title, text in shown)
+    linked = [("opening", "Verdict"), *((key, t) for key, t, _ in shown if t not in _UNLINKED)]
+    links = "".join(f'<a href="#{key}">{title}</a>' for key, title in linked)
+    body = "".join(f'<h2 id="{key}">{title}</h2>{html}' for key, title, html in shown)
     drawn = list(itertools.chain.from_iterable(section.panels for section in sections))
     scripts = [get_plotlyjs().replace("\r\n", "\n"), _resource("plots.js"), _resource("report.js")]
     how = "smoothed" if smoothed else "replayed"
@@ -206,10 +244,10 @@ def render(name: str, accounts: Sequence[Account], smoothed: bool, notes: Sequen
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_policy(scripts)}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>kf_fusion: {_text(name)}</title><style>{_resource('report.css')}</style>"
+        f"<title>kf_fusion: {text(name)}</title><style>{_resource('report.css')}</style>"
         f'<nav>{links}<span id="time"></span><button id="whole" hidden>Zoom out</button></nav>'
-        f"<h1>{_text(name)}</h1><p>{runs.axis.duration:.1f} s, {how} by kf_fusion {__version__}</p>"
-        f"{''.join(_verdict(account, len(accounts) > 1) for account in accounts)}{body}"
+        f"<h1>{text(name)}</h1><p>{runs.axis.duration:.1f} s, {how} by kf_fusion {__version__}</p>"
+        f"{opening}{body}"
         '<script id="data" type="application/json">'
         f"{panels.as_json(drawn, runs.shading(), runs.axis)}</script>"
         f"{''.join(f'<script>{script}</script>' for script in scripts)}</html>\n"

@@ -20,13 +20,17 @@ _MARGIN = 1.0  # s by which samples may precede the first estimate, or follow th
 
 
 class Series(NamedTuple):
-    """Rows of time and value, then perhaps σ. On a track they are of time, x and y."""
+    """Rows of time and value, then perhaps σ. On a track they are of time, x and y.
+
+    A track may have a fourth column, in metres, which colours it, and which `measure` names.
+    """
 
     name: str
     colour: str
     rows: Array
     style: str = "line"  # or another of the styles in `plots.js`
     wraps: bool = False  # at ±180
+    measure: str = ""
 
 
 class Spans(NamedTuple):
@@ -46,7 +50,7 @@ class Spectrogram(NamedTuple):
 
 class Panel(NamedTuple):
     title: str
-    kind: str = "time"  # or "error", "ratio", "strip", "track" or "spectrogram"
+    kind: str = "time"  # or "error", "innovation", "ratio", "strip", "track" or "spectrogram"
     series: Sequence[Series] = ()
     spans: Sequence[Spans] = ()
     notes: Sequence[str] = ()
@@ -119,11 +123,12 @@ class _Encoder:
             rows = thinning.thinned(rows, self._points)
         if series.style in ("line", "dashes"):
             rows = _broken(rows, series, patience(rows[::2, 0]))
-        columns = zip("txy" if on_track else "tys", map(self.array, rows.T), strict=False)
+        columns = zip("txyc" if on_track else "tys", map(self.array, rows.T), strict=False)
         return {
             "name": series.name,
             "colour": series.colour,
             "style": series.style,
+            "measure": series.measure,
             **dict(columns),
         }
 

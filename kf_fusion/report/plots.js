@@ -6,6 +6,10 @@ const MARGIN = { l: 60, r: 10, t: 5, b: 20 }; // px
 const COLUMN = 2; // px, of which only the least and the greatest value are drawn
 const MOST_MARKERS = 1500; // of one series on the track, which zooming in fills out
 const WIDE_BAND = 3; // times its median, beyond which a band does not set the scale
+const START = { seconds: 10, share: 0.1 }; // the lesser is the start, whose spike sets no scale
+const SPIKE = 2; // times the range of the other points, beyond which a spike is left off the plot
+const RARE = 0.01; // the share of innovations at either end that may be such spikes
+const RAMP = ["#0d0887", "#6a00a8", "#b12a90", "#e16462", "#fca636"]; // of a track, rising
 const VIRIDIS_ENDS = ["#440154", "#fde725"];
 const STYLES = {
   line: { key: "━", mode: "lines", line: { width: 1.3 } },
@@ -121,14 +125,36 @@ function extent(values) {
   ];
 }
 
+/** Return the values at some shares of the way through the sorted numbers. */
+function quantiles(values, shares) {
+  const sorted = Float64Array.from(values).filter(Number.isFinite).sort();
+  return shares.map((share) => sorted[Math.round(share * (sorted.length - 1))]);
+}
+
+/** Return the points that set the scale: all, unless the start or a few outliers would flatten it. */
+function usualPoints({ t, y, s }, points, isInnovation) {
+  const measured = t[Math.max(s?.findIndex(Number.isFinite) ?? 0, 0)];
+  const start = measured + Math.min(START.seconds, START.share * page.duration);
+  const later = points.filter((i) => t[i] > start);
+  const rare = isInnovation ? RARE : 0;
+  const [low, high] = quantiles(
+    later.map((i) => y[i]),
+    [rare, 1 - rare],
+  );
+  const reach = SPIKE * (high - low);
+  if (!(reach > 0) || 2 * later.length < points.length) return points;
+  return points.filter((i) => y[i] > high - reach && y[i] < low + reach);
+}
+
 function timePlot(panel, width) {
   const [bands, lines, needed, reached] = [[], [], [], []];
-  const isSize = panel.kind === "error";
+  const [isSize, isInnovation] = [panel.kind === "error", panel.kind === "innovation"];
   for (const series of panel.series.filter((each) => !each.hidden)) {
     const { t, y, s } = series;
     const kept = visible(series, width);
     const inside = kept.filter((i) => t[i] >= range[0] && t[i] <= range[1]);
-    const scaled = inside.length > 1 ? inside : kept;
+    const all = inside.length > 1 ? inside : kept;
+    const scaled = panel.isWhole || panel.kind === "ratio" ? all : usualPoints(series, all, isInnovation);
     lines.push(
       trace(
         series,
@@ -137,20 +163,22 @@ function timePlot(panel, width) {
       ),
     );
     needed.push(...scaled.map((i) => y[i]));
+    reached.push(...all.map((i) => y[i]));
     if (!s) continue;
     const edge = (sign, most) => (i) => {
       const reach = sign * 2 * Math.min(s[i], most);
-      return isSize ? Math.max(reach, 0) : y[i] + reach; // the band of an error stands on zero
+      if (isSize) return Math.max(reach, 0); // the band of an error stands on zero
+      return isInnovation ? reach : y[i] + reach;
     };
-    const sorted = scaled
-      .map((i) => s[i])
-      .filter(Number.isFinite)
-      .sort((a, b) => a - b);
-    const usual = panel.wholeBands ? Infinity : WIDE_BAND * sorted[sorted.length >> 1];
+    const [median] = quantiles(
+      scaled.map((i) => s[i]),
+      [0.5],
+    );
+    const usual = panel.isWhole ? Infinity : (isInnovation ? WIDE_BAND / 2 : WIDE_BAND) * median;
     bands.push(band(series, kept, edge(-1, Infinity), edge(1, Infinity)));
     for (const sign of [-1, 1]) {
       needed.push(...scaled.map(edge(sign, usual)));
-      reached.push(...scaled.map(edge(sign, Infinity)));
+      reached.push(...all.map(edge(sign, Infinity)));
     }
   }
   const data = [...bands, ...lines];
@@ -178,11 +206,9 @@ function timePlot(panel, width) {
   if (low > high) [low, high] = [0, 0];
   const margin = 0.06 * (high - low) || 0.1 * Math.abs(high) || 1;
   [low, high] = [isSize ? 0 : low - margin, high + margin];
-  panel.clipped.hidden = !panel.wholeBands && !reached.some((y) => y < low || y > high);
-  panel.clipped.textContent = panel.wholeBands
-    ? "fit the lines"
-    : "a band runs off the plot: show it all";
-  return [data, { shapes, yaxis: { range: [low, high] } }];
+  panel.clipped.hidden = !panel.isWhole && !reached.some((y) => y < low || y > high);
+  panel.clipped.textContent = panel.isWhole ? "Usual range" : "Full range";
+  return [data, { shapes, yaxis: { range: [low, high], zeroline: isInnovation } }];
 }
 
 function strip(panel, width) {
@@ -198,15 +224,44 @@ function spectrogram({ spectrogram: [x, y, values] }) {
   return [[{ type: "heatmap", x: [...x], y: [...y], z, ...look }], {}];
 }
 
+/** Return the values at which a track's colour changes: even steps, but for the rare extremes. */
+function steps({ c }) {
+  const [low, high] = quantiles(c, [0.02, 0.98]);
+  return RAMP.slice(1).map((_, k) => low + ((high - low) * (k + 1)) / RAMP.length);
+}
+
+/** Return a line for each colour of a track. Where it has no value, it keeps its own colour. */
+function colouredLines(series, kept) {
+  const { x, y, c } = series;
+  const limits = steps(series);
+  const lines = [...RAMP, series.colour].map((color) => ({
+    ...trace(series, [], []),
+    line: { width: color === series.colour ? 1 : 2.5, color },
+  }));
+  let last;
+  for (const i of kept) {
+    const line = lines[Number.isNaN(c[i]) ? RAMP.length : search(limits, c[i])];
+    if (last && last !== line) {
+      last.x.push(x[i], null);
+      last.y.push(y[i], null);
+    }
+    line.x.push(x[i]);
+    line.y.push(y[i]);
+    last = line;
+  }
+  return lines;
+}
+
 function track(panel) {
   const [xs, ys] = panel.box ?? [];
   const data = panel.series
     .filter((each) => !each.hidden)
-    .map((series) => {
+    .flatMap((series) => {
       const { t, x, y } = series;
       const first = search(t, range === whole ? -Infinity : range[0]);
       const end = search(t, range === whole ? Infinity : range[1]);
       let kept = Array.from({ length: end - first }, (_, i) => first + i);
+      if (series.c) return colouredLines(series, kept);
       if (STYLES[series.style].marker) {
         const near = (value, [a, b]) => Math.abs(value - (a + b) / 2) < Math.abs(b - a);
         if (xs) kept = kept.filter((i) => near(x[i], xs) && near(y[i], ys));

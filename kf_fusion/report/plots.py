@@ -20,10 +20,10 @@ from kf_fusion.report.readings import Vibration
 from kf_fusion.report.trace import STDDEV, Trace
 
 _OURS = ("#0072b2", "#009e73", "#56b4e9", "#332288", "#117733")  # safe for colour blindness
-_RECORDED = ("#e69f00", "#cc79a7", "#882255", "#999933")
+_RECORDED = ("#7a9a01", "#00b3c6", "#882255", "#cc79a7")  # none that a track is coloured with
 _SOURCES = ("#777777", "#8c6d31", "#7b6fd0", "#44aa99", "#aa4499")
 _AXES = ("#d55e00", "#009e73", "#0072b2")
-_REFERENCE, _OUTAGE, _SHADE = "#000000", "#f0c93d", "#80808024"
+_REFERENCE, _OUTAGE, _SHADE = "#000000", "#c4c4c4", "#80808024"
 _DEGREES = 180 / np.pi
 _SPECTRA = 600  # across the page
 _FAINTEST = 1e-12  # of a power density, so that it has a logarithm
@@ -81,6 +81,17 @@ def _on(track: Array, times: Array) -> Array:
     return np.column_stack([times, *(np.interp(times, track[:, 0], c) for c in track.T[1:])])
 
 
+def _coloured(trace: Trace, errors: Errors | None) -> Series:
+    """Return a track with its error, or else with its σ in map, or else with that in odom."""
+    times, _, _, in_odom, in_map = trace.track_and_stddevs.T
+    measure, values = ("σ", in_map) if np.isfinite(in_map).any() else ("σ in odom", in_odom)
+    if errors and (known := np.isfinite(errors.sizes[:, 0])).any():
+        stamps, sizes = errors.stamps[known] * 1e-9, errors.sizes[known, 0]
+        measure, values = "error", np.interp(times, stamps, sizes, np.nan, np.nan)
+    rows = np.column_stack([trace.track, values])
+    return Series(trace.core.name, _OURS[0], rows, measure=measure)
+
+
 def _track(runs: Runs) -> Panel:
     first, series, marks = runs.traces[0], [], []
     for each, outages in runs.outages.items():
@@ -94,7 +105,8 @@ def _track(runs: Runs) -> Panel:
             if other.source and other.style == "dots":
                 rows = drawn.rows[strips.is_doubted(*other.source, drawn.rows[:, 0])]
                 marks.append(Series(f"{other.name} doubted", strips.DOUBTED, rows, "crosses"))
-    series += [Series(trace.core.name, colour, trace.track) for trace, colour in runs.ours]
+    series += [Series(trace.core.name, colour, trace.track) for trace, colour in runs.ours[1:]]
+    series.append(_coloured(first, runs.standings[0].ours.errors))
     for trace in runs.traces:
         name = "reset" + f" of {trace.core.name}" * (len(runs.traces) > 1)
         marks.append(Series(name, strips.RESET, _on(trace.track, strips.resets(trace)), "diamonds"))
@@ -169,13 +181,19 @@ def _strips(runs: Runs) -> Iterator[Panel]:
 
 def _innovations(runs: Runs) -> Iterator[Panel]:
     for each in sorted({each for trace in runs.traces for each in trace.topics}):
-        series = [
-            Series(trace.core.name, colour, trace.tests[each].rows, "dots")
-            for trace, colour in runs.ours
-            if each in trace.tests and len(trace.tests[each].rows)
-        ]
-        if series:
-            yield Panel(each.label, "ratio", series)
+        signed: dict[str, list[Series]] = {}
+        ratios = []  # of the filters that keep no innovations
+        for trace, colour in runs.ours:
+            own = {name: e.rows for (i, name), e in trace.innovations.found.items() if i == each}
+            for name in sorted(own):
+                signed.setdefault(name, []).append(
+                    Series(trace.core.name, colour, own[name], "dots")
+                )
+            if not own and each in trace.tests and len(rows := trace.tests[each].rows):
+                ratios.append(Series(trace.core.name, colour, rows, "dots"))
+        yield from (Panel(f"{each.label}: {n}", "innovation", s) for n, s in signed.items())
+        if ratios:
+            yield Panel(f"{each.label}: size over the most that is accepted", "ratio", ratios)
 
 
 def _sensors(runs: Runs) -> Iterator[Panel]:
@@ -256,8 +274,10 @@ def figures(runs: Runs) -> list[Section]:
         Section("Accelerometer bias", "", _states(runs, columns.ACCELEROMETER_BIAS, "xyz", "m/s²")),
         Section(
             "Innovations",
-            "How far the samples were from the prediction, as a share of the most that is "
-            "accepted. Those above the red line failed the test.",
+            "Each sample less the filter's prediction of it, up to ten times a second. Those of a "
+            "sound input scatter about zero, mostly within the band of ±2σ. An offset that lasts, "
+            "or that follows the speed or the turns, points to a scale, a mounting or a delay. "
+            "Wheels and twists are in the base frame's axes.",
             list(_innovations(runs)),
         ),
         Section("Sensors", "As recorded, in each sensor's own axes.", list(_sensors(runs))),

@@ -148,6 +148,17 @@ function addKey(caption, tag, { name, colour, style }) {
   return key;
 }
 
+function addRamp(series) {
+  const ramp = series.key.lastChild;
+  Object.assign(ramp, { className: "ramp", textContent: `by its ${series.measure} (m):` });
+  series.key.firstChild.remove();
+  const limits = steps(series);
+  RAMP.forEach((colour, k) => {
+    add(ramp, "i").style.background = colour;
+    if (k < limits.length) add(ramp, "span", { textContent: rounded(limits[k], 2) });
+  });
+}
+
 function setUp(figure, index) {
   const [panel, caption] = [page.panels[index], figure.querySelector("figcaption")];
   panel.plot = figure.querySelector(".canvas");
@@ -162,7 +173,7 @@ function setUp(figure, index) {
     spans.key = addKey(caption, "span", spans);
   }
   for (const series of panel.series) {
-    for (const name of "txys") series[name] = arrays[series[name]];
+    for (const name of "txysc") series[name] = arrays[series[name]];
     series.key = addKey(caption, "button", series);
     series.key.onclick = () => {
       series.hidden = !series.hidden;
@@ -170,9 +181,11 @@ function setUp(figure, index) {
       refresh([panel]);
     };
   }
+  const coloured = panel.series.find((series) => series.c?.some(Number.isFinite));
+  if (coloured) addRamp(coloured);
   panel.clipped = add(caption, "button", { className: "clipped", hidden: true });
   panel.clipped.onclick = () => {
-    panel.wholeBands = !panel.wholeBands;
+    panel.isWhole = !panel.isWhole;
     refresh([panel]);
   };
   panel.plot.onpointermove = (event) => panel.isDrawn && showCursor(timeAt(panel, event));

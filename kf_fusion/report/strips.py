@@ -45,6 +45,8 @@ def is_doubted(trace: Trace, each: Input, times: Array) -> Array:
     wholly = np.setdiff1d(drops, ledger.times_of(events, [Event.FUSED]))
     # A step may hold several samples. If only some of them were dropped, the tests say which.
     failed = np.sort(tests[tests[:, 1] > 1, 0])
+    following = np.r_[drops, np.inf][np.searchsorted(drops, failed - _SAME_TIME)]
+    failed = failed[following - failed < ledger.STEP]  # else the filter has since thought again
     for ends, reach in ((wholly, ledger.STEP - _SAME_TIME), (failed, _SAME_TIME)):
         following = np.r_[ends, np.inf][np.searchsorted(ends, times - _SAME_TIME)]
         doubted |= following - times < reach
@@ -53,7 +55,11 @@ def is_doubted(trace: Trace, each: Input, times: Array) -> Array:
 
 def strip(trace: Trace, each: Input, axis: Axis, title: str) -> Panel:
     events = trace.events[each]
-    told = {p.name: p.message for p in trace.engine.problems() if p.role == each.label}
+    told = {
+        p.name: p.message.partition("; ")[0]
+        for p in trace.engine.problems()
+        if p.role == each.label
+    }
     received, decided = (ledger.times_of(events, e) for e in ([Event.RECEIVED], ledger.FATES))
     absent = ledger.gaps(received, ledger.patience(received), axis.start, axis.end)
     spans, notes = [Spans("absent", _ABSENT, absent, _UPPER)], []

@@ -18,6 +18,7 @@ from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.inertial.health import Event
 from kf_fusion.jit.kernels import Array
+from kf_fusion.report.innovations import Innovations
 from kf_fusion.report.readings import Readings
 from kf_fusion.report.thinning import Envelope
 
@@ -55,14 +56,17 @@ class Trace:
         self.tests = {each: Envelope(2) for each in topics}  # time, and innovation over its gate
         sensors = [each for each in topics if f"{each.label}.time_offset" in self.core.parameters]
         self.readings = Readings(sensors, self.core.parameters)
+        self.innovations = Innovations(self.core, topics)
         self._ledger = Ledger(engine, topics)
         self._tested = dict.fromkeys(topics, 0.0)
-        self._track = [np.zeros((0, 4))]  # time, x, y, and σ
+        self._track = [np.zeros((0, 5))]  # time, x, y, odom's σ, and map's
         self._variances = np.zeros((2, len(ERROR_NAMES)))  # sums, and their numbers of terms
 
     def feed(self, samples: Samples) -> Estimates:
         self.readings.add(samples)
-        return self._ledger.feed(samples)
+        estimates = self._ledger.feed(samples, self.innovations.look)
+        self.innovations.keep()
+        return estimates
 
     def add(self, e: Estimates) -> None:
         if not len(e):
@@ -81,7 +85,8 @@ class Trace:
         claims = sizes_of(*np.hsplit(pose, 2))
         self._variances += np.nansum(claims**2, axis=0), np.isfinite(claims).sum(axis=0)
         steps = np.diff(e.stamps // _TRACK_STEP, prepend=-1) != 0
-        self._track.append(np.column_stack([times, e.position[:, :2], pose[:, 0]])[steps])
+        drift = described(e, output.LOCAL_POSITION_STDDEV)
+        self._track.append(np.column_stack([times, e.position[:, :2], drift, claims[:, 0]])[steps])
         descriptions = parts(e)[2]
         for each in self.topics:
             at, ratio = (
@@ -97,10 +102,14 @@ class Trace:
         return {each: self._ledger.events(each) for each in self.topics}
 
     @functools.cached_property
-    def track(self) -> Array:
-        """Rows of time, x and y, in order of time."""
-        rows = once_measured(np.vstack(self._track))[:, :3]
+    def track_and_stddevs(self) -> Array:
+        """Rows of time, x, y, and the horizontal σ in odom and in map, in order of time."""
+        rows = once_measured(np.vstack(self._track))
         return rows[np.argsort(rows[:, 0], kind="stable")]
+
+    @property
+    def track(self) -> Array:
+        return self.track_and_stddevs[:, :3]
 
     def stddevs(self) -> dict[str, float]:
         """Return the RMS σ for each of `ERROR_NAMES`, over the times at which it was measured."""

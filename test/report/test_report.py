@@ -20,7 +20,7 @@ from recorded import odometry, write_with
 
 from kf_fusion.analysis import ledger
 from kf_fusion.io import tables
-from kf_fusion.report import panels
+from kf_fusion.report import panels, prose
 from kf_fusion.report.thinning import POINTS, Envelope
 
 FRAME, TOPIC = "<script>alert(1)</script>", "/</script><img src=x onerror=alert(1)>&amp;"
@@ -53,7 +53,7 @@ class Page(html.parser.HTMLParser):
 
     def series(self, title):
         return {
-            each["name"]: {key: self.array(each[key]) for key in "txys" if key in each}
+            each["name"]: {key: self.array(each[key]) for key in "txysc" if key in each}
             for each in self.panel(title)["series"]
         }
 
@@ -100,8 +100,39 @@ def test_the_report_compares_filters_and_keeps_text_as_text(page, folder):
 def test_the_verdict_and_the_table_give_the_same_stddev(folder):
     text = (folder / "r.html").read_text(encoding="utf-8")
     claims = re.findall(r"(\w+) ([\d.]+)", re.search("its σ is: (.*?)</p>", text)[1])
-    rows = re.findall(r"<th>(\w+) \(.\), eskf</th>(?:<td>[^<]*</td>){3}<td>([^<]*)", text)
+    rows = re.findall(r"<th>(\w+) \(.\), eskf</th>(?:<td>[^<]*</td>){5}<td>([^<]*)", text)
     assert (len(claims), claims) == (4, rows)
+
+
+def test_the_report_opens_with_the_verdict_and_the_track_and_ends_with_the_jumps(page):
+    order = ["look into", "x and y in map", "median error", "largest error", "jumps over"]
+    assert sorted(order, key=page.text.index) == order
+
+
+def test_a_finding_is_sentences_with_its_cure():
+    message = (
+        "odom drifts; run `kf_fusion check`, or set a.b: [1, 2]. Else set a.c: -0.5; <b> is bad"
+    )
+    assert prose.sentences(message) == [
+        "odom drifts.",
+        "Run <code>kf_fusion check</code>, or set <code>a.b: [1, 2]</code>.",
+        "Else set <code>a.c: -0.5</code>.",
+        "&lt;b&gt; is bad.",
+    ]
+
+
+def test_the_track_is_coloured_by_its_error(page):
+    track, error = page.series("x and y")["eskf"], page.series("horizontal (m)")["eskf"]
+    assert np.nanmedian(track["c"]) == pytest.approx(np.nanmedian(error["y"]), rel=0.1)
+
+
+def test_innovations_have_their_axis_and_their_sign(page):
+    east, north = (page.series(f"gnss: position along {axis} (m)")["eskf"] for axis in "xy")
+    first = np.abs(north["t"] - 15).argmin()  # of the fixes that are 33 m to the north
+    assert (east["y"][first], north["y"][first]) == pytest.approx((0, 33), abs=3)
+    sound = north["t"] < 6
+    assert np.std(north["y"][sound] / north["s"][sound]) == pytest.approx(1, abs=0.5)
+    assert list(page.series("gnss: size over")) == ["complementary"]
 
 
 def assert_the_receivers_strip(spans):
@@ -184,7 +215,7 @@ def tab():
     with playwright.sync_playwright() as driver:
         flags = ["--no-first-run", *(f"--disable-{name}" for name in QUIET)]
         browser = driver.chromium.launch(executable_path=path, args=flags)
-        tab = browser.new_page(offline=True, viewport={"width": 1200, "height": 1400})
+        tab = browser.new_page(offline=True, viewport={"width": 1200, "height": 1900})
         tab.set_default_timeout(120_000)
         yield tab
         browser.close()
@@ -236,7 +267,10 @@ def test_the_page_works_offline_in_a_browser(tab, folder):
     bias = tab.locator("figure.time", has_text="x (°/s)")
     bias.scroll_into_view_if_needed()
     narrow = layout(bias, "yaxis")
-    bias.get_by_text("a band runs off the plot").click()
+    bias.get_by_text("Full range").click()
     assert np.ptp(layout(bias, "yaxis")) > np.ptp(narrow)
+    spike = """y => usualPoints({ t: y.map((_, i) => i), y }, [...y.keys()], false).length"""
+    assert tab.evaluate(spike, [90] + [1, 2] * 12) == 24
+    assert tab.evaluate(spike, [1, 2] * 12 + [90]) == 25
     assert faults == []
     assert [url for url in requests if not url.startswith(("file:", "data:", "blob:"))] == []
