@@ -34,6 +34,10 @@ _DRIVING, _TURNING = 0.5, 0.05  # m/s and rad/s
 _OFTEN = 0.1  # of the time
 _SLIP = 0.15  # rad between the course and the heading, with the errors of both
 _LEVEL = 0.97  # the cosine of 14°, a steep road; aircraft bank by more
+_NO_IMU = (
+    "the recording has no IMU samples, so the estimate rests on the other inputs; if the robot has "
+    "no IMU, set imu.topic: ''"
+)
 _TESLA = (1e-5, 1.5e-4)
 
 
@@ -73,6 +77,9 @@ def has_estimate(core: Core) -> bool:
 
 
 def _graded(core: Core, problem: Problem) -> Problem:
+    if problem.name == "imu_silent" and not status.has_imu(core):
+        text = _NO_IMU if problem.severity else problem.message
+        return dataclasses.replace(problem, count=1, message=text)
     role = next((role for role in _ESSENTIAL if role.label == problem.role), None)
     if role is None or problem.severity != Severity.WARNING:
         return problem

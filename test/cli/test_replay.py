@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from helpers import command, copied, drive, during, read_csv, write_bag
+from sensors import ground
 
 from kf_fusion import fuse, rotations
 from kf_fusion.fusion.inputs import usual_topic
@@ -155,3 +156,11 @@ def test_help_loads_no_heavy_library():
         "import sys, kf_fusion.cli.main; assert not {'numpy', 'numba', 'rclpy'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_a_recording_without_an_imu_is_not_told_to_check_its_driver(tmp_path, capsys):
+    samples = ground().samples
+    bag = write_bag(tmp_path / "bag", samples[samples.roles == Role.WHEEL][:200])
+    assert command("replay", bag, "--output", tmp_path / "a.csv") == 0
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "imu_silent" in line)
+    assert line.endswith("if the robot has no IMU, set imu.topic: ''")
