@@ -1,5 +1,6 @@
 """PX4 and ArduPilot logs of several years, whole and damaged, through the commands."""
 
+import re
 import sys
 
 import numpy as np
@@ -148,6 +149,11 @@ def test_further_sensors_are_offered_with_their_own_settings(year, save):
     assert {"/baro2", "/mag2", "/gps2/fix", "RFND[0]"} <= {line.split()[0] for line in unused}
     second = log.completed({}, {"gnss": "/gps2/fix"})
     assert (second["gnss.lever_arm"], second["gnss.time_offset"]) == ([-1, 0, 0], -0.05)
+
+
+def test_a_mounting_that_is_given_to_the_imu_turns_the_compass_too(save, capsys):
+    assert command("check", save(log_of("px4")), "-p", "imu.mounting_rpy:=[0, 0, 1]") == 0
+    assert re.search(r"/imu/mag: .*\n.*rpy \[0.0, 0.0, 1.0\]", capsys.readouterr().out)
 
 
 def test_a_submersibles_primary_barometer_is_in_water_and_a_disabled_compass_is_off(save):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from kf_fusion import packages, parameters
+from kf_fusion import interface, packages, parameters
 from kf_fusion.errors import InputError, ParameterError
 from kf_fusion.io import discovery, message_types, wire
 from kf_fusion.io.bag import Bag, TopicInfo
@@ -34,7 +34,8 @@ _ROLES = {
     Role.GNSS: ("a receiver", "gps/fix", "gps{}/fix"),
     Role.GNSS_VELOCITY: ("a receiver's velocity", "gps/vel", "gps{}/vel"),
 }
-_FRAME = "base_link"
+# All sensors are logged in the autopilot's axes, so a mounting that is given to one IMU turns all.
+_FRAME, _STATIC = "autopilot", f"/{interface.TF_STATIC.name}"
 # Hz. An airframe turns at up to about 10 Hz, and a log skips samples where it should average them.
 _SLOWEST_IMU = 19.0
 _BATCH = 4096  # messages that are serialised at a time
@@ -91,6 +92,7 @@ class FlightLog(Bag):
             topic: TopicInfo(sensor.role.source.types[0], len(sensor.stamps))
             for topic, sensor in self._sensors.items()
         }
+        self.topics[_STATIC] = TopicInfo(interface.TF_STATIC.type, 1)
         origins = (f"{topic} is {sensor.origin}" for topic, sensor in self._sensors.items())
         self.remarks = [f"written by {contents.log.firmware}", ", ".join(origins)]
         if contents.geoid_height is None and f"/{_ROLES[Role.GNSS][1]}" in self._sensors:
@@ -154,16 +156,20 @@ class FlightLog(Bag):
         """Return the messages of some topics in the order of their stamps."""
         chosen = [(topic, sensor) for topic, sensor in self._sensors.items() if topic in topics]
         stamps = np.sort(np.concatenate([np.zeros(0, np.int64), *(s.stamps for _, s in chosen)]))
+        if _STATIC in topics:
+            start = min(int(sensor.stamps[0]) for sensor in self._sensors.values())
+            data = wire.Transforms(("base_link", _FRAME))(start, (0, 0, 0, 0, 0, 0, 1))
+            yield _STATIC, interface.TF_STATIC.type, start, data
         edges = [*stamps[::_BATCH].tolist(), np.iinfo(np.int64).max]
         for span in itertools.pairwise(edges):
             batch: list[Message] = []
             for topic, sensor in chosen:
                 rows = slice(*np.searchsorted(sensor.stamps, span))
                 source, own = sensor.role.source, sensor.stamps[rows]
-                data = _serialised(source, own, sensor.values[rows])
-                batch += [
-                    (topic, source.types[0], *m) for m in zip(own.tolist(), data, strict=True)
-                ]
+                pairs = zip(
+                    own.tolist(), _serialised(source, own, sensor.values[rows]), strict=True
+                )
+                batch += [(topic, source.types[0], *pair) for pair in pairs]
             yield from sorted(batch, key=lambda message: message[2])
 
 
