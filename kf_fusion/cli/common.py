@@ -26,7 +26,7 @@ def open_recording(path: Path) -> Bag:
 
 def given_values(arguments: argparse.Namespace, bag: Bag, filter_name: str) -> dict[str, Any]:
     """Return the parameters that the recording, then the files, and then the assignments set."""
-    given = gather(arguments.params, arguments.assignments, filter_name)
+    given = gather(arguments.params, arguments.assignments, filter_name, beneath=bag.inputs)
     return bag.completed(given, dict(arguments.topic))
 
 

@@ -170,6 +170,7 @@ class Bag:
     # What only a flight log has.
     remarks: Sequence[str] = ()  # on where its topics and parameters come from
     left_out: Sequence[str] = ()  # a line for each sensor that has no topic
+    inputs: Mapping[str, Any] = MappingProxyType({})  # parameters that turn its inputs on or off
     estimates: Mapping[str, dict[str, Any]] = MappingProxyType({})  # as tables of a reference
 
     _scratch: tempfile.TemporaryDirectory[str] | None = None

@@ -26,6 +26,7 @@ _NO_SENSOR = re.compile(
 )
 # Words in a topic's name that make a role likelier than the others of its type.
 _HINTS = {
+    Role.IMU: r"imu_?\d|raw$",
     Role.MAG: "mag",
     Role.WHEEL: "wheel|encoder",
     Role.GNSS_VELOCITY: "gps|gnss|navsat|fix",
@@ -188,7 +189,7 @@ def _roles_for(topic: str, kind: str, could_be_wheels: bool, filter_name: str) -
 
 
 def _option(role: Role, topic: str, taken: Collection[int], parameters: Mapping[str, Any]) -> str:
-    if role not in taken or role == Role.IMU:
+    if role not in taken:
         return f"--topic {role.label}={topic}"
     extras = parameters["extra_inputs"] or []
     name = next(n for i in itertools.count(2) if (n := f"{role.label}{i}") not in extras)

@@ -201,13 +201,14 @@ def gather(
     assignments: Sequence[str],
     filter_name: str,
     for_nodes: bool = True,
+    beneath: Mapping[str, Any] = {},
 ) -> dict[str, Any]:
     """Return the checked values that some files, and then some NAME:=VALUE, set for a filter.
 
-    An extra input may be declared in one of them and set up in another. With `for_nodes`, a file
-    that a node would not take is warned of.
+    An extra input may be declared in one of them and set up in another, or be declared by the
+    values `beneath` them all. With `for_nodes`, a file that a node would not take is warned of.
     """
-    declared: dict[str, Any] = {}
+    declared = {name: value for name, value in beneath.items() if _declares(name)}
     values: dict[str, Any] = {}
     node_name = f"{filter_name}_node"
     for path in paths:

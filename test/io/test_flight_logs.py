@@ -156,6 +156,22 @@ def test_a_mounting_that_is_given_to_the_imu_turns_the_compass_too(save, capsys)
     assert re.search(r"/imu/mag: .*\n.*rpy \[0.0, 0.0, 1.0\]", capsys.readouterr().out)
 
 
+def test_a_second_imu_carries_on_when_the_first_stops(save, tmp_path, capsys):
+    f = flight()
+    first = ardupilot(2025, f._replace(imu=tuple(column[:500] for column in f.imu)))
+    path = save(dataflash([*first, ardupilot(2025, instance=1)[0]], PROMPT | {"INS_POS2_Z": 0.01}))
+    output = "--output", tmp_path / "a.csv"
+    assert command("replay", path, "-p", "imu2.gyroscope_noise_density:=3e-4", *output) == 0
+    assert "imu2.lever_arm:=[0.0, 0.0, -0.01]" in capsys.readouterr().out
+    table = read_csv(tmp_path / "a.csv")
+    assert np.sum(table["stamp"] > BOOT / 1e6 + 15) == 500
+    assert np.hypot(*(drive().velocity[-1, :2] - (table["vx"][-1], table["vy"][-1]))) < 0.2
+    for words in ("--topic", "imu=/imu2/data_raw"), ("-p", "extra_inputs:=[]"):
+        assert command("replay", path, *words, *output) == 0
+        assert "\n  imu2 " not in (out := capsys.readouterr().out)
+    assert "-p imu2.role:=imu --topic imu2=/imu2/data_raw" in out
+
+
 def test_a_submersibles_primary_barometer_is_in_water_and_a_disabled_compass_is_off(save):
     messages = [*ardupilot(2025)[:3], ardupilot(2025, instance=1)[2]]
     stated = {"BARO_PRIMARY": 1, "COMPASS_USE": 0}
@@ -309,5 +325,6 @@ def test_real_logs_give_what_their_bags_hold(shared):
     for folder in sorted((shared / "recordings/flights").iterdir()):
         log, bag = open_recording(next(folder.glob("log.*"))), open_recording(folder / "bag")
         assert log.notes == []
+        assert "/tf_static" in log.topics
         for topic, (kind, count) in bag.topics.items():
             assert log.topics[topic] == (kind, pytest.approx(count, abs=1))

@@ -35,7 +35,7 @@ _ROLES = {
     Role.GNSS_VELOCITY: ("a receiver's velocity", "gps/vel", "gps{}/vel"),
 }
 # All sensors are logged in the autopilot's axes, so a mounting that is given to one IMU turns all.
-_FRAME, _STATIC = "autopilot", f"/{interface.TF_STATIC.name}"
+_FRAME, _STATIC = "autopilot", interface.TF_STATIC.name
 # Hz. An airframe turns at up to about 10 Hz, and a log skips samples where it should average them.
 _SLOWEST_IMU = 19.0
 _BATCH = 4096  # messages that are serialised at a time
@@ -80,7 +80,7 @@ class FlightLog(Bag):
         self.path, self.ros1, self.notes = path, False, list(_damage(path, contents))
         self.estimates = {AUTOPILOT: contents.estimate} if contents.estimate else {}
         self._sensors: dict[str, Sensor] = {}
-        self._inputs: dict[str, Any] = {}  # the parameters that turn inputs on or off
+        self.inputs: dict[str, Any] = {}
         self.left_out = self._give_topics(contents.sensors)
         self.left_out += [
             f"{table.name} ({what}, at {rate(table.stamps):.3g} Hz) is left unused"
@@ -120,7 +120,13 @@ class FlightLog(Bag):
                 self._sensors[f"/{topic}"] = sensor
                 is_on = sensor.enabled or role == Role.IMU
                 if counts[role] == 1 and is_on != bool(role.source.topic):
-                    self._inputs[f"{role.label}.topic"] = topic if is_on else ""
+                    self.inputs[f"{role.label}.topic"] = topic if is_on else ""
+                elif counts[role] == 2 and role == Role.IMU and sensor.enabled:
+                    self.inputs |= {
+                        "extra_inputs": ["imu2"],
+                        "imu2.role": "imu",
+                        "imu2.topic": topic,
+                    }
         return left_out
 
     def _require_imu(self, contents: Contents) -> None:
@@ -134,8 +140,14 @@ class FlightLog(Bag):
             )
 
     def completed(self, given: Mapping[str, Any], choices: Mapping[str, str]) -> dict[str, Any]:
-        values = {**self._inputs, **given}
-        known = parameters.definitions(values)
+        known = parameters.definitions({**self.inputs, **given})
+        named = [*choices.values(), *(v for n, v in given.items() if n.endswith(".topic"))]
+        taken = {topic.lstrip("/") for topic in named}  # so that no sensor is fused twice
+        values = {
+            name: "" if name.endswith(".topic") and value in taken else value
+            for name, value in self.inputs.items()
+            if name in known
+        } | dict(given)
         topics = discovery.find_topics(self, choices, parameters.resolve(values))
         sensors = {each.label: self._sensors[topic] for each, topic in topics.items()}
         stated = {}

@@ -37,6 +37,7 @@ _OTHERS = {
 _FASTER = "SDLOG_PROFILE sets whether and how fast it is logged"
 _DEFAULT_DELAY = 110.0  # ms, as PX4 takes it
 _NO_COMPASS = 5  # as EKF2_MAG_TYPE
+_EXTRAPOLATED = 8  # as a fix_type
 _NO_SAMPLE = 2**31 - 1  # as a relative stamp
 _LONGEST_WAIT = 10**9  # ns from a sample until it is published
 _HECTOPASCALS = 2000.0  # no pressure in air is lower in Pa, or higher in the hPa of before 1.13
@@ -139,7 +140,8 @@ def _fixes(table: Table) -> Fixes:
     velocity = np.column_stack([table.get(f"vel_{axis[0]}_m_s", f"vel_{axis}") for axis in axes])
     velocity[table.get("vel_ned_valid") == 0] = np.nan
     speed_stddev = table.get("s_variance_m_s", "speed_accuracy")  # no variance, despite its name
-    usable = table.get("fix_type", default=FIX_3D) >= FIX_3D
+    kind = table.get("fix_type", default=FIX_3D)
+    usable = (kind >= FIX_3D) & (kind != _EXTRAPOLATED)
     return Fixes(usable, place, height, table.stack("eph", "epv"), velocity, speed_stddev)
 
 
