@@ -162,5 +162,5 @@ def test_a_recording_without_an_imu_is_not_told_to_check_its_driver(tmp_path, ca
     samples = ground().samples
     bag = write_bag(tmp_path / "bag", samples[samples.roles == Role.WHEEL][:200])
     assert command("replay", bag, "--output", tmp_path / "a.csv") == 0
-    (line,) = (line for line in capsys.readouterr().out.splitlines() if "imu_silent" in line)
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "imu_silent:" in line)
     assert line.endswith("if the robot has no IMU, set imu.topic: ''")
