@@ -185,7 +185,8 @@ def _is_better(imus: Imus, c: Settings, used: Stream, s: Stream) -> bool:
     if s.agreed < -_LEARNING:  # one of them may have a new bias, as after a restart
         s.proven = 0.0
     imus.disputed |= s.odds > -DECISIVE and s.proven > _MANOEUVRE
-    return s.odds > 0 and s.proven > _MANOEUVRE
+    # A difference that only just shows needs a nat of evidence, and a gross one cannot wait for it.
+    return s.odds > _GATE / max(chi_square, _GATE) and s.proven > _MANOEUVRE
 
 
 @kernel
