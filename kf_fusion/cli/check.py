@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kf_fusion import rotations
-from kf_fusion.analysis import clock_faults, standings, verdict
+from kf_fusion.analysis import clock_faults, scoring, verdict
 from kf_fusion.analysis.check import Check
 from kf_fusion.analysis.comparison import Comparison
 from kf_fusion.cli import common
@@ -106,12 +106,10 @@ def run(arguments: argparse.Namespace) -> int:
         opening = [*common.log_lines(bag), *section("topics", listed)]
         print(common.printable("\n".join(opening)), flush=True)
         by_arrival = parameters["use_receive_time"]
-        truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
-        topics = standings.find_inputs(bag, choices, parameters, name, truth)
+        truth = arguments.truth and scoring.read_truth(bag, arguments.truth, by_arrival)
+        topics = scoring.find_inputs(bag, choices, parameters, name, truth)
         discovery.require_clock(bag, topics, name)
-        unused = standings.not_about(
-            discovery.unused(bag, topics, choices, parameters, name), truth
-        )
+        unused = scoring.not_about(discovery.unused(bag, topics, choices, parameters, name), truth)
         items = list(recording.read(bag, topics))
     name = arguments.filter or filter_for(items)
     engine = functools.partial(Engine, name, announce=common.announce)

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from kf_fusion import parameters
 from kf_fusion.analysis.comparison import Errors
-from kf_fusion.analysis.standings import Standing, Standings
+from kf_fusion.analysis.scoring import Score, Scores
 from kf_fusion.fusion.messages import Problem
 from kf_fusion.io import atomic, flight_logs
 from kf_fusion.io.bag import Bag
@@ -78,17 +78,17 @@ def error_lines(errors: Errors | None) -> list[str]:
     return lines + [errors.remark] * bool(errors.remark)
 
 
-def standing_lines(standings: Standings) -> list[str]:
+def score_lines(scores: Scores) -> list[str]:
     """Give our errors and, beside any recorded estimates, all that they are compared by."""
 
-    def motion(standing: Standing) -> list[str]:
-        figures = "; ".join(f"{name}: {value}" for name, value in standing.motion.items())
-        return [figures] * bool(figures and standings.recorded)
+    def motion(score: Score) -> list[str]:
+        figures = "; ".join(f"{name}: {value}" for name, value in score.motion.items())
+        return [figures] * bool(figures and scores.recorded)
 
-    ours = standings.ours
+    ours = scores.ours
     lines = [*error_lines(ours.errors), *motion(ours), *ours.remarks]
-    lines += [f"in odom, {line}" for line in motion(standings.odom)]
-    for each in standings.recorded:
+    lines += [f"in odom, {line}" for line in motion(scores.odom)]
+    for each in scores.recorded:
         own = [*error_lines(each.errors), *motion(each), *each.remarks]
         lines += [f"{each.name}, as recorded:", *(f"  {line}" for line in own)]
     return lines

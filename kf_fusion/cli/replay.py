@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from kf_fusion.analysis import check, standings, verdict
+from kf_fusion.analysis import check, scoring, verdict
 from kf_fusion.analysis.evidence import Evidence
 from kf_fusion.analysis.findings import has_estimate
-from kf_fusion.analysis.standings import Scorer
+from kf_fusion.analysis.scoring import Scorer
 from kf_fusion.cli import common
 from kf_fusion.errors import InputError
 from kf_fusion.fusion import status
@@ -121,10 +121,10 @@ def run(arguments: argparse.Namespace) -> int:
         lines = common.log_lines(bag)
         drafts = [stack.enter_context(atomic.replacing(path)) for path in reports]
         choices, by_arrival = dict(arguments.topic), settings[filters[0]]["use_receive_time"]
-        truth = arguments.truth and standings.read_truth(bag, arguments.truth, by_arrival)
-        recorded = standings.read_topics(bag, arguments.compare, by_arrival)
+        truth = arguments.truth and scoring.read_truth(bag, arguments.truth, by_arrival)
+        recorded = scoring.read_topics(bag, arguments.compare, by_arrival)
         for name, parameters in settings.items():
-            topics = standings.find_inputs(bag, choices, parameters, name, truth, recorded)
+            topics = scoring.find_inputs(bag, choices, parameters, name, truth, recorded)
             discovery.require_clock(bag, topics, name)
             with compiler.if_it_pays(_work(bag, topics, arguments.smooth)):
                 engine = Engine(name, parameters, announce=common.announce)
@@ -133,7 +133,7 @@ def run(arguments: argparse.Namespace) -> int:
             evidence = Evidence(engine, topics, _HINDSIGHT)
             trace, scorer = Trace(traced, evidence.topics) if reports else None, None
             if reports or recorded:
-                scorer = Scorer(truth, recorded, standings.read_sources(bag, topics, parameters))
+                scorer = Scorer(truth, recorded, scoring.read_sources(bag, topics, parameters))
             elif truth:
                 scorer = Scorer(truth, [], {})
             for estimates in _estimates(evidence, bag, topics, arguments.smooth, trace):
@@ -148,13 +148,13 @@ def run(arguments: argparse.Namespace) -> int:
             errors = scores.ours.errors if scores else None
             findings, suspects = check.untried(evidence)
             unused = discovery.unused(bag, topics, choices, parameters, name)
-            unused = standings.not_about(unused, truth, *recorded)
+            unused = scoring.not_about(unused, truth, *recorded)
             judged = verdict.judge(evidence, findings, suspects, errors, bag.notes, unused)
             summary = [
                 *_counts(evidence),
                 *(f"unused: {line}" for line in unused),
                 *map(common.finding_line, findings),
-                *(common.standing_lines(scores) if scores else ()),
+                *(common.score_lines(scores) if scores else ()),
                 *judged.lines(),
             ]
             lines += [f"{name}:", *(f"  {line}" for line in summary)]

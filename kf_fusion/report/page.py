@@ -14,7 +14,7 @@ from plotly.offline import get_plotlyjs
 
 from kf_fusion import __version__
 from kf_fusion.analysis.comparison import DRIFT_TIME, ERROR_NAMES, percentile
-from kf_fusion.analysis.standings import Standing, Standings
+from kf_fusion.analysis.scoring import Score, Scores
 from kf_fusion.analysis.verdict import Grade, Verdict, pointer
 from kf_fusion.fusion import status
 from kf_fusion.fusion.messages import Problem, Severity
@@ -48,7 +48,7 @@ class Account(NamedTuple):
     """One filter's run, and what was made of it."""
 
     trace: Trace
-    standings: Standings
+    scores: Scores
     findings: Sequence[Problem]
     verdict: Verdict
     unused: Sequence[str]
@@ -77,7 +77,7 @@ def _list(items: Iterable[str]) -> str:
 
 def _stddevs(account: Account) -> dict[str, float]:
     """Return the one σ of each quantity. With a reference, it is over the scored stamps."""
-    errors = account.standings.ours.errors
+    errors = account.scores.ours.errors
     figures = errors.figures() if errors else {}
     scored = {name: f.stddev for name, f in figures.items() if np.isfinite(f.stddev)}
     stddevs = account.trace.stddevs() | scored
@@ -100,7 +100,7 @@ def _quantities(values: Mapping[str, str]) -> str:
 
 
 def _verdict(account: Account, named: bool) -> str:
-    core, verdict, errors = account.trace.core, account.verdict, account.standings.ours.errors
+    core, verdict, errors = account.trace.core, account.verdict, account.scores.ours.errors
     headline, words = f"{core.name}: " * named + verdict.headline, []
     if errors and errors.figures() and not named:  # several filters are compared further down
         median, high = (errors.scores()[measure] for measure in ("median error", "95th percentile"))
@@ -109,7 +109,7 @@ def _verdict(account: Account, named: bool) -> str:
             for n in median
         }
         words.append(_table(rows))
-    for each in account.standings.recorded:
+    for each in account.scores.recorded:
         if each.in_map and np.isfinite(apart := each.in_map.sizes[:, 0]).any():
             words.append(
                 f"<p>Its horizontal distance from {text(each.name)} has a median of "
@@ -147,10 +147,10 @@ def _findings(accounts: Sequence[Account], notes: Sequence[str]) -> str:
     return f'<table class="findings">{"".join(rows)}</table>' * bool(rows)
 
 
-def _scores(standing: Standing, stddevs: Mapping[str, float]) -> dict[str, dict[str, object]]:
+def _figures(score: Score, stddevs: Mapping[str, float]) -> dict[str, dict[str, object]]:
     """Return the figures for each quantity, by the name of their measure."""
     found: dict[str, dict[str, object]] = {name: {} for name in ERROR_NAMES}
-    for measure, figures in (standing.errors.scores() if standing.errors else {}).items():
+    for measure, figures in (score.errors.scores() if score.errors else {}).items():
         for name, figure in figures.items():
             found[name][measure] = figure
     return {
@@ -160,10 +160,10 @@ def _scores(standing: Standing, stddevs: Mapping[str, float]) -> dict[str, dict[
 
 
 def _accuracy(accounts: Sequence[Account]) -> str:
-    ours, recorded = [a.standings.ours for a in accounts], accounts[0].standings.recorded
-    scores = {a.standings.ours.name: _scores(a.standings.ours, _stddevs(a)) for a in accounts}
-    scores |= {each.name: _scores(each, {}) for each in recorded}
-    errors = _table({f"{n}, {who}": each[n] for n in ERROR_NAMES for who, each in scores.items()})
+    ours, recorded = [a.scores.ours for a in accounts], accounts[0].scores.recorded
+    figures = {a.scores.ours.name: _figures(a.scores.ours, _stddevs(a)) for a in accounts}
+    figures |= {each.name: _figures(each, {}) for each in recorded}
+    errors = _table({f"{n}, {who}": each[n] for n in ERROR_NAMES for who, each in figures.items()})
     remarks = [
         f"<i>{text(each.name)}:</i> {' '.join(sentences(remark))}"
         for each in [*ours, *recorded]
@@ -174,8 +174,8 @@ def _accuracy(accounts: Sequence[Account]) -> str:
 
 
 def _smoothness(accounts: Sequence[Account]) -> str:
-    ours = (s for a in accounts for s in (a.standings.ours, a.standings.odom))
-    motion = _table({each.name: each.motion for each in [*ours, *accounts[0].standings.recorded]})
+    ours = (s for a in accounts for s in (a.scores.ours, a.scores.odom))
+    motion = _table({each.name: each.motion for each in [*ours, *accounts[0].scores.recorded]})
     return motion and f"<p>{_MOTION}</p>{motion}"
 
 
@@ -215,7 +215,7 @@ def _policy(scripts: Iterable[str]) -> str:
 
 
 def render(name: str, accounts: Sequence[Account], smoothed: bool, notes: Sequence[str]) -> str:
-    runs = plots.Runs([a.trace for a in accounts], [a.standings for a in accounts])
+    runs = plots.Runs([a.trace for a in accounts], [a.scores for a in accounts])
     sections = plots.figures(runs)
     plotted = {section.title: _plots(section) for section in sections}
     verdicts = "".join(_verdict(account, len(accounts) > 1) for account in accounts)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kf_fusion.analysis.ledger import patience
+from kf_fusion.analysis.usage import patience
 from kf_fusion.jit.kernels import Array
 from kf_fusion.report import thinning
 

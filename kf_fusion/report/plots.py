@@ -10,7 +10,7 @@ import numpy as np
 
 from kf_fusion import rotations
 from kf_fusion.analysis.comparison import ERROR_NAMES, Errors
-from kf_fusion.analysis.standings import FIXES, Standings
+from kf_fusion.analysis.scoring import FIXES, Scores
 from kf_fusion.fusion.inputs import Input
 from kf_fusion.jit.kernels import Array
 from kf_fusion.report import strips
@@ -30,15 +30,15 @@ _FAINTEST = 1e-12  # of a power density, so that it has a logarithm
 
 
 class Runs:
-    """Each filter's trace and standings. What they share is drawn as the first has it."""
+    """Each filter's trace and scores. What they share is drawn as the first has it."""
 
-    def __init__(self, traces: Sequence[Trace], standings: Sequence[Standings]) -> None:
-        self.traces, self.standings = traces, standings
+    def __init__(self, traces: Sequence[Trace], scores: Sequence[Scores]) -> None:
+        self.traces, self.scores = traces, scores
         self.axis = Axis(np.concatenate([trace.states.rows[:, 0] for trace in traces]))
         self.ours = list(zip(traces, _OURS, strict=False))
-        self.recorded = list(zip(standings[0].recorded, itertools.cycle(_RECORDED)))
+        self.recorded = list(zip(scores[0].recorded, itertools.cycle(_RECORDED)))
         # Outages are of the fixes, or else of whatever gives the robot's motion.
-        first, placing = traces[0], standings[0].sources
+        first, placing = traces[0], scores[0].sources
         watched = [each for each in first.topics if each.role in FIXES] or list(placing)
         self.outages = {each: strips.outages(first, each, self.axis) for each in watched}
 
@@ -64,17 +64,17 @@ class _Other(NamedTuple):
 
 def _others(runs: Runs) -> Iterator[_Other]:
     colours, seen = itertools.cycle(_SOURCES), set()
-    for trace, standings in zip(runs.traces, runs.standings, strict=True):
-        for each, errors in standings.sources.items():
+    for trace, scores in zip(runs.traces, runs.scores, strict=True):
+        for each, errors in scores.sources.items():
             if each.label not in seen:
                 seen.add(each.label)
                 style = "dots" if each.role in FIXES else "line"
                 yield _Other(each.label, next(colours), style, errors, (trace, each))
-    if errors_of_ours := runs.standings[0].ours.errors:
+    if errors_of_ours := runs.scores[0].ours.errors:
         yield _Other("reference", _REFERENCE, "dashes", errors_of_ours)
-    for standing, colour in runs.recorded:
-        if standing.in_map:
-            yield _Other(standing.name, colour, "line", standing.in_map)
+    for score, colour in runs.recorded:
+        if score.in_map:
+            yield _Other(score.name, colour, "line", score.in_map)
 
 
 def _on(track: Array, times: Array) -> Array:
@@ -106,7 +106,7 @@ def _track(runs: Runs) -> Panel:
                 rows = drawn.rows[strips.is_doubted(*other.source, drawn.rows[:, 0])]
                 marks.append(Series(f"{other.name} doubted", strips.DOUBTED, rows, "crosses"))
     series += [Series(trace.core.name, colour, trace.track) for trace, colour in runs.ours[1:]]
-    series.append(_coloured(first, runs.standings[0].ours.errors))
+    series.append(_coloured(first, runs.scores[0].ours.errors))
     for trace in runs.traces:
         name = "reset" + f" of {trace.core.name}" * (len(runs.traces) > 1)
         marks.append(Series(name, strips.RESET, _on(trace.track, strips.resets(trace)), "diamonds"))
@@ -150,16 +150,16 @@ def _attitude(runs: Runs) -> Iterator[Panel]:
 
 
 def _errors(runs: Runs) -> Iterator[Panel]:
-    scored = [*runs.recorded, *zip((each.ours for each in runs.standings), _OURS, strict=False)]
+    scored = [*runs.recorded, *zip((each.ours for each in runs.scores), _OURS, strict=False)]
     for column, name in enumerate(ERROR_NAMES):
         series = [
             Series(
-                standing.name,
+                score.name,
                 colour,
                 np.column_stack([e.stamps * 1e-9, e.sizes[:, column], e.stddevs[:, column]]),
             )
-            for standing, colour in scored
-            if (e := standing.errors) and np.isfinite(e.sizes[:, column]).any()
+            for score, colour in scored
+            if (e := score.errors) and np.isfinite(e.sizes[:, column]).any()
         ]
         if series:
             yield Panel(name, "error", series)

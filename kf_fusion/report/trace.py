@@ -9,7 +9,7 @@ import numpy as np
 
 from kf_fusion import rotations
 from kf_fusion.analysis.comparison import ERROR_NAMES, sizes_of
-from kf_fusion.analysis.ledger import Ledger
+from kf_fusion.analysis.usage import UsageRecorder
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.engine import Engine, core_of
@@ -57,14 +57,14 @@ class Trace:
         sensors = [each for each in topics if f"{each.label}.time_offset" in self.core.parameters]
         self.readings = Readings(sensors, self.core.parameters)
         self.innovations = Innovations(self.core, topics)
-        self._ledger = Ledger(engine, topics)
+        self._usage = UsageRecorder(engine, topics)
         self._tested = dict.fromkeys(topics, 0.0)
         self._track = [np.zeros((0, 5))]  # time, x, y, odom's σ, and map's
         self._variances = np.zeros((2, len(ERROR_NAMES)))  # sums, and their numbers of terms
 
     def feed(self, samples: Samples) -> Estimates:
         self.readings.add(samples)
-        estimates = self._ledger.feed(samples, self.innovations.look)
+        estimates = self._usage.feed(samples, self.innovations.look)
         self.innovations.keep()
         return estimates
 
@@ -99,7 +99,7 @@ class Trace:
     @functools.cached_property
     def events(self) -> dict[Input, dict[Event, Array]]:
         """For each input and event, rows of time and count."""
-        return {each: self._ledger.events(each) for each in self.topics}
+        return {each: self._usage.events(each) for each in self.topics}
 
     @functools.cached_property
     def track_and_stddevs(self) -> Array:

@@ -14,7 +14,7 @@ from kf_fusion.sources.registry import Role
 pytest.importorskip("rosbags")
 from recorded import fixes, odometry, write_with
 
-from kf_fusion.analysis.standings import motion
+from kf_fusion.analysis.scoring import motion
 
 TURN = rotations.from_euler((0, 0, 1.0))
 ANTENNA = (0.0, 2.0, 0.5)

@@ -12,7 +12,7 @@ for package in ("pyulog", "pymavlink", "rosbags", "tqdm"):
     pytest.importorskip(package)
 
 from kf_fusion import geodesy, load_parameters, rotations
-from kf_fusion.analysis import standings
+from kf_fusion.analysis import scoring
 from kf_fusion.cli.common import open_recording
 from kf_fusion.fusion.samples import of_role
 from kf_fusion.io import discovery, recording
@@ -76,7 +76,7 @@ def test_each_firmware_gives_the_samples_that_were_simulated(autopilot, year, sa
 def test_the_autopilots_estimate_is_moved_to_the_imu(autopilot, year, save):
     ahead = {"EKF2_IMU_POS_X": 0.5, "INS_POS1_X": 0.5}
     log, s = open_recording(save(log_of(autopilot, year, ahead))), drive()
-    (estimate,) = standings.read_topics(log, ["autopilot"], False)
+    (estimate,) = scoring.read_topics(log, ["autopilot"], False)
     q = s.orientation[::5]
     turn = rotations.multiply(estimate.orientation, rotations.inverse(q))
     assert np.abs(rotations.to_rotation_vector(turn)).max() < 1e-5
@@ -98,7 +98,7 @@ def test_ardupilots_estimate_follows_the_core_in_use_and_the_trim(save):
     log = open_recording(
         save(dataflash([ardupilot(2025)[0], *cores, status], {"AHRS_TRIM_Y": 0.1}))
     )
-    (estimate,) = standings.read_topics(log, ["autopilot"], False)
+    (estimate,) = scoring.read_topics(log, ["autopilot"], False)
     assert estimate.position[:, 2].tolist() == [0] * 10 + [-1] * 10
     assert rotations.to_euler(estimate.orientation[0]) == pytest.approx((0, -0.1, 0), abs=1e-6)
 
@@ -110,9 +110,9 @@ def test_the_rounding_of_ardupilots_places_does_not_count_as_rough_motion(save):
     log = open_recording(
         save(dataflash([ardupilot(2025)[0], state, ("POS", times, "QLLf", place)]))
     )
-    (estimate,) = standings.read_topics(log, ["autopilot"], False)
+    (estimate,) = scoring.read_topics(log, ["autopilot"], False)
     track = geodesy.geodetic_to_enu(estimate.geodetic, estimate.geodetic[0])
-    assert standings.motion(estimate.stamps, track)["RMS acceleration (m/s²)"] < 0.01
+    assert scoring.motion(estimate.stamps, track)["RMS acceleration (m/s²)"] < 0.01
 
 
 @pytest.mark.parametrize(

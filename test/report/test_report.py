@@ -18,7 +18,7 @@ pytest.importorskip("rosbags")
 pytest.importorskip("plotly")
 from recorded import odometry, write_with
 
-from kf_fusion.analysis import ledger
+from kf_fusion.analysis import usage
 from kf_fusion.io import tables
 from kf_fusion.report import panels, prose
 from kf_fusion.report.thinning import POINTS, Envelope
@@ -160,11 +160,11 @@ def test_a_report_changes_no_estimate_and_smoothing_no_strip(words, folder, tmp_
 def test_a_count_that_is_revised_changes_the_earlier_samples():
     fused, outlier = Event.FUSED, Event.OUTLIER
     changes = [(time, {fused: 2}) for time in (1, 2, 3)] + [(4, {fused: -3, outlier: 5})]
-    books = ledger.settle(changes)
-    assert books[fused].tolist() == [[1, 2], [2, 1]]
-    assert books[outlier].tolist() == [[2, 1], [3, 2], [4, 2]]
-    books = ledger.settle([*changes, (5, {fused: 7, outlier: -5})])
-    assert (list(books), books[fused][:, 1].sum()) == ([fused], 10)
+    history = usage.settle(changes)
+    assert history[fused].tolist() == [[1, 2], [2, 1]]
+    assert history[outlier].tolist() == [[2, 1], [3, 2], [4, 2]]
+    history = usage.settle([*changes, (5, {fused: 7, outlier: -5})])
+    assert (list(history), history[fused][:, 1].sum()) == ([fused], 10)
 
 
 def test_the_track_has_its_start_its_outages_and_every_position(page):

@@ -32,7 +32,7 @@ _FITS = 3
 _LESS_TIME = 0.9  # the share of our scored stamps below which a rival's cover is remarked on
 
 
-class Standing(NamedTuple):
+class Score(NamedTuple):
     """How one estimate has done."""
 
     name: str
@@ -42,10 +42,10 @@ class Standing(NamedTuple):
     in_map: Errors | None = None  # of a recorded estimate: ours against it
 
 
-class Standings(NamedTuple):
-    ours: Standing
-    odom: Standing  # the same filter's estimate in odom, which is not meant to stay true
-    recorded: list[Standing]
+class Scores(NamedTuple):
+    ours: Score
+    odom: Score  # the same filter's estimate in odom, which is not meant to stay true
+    recorded: list[Score]
     sources: dict[Input, Errors]  # ours against each input that gives positions
 
 
@@ -208,7 +208,7 @@ class Scorer:
         self._stamps.append(e.stamps)
         self._steps.append(np.column_stack([e.position, e.local_position, known]))
 
-    def finish(self, core: Core, topics: Mapping[Input, str]) -> Standings:
+    def finish(self, core: Core, topics: Mapping[Input, str]) -> Scores:
         stamps = np.concatenate(self._stamps)
         position, local, known = np.hsplit(np.vstack(self._steps), [3, 6])
         if anchored := bool(known.any()):  # to learn where it is, is no jump
@@ -224,23 +224,23 @@ class Scorer:
         measured = (
             motion(stamps, position, self._slowest) | _distances(sources) if position.any() else {}
         )
-        ours = Standing(core.name, errors, measured, remarks)
-        odom = Standing(
+        ours = Score(core.name, errors, measured, remarks)
+        odom = Score(
             f"{core.name} in odom",
             None,
             motion(stamps, local, self._slowest) if local.any() else {},
         )
         recorded = [self._rival(each, ours, core, anchored, topics) for each in self._recorded]
-        return Standings(ours, odom, recorded, sources)
+        return Scores(ours, odom, recorded, sources)
 
     def _rival(
         self,
         ours_at: Comparison,
-        ours: Standing,
+        ours: Score,
         core: Core,
         anchored: bool,
         topics: Mapping[Input, str],
-    ) -> Standing:
+    ) -> Score:
         rival, errors = ours_at.truth, None
         in_map, remarks = ours_at.errors(core), _also_input("it", rival, topics)
         if not len(in_map.stamps):
@@ -261,7 +261,7 @@ class Scorer:
             remarks.append(f"its distance from {' and '.join(fitted)} is after a fit of its track")
         placed = np.isfinite(rival.geodetic).any()
         track = (in_map.stamps, in_map.track) if placed else (rival.stamps, rival.position)
-        return Standing(
+        return Score(
             rival.name, errors, motion(*track, self._slowest) | _distances(against), remarks, in_map
         )
 

@@ -23,7 +23,7 @@ STEP = 0.1  # s between two readings of the counts
 FATES = (Event.FUSED, *messages.DROPS)  # each sample comes to one of these
 
 _SHORTEST_OUTAGE = 1.0  # s
-_SAME_CLOCK = 2.0  # s; a sample stamped further from the filter's time is booked at that time
+_SAME_CLOCK = 2.0  # s; a sample stamped further from the filter's time is recorded at that time
 
 
 def patience(times: Array) -> float:
@@ -47,14 +47,14 @@ def settle(changes: Iterable[tuple[float, Mapping[int, int]]]) -> dict[int, Arra
     A count falls when the filter thinks again. That takes back the event's latest entries, and
     the fates whose counts rise meanwhile take their place.
     """
-    books: dict[int, list[tuple[float, int]]] = collections.defaultdict(list)
+    history: dict[int, list[tuple[float, int]]] = collections.defaultdict(list)
     for time, change in changes:
         vacant = []
         for event, count in change.items():
-            while count < 0 and books[event]:
-                when, held = books[event].pop()
+            while count < 0 and history[event]:
+                when, held = history[event].pop()
                 if held + count > 0:
-                    books[event].append((when, held + count))
+                    history[event].append((when, held + count))
                 if event in FATES:
                     vacant.append((when, min(held, -count)))
                 count += held
@@ -64,13 +64,13 @@ def settle(changes: Iterable[tuple[float, Mapping[int, int]]]) -> dict[int, Arra
                 when, room = vacant.pop() if vacant and event in FATES else (time, count)
                 if room > count:
                     vacant.append((when, room - count))
-                bisect.insort(books[event], (when, min(room, count)))
+                bisect.insort(history[event], (when, min(room, count)))
                 count -= room
-    return {event: np.array(entries) for event, entries in books.items() if entries}
+    return {event: np.array(entries) for event, entries in history.items() if entries}
 
 
-class Ledger:
-    """Feeds an engine a step at a time, and books the changes in its counts."""
+class UsageRecorder:
+    """Feeds an engine a step at a time, and records the changes in its counts."""
 
     def __init__(self, engine: Engine, inputs: Iterable[Input]) -> None:
         self.engine, self._core = engine, core_of(engine)
