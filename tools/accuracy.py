@@ -1,4 +1,4 @@
-"""`make accuracy`: score the reference recordings and field cases, and hold them to limits.
+"""`make accuracy`: hold the scores on recordings, field cases and simulated robots to limits.
 
 Arguments choose the runs whose command starts with one of them, such as `navigation`.
 """
@@ -12,7 +12,8 @@ from pathlib import Path
 
 SCORERS = Path(__file__).resolve().parents[2] / "shared" / "tools"
 
-# Each figure's upper limit: an error over the best peer's, a share of trials, or a number of cases.
+# Each figure's upper limit: an error over the best peer's, a share of trials, a number of cases or,
+# for a jump, metres.
 # A run with no limits is shown, and cannot fail.
 NAVIGATION = {
     "horizontal": 0.95,
@@ -22,6 +23,15 @@ NAVIGATION = {
     "worst_outage": 2.2,
 }
 MISHAPS = {"failing": 0.08, "overconfident": 0.03}
+FLEET = {
+    "unsound": 0.08,
+    "overconfident": 0.03,
+    "alarmed": 0.02,
+    "misled": 0.10,
+    "fooled": 0.02,
+    "stranded": 0.02,
+}
+FLIGHTS = {"velocity": 0.8, "worst_jump": 1.5, "distrusted": 1}
 LIMITS: dict[str, dict[str, float]] = {
     "attitude": {"total": 0.6, "worst_total": 1.35, "inclination": 0.74, "worst_inclination": 1.35},
     "attitude --filter complementary": {"total": 0.78, "worst_total": 2.7, "inclination": 0.98},
@@ -34,18 +44,27 @@ LIMITS: dict[str, dict[str, float]] = {
     "mishaps": MISHAPS,
     "mishaps --seed 1": MISHAPS,
     "field_cases": {"short": 0},
+    "fleet --first 5000 --count 400": FLEET,
+    "fleet --first 5000 --count 100 --spare-imu": {**FLEET, "misled": 0.06, "stranded": 0.01},
+    "flights": FLIGHTS,
+    "flights --logs": FLIGHTS,
 }
+
+
+def command(run: str) -> list[str | Path]:
+    kind, *options = run.split()
+    is_of_recordings = kind in ("attitude", "navigation", "odometry")
+    script = ["accuracy.py", kind] if is_of_recordings else [f"{kind}.py"]
+    words: list[str | Path] = [sys.executable, "-B", SCORERS / script[0], *script[1:], *options]
+    if kind not in ("mishaps", "fleet"):  # which import the package
+        words += ["--executable", Path(sys.executable).with_name("kf_fusion")]
+    return words
 
 
 def measure(run: str) -> dict[str, float]:
     """Run a scorer, show what it prints, and return its figures; none if it could not finish."""
-    kind, *options = run.split()
-    script = [f"{kind}.py"] if kind in ("field_cases", "mishaps") else ["accuracy.py", kind]
-    words = [sys.executable, "-B", SCORERS / script[0], *script[1:], *options]
-    if kind != "mishaps":  # which imports the package
-        words += ["--executable", Path(sys.executable).with_name("kf_fusion")]
     last = ""
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as scorer:
+    with subprocess.Popen(command(run), stdout=subprocess.PIPE, text=True) as scorer:
         for last in scorer.stdout or ():
             print(last, end="", flush=True)
     if " fall short: " in last:
