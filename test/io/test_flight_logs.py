@@ -135,6 +135,19 @@ def test_a_log_sets_lever_arm_and_delay_unless_the_user_does(autopilot, antenna,
     assert "gnss_velocity.lever_arm" not in values  # it follows the receiver's, whoever sets that
 
 
+@pytest.mark.parametrize("autopilot", ["px4", "ardupilot"])
+def test_a_log_with_no_fixes_sets_the_declination_unless_the_user_does(autopilot, save):
+    stated = {"EKF2_MAG_DECL": -15.0, "COMPASS_DEC": np.radians(-15.0)}
+    f = flight()
+    indoors = f._replace(gps=(f.gps[0], 0 * f.gps[1], f.gps[2]))
+    log = open_recording(save(log_of(autopilot, 2025, stated, indoors)))
+    assert log.completed({}, {})["mag.declination"] == pytest.approx(np.radians(-15), abs=1e-5)
+    assert log.completed({"mag.declination": 0.1}, {})["mag.declination"] == 0.1
+    outdoors = open_recording(save(log_of(autopilot, 2025, stated)))
+    assert "mag.declination" not in outdoors.completed({}, {})
+    assert "mag.declination" in outdoors.completed({"gnss.topic": ""}, {})
+
+
 @pytest.mark.parametrize("year", [2014, 2018, 2025])
 def test_further_sensors_are_offered_with_their_own_settings(year, save):
     times = flight().baro[0]

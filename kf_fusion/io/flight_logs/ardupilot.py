@@ -60,6 +60,7 @@ def _imus(contents: Contents) -> Array:
 
 def _compasses(contents: Contents) -> None:
     log = contents.log
+    contents.declination = log.parameter("COMPASS_DEC")
     for table in first_of(log.all("MAG"), log.parameter("COMPASS_PRIMARY")):
         field = table.stack("MagX", "MagY", "MagZ") * (GAUSS / 1000)
         enabled = bool(log.parameter(f"COMPASS_USE{_suffix(table)}", default=1))

@@ -51,6 +51,7 @@ class Contents:
     others: list[tuple[Table, str]] = dataclasses.field(default_factory=list)  # and what each is
     estimate: dict[str, Any] | None = None  # as the table of a reference file
     geoid_height: float | None = None  # above the ellipsoid, if a receiver says
+    declination: float = 0.0  # rad east of north, as the autopilot had it; zero is unknown
 
     def _add(
         self, role: Role, table: Table, values: Array, usable: Any = True, **rest: Any

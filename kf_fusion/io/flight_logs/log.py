@@ -80,6 +80,7 @@ class FlightLog(Bag):
         self.path, self.ros1, self.notes = path, False, list(_damage(path, contents))
         self.estimates = {AUTOPILOT: contents.estimate} if contents.estimate else {}
         self._sensors: dict[str, Sensor] = {}
+        self._declination = round(contents.declination, 6)
         self.inputs: dict[str, Any] = {}
         self.left_out = self._give_topics(contents.sensors)
         self.left_out += [
@@ -150,15 +151,20 @@ class FlightLog(Bag):
         } | dict(given)
         topics = discovery.find_topics(self, choices, parameters.resolve(values))
         sensors = {each.label: self._sensors[topic] for each, topic in topics.items()}
-        stated = {}
+        logged = {}
         for each, topic in topics.items():
             sensor, partner = self._sensors[topic], sensors.get(each.source.shares_mounting_with)
             for setting, value in sensor.settings.items():
-                name = f"{each.label}.{setting}"
-                is_shared = setting == "lever_arm" and partner and partner.origin == sensor.origin
-                if name not in given and not is_shared:
-                    with contextlib.suppress(ParameterError):  # the log's value is absurd
-                        stated[name] = parameters.check(name, value, known)
+                if not (setting == "lever_arm" and partner and partner.origin == sensor.origin):
+                    logged[f"{each.label}.{setting}"] = value
+        roles = {each.role for each in topics}
+        if self._declination and Role.MAG in roles and Role.GNSS not in roles:
+            logged["mag.declination"] = self._declination  # the magnetic model needs a fix
+        stated = {}
+        for name, value in logged.items():
+            if name not in given:
+                with contextlib.suppress(ParameterError):  # the log's value is absurd
+                    stated[name] = parameters.check(name, value, known)
         remark = "it sets " + ", ".join(f"{name}:={value}" for name, value in stated.items())
         if stated and remark not in self.remarks:
             self.remarks = [*self.remarks, remark]

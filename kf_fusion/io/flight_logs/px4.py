@@ -107,6 +107,7 @@ def _compasses(contents: Contents) -> None:
     selected = log.all("vehicle_magnetometer") or _within_combined(
         log, "magnetometer", "magnetometer_ga"
     )
+    contents.declination = float(np.radians(log.parameter("EKF2_MAG_DECL", "ATT_MAG_DECL")))
     enabled = log.parameter("EKF2_MAG_TYPE") != _NO_COMPASS
     for table in map(_as_sampled, selected):
         contents.add_compass(table, _vector(table, "magnetometer_ga") * GAUSS, enabled=enabled)
