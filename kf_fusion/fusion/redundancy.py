@@ -3,7 +3,8 @@
 The filter sees one IMU, at the first one's place. The others stand by. Each is compared with the
 one in use, and learns its bias relative to that while they agree, so that it can take over with no
 step in the readings. It does so when the one in use falls silent, or when they disagree and its own
-readings are the more like the vehicle's motion so far.
+readings are the more like the vehicle's motion so far. A shock looks like that until the standby's
+sample of it arrives, so a change of IMU that this sample disproves is undone.
 """
 
 from __future__ import annotations
@@ -74,6 +75,9 @@ class Stream(Record):
     proven: float  # s for which they have agreed in all
     agreed: float  # s for which they have agreed or, if negative, disagreed until now
     odds: float  # nats; that it is the other which is at fault
+    unconfirmed: (
+        int  # its stamp at a disagreement that began after the other's last sample, or zero
+    )
 
 
 @record
@@ -179,7 +183,10 @@ def _is_better(imus: Imus, c: Settings, used: Stream, s: Stream) -> bool:
         s.odds -= smoothing(used.period, _MANOEUVRE) * s.odds
         if used.stuck == s.stuck:
             _learn(imus, used, s)
-        return False
+        is_recent = abs(used.stamp - s.unconfirmed) * 1e-9 < _SMOOTHING
+        return s.unconfirmed > 0 and is_recent and not s.stuck
+    is_unseen = used.stamp > s.stamp and -s.agreed < (used.stamp - s.stamp) * 1e-9
+    used.unconfirmed = used.stamp if is_unseen else 0
     s.agreed = min(s.agreed, 0.0) - used.period
     s.odds = clip(s.odds + odds * used.period / _SMOOTHING, -DECISIVE, DECISIVE)
     if s.agreed < -_LEARNING:  # one of them may have a new bias, as after a restart

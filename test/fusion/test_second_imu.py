@@ -10,6 +10,7 @@ from helpers import (
     command,
     copied,
     counts,
+    delayed,
     during,
     problem,
     problem_names,
@@ -85,6 +86,22 @@ def test_a_sound_spare_changes_nothing():
     engine, estimates = sound()
     assert np.array_equal(estimates.position, run("eskf", ground())[1].position)
     assert not [p for p in engine.problems() if p.severity]
+
+
+@pytest.mark.parametrize("latency", [0.0, 0.05])
+def test_a_shock_that_both_feel_is_no_fault_of_the_one_that_reports_it_first(latency):
+    s = ground(imu_rate=25.0)
+    first = copied(s.samples)
+    landing = np.flatnonzero(during(first, Role.IMU, START))[:2]
+    first.values[landing, :6] += np.outer((1, -1), (0.7, 0.5, 0.1, 3.0, 5.0, 12.0))
+    spare = copied(first[first.roles == Role.IMU])
+    spare.values[:, :6] += np.random.default_rng(1).normal(size=(len(spare), 6)) * 1e-3
+    samples = both(first, spare)
+    samples = delayed(samples, samples.roles == len(Role), latency)
+    engine, estimates = run("eskf", s, samples, extra_inputs=["spare"], spare={"role": "imu"})
+    assert counts(engine, len(Role)).fused == 0
+    assert np.array_equal(estimates.stamps, s.stamps)
+    assert_follows(s, estimates, 0.1, 1.0)
 
 
 @pytest.mark.parametrize("fault", FAULTS)
