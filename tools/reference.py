@@ -11,6 +11,7 @@ from pathlib import Path
 
 from kf_fusion.faults.jump import Change, Jump, When
 from kf_fusion.fusion import messages, status
+from kf_fusion.inertial.health import Event
 from kf_fusion.io import state_file
 from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
 from kf_fusion.sources.registry import JUMPS, SENSORS, Role
@@ -26,9 +27,16 @@ _STATES = {
 }
 # What the manual says in the place of a message that is too short to explain itself.
 _EXPLANATIONS = {
+    "ahead": messages.MESSAGES[Event.AHEAD][1] + ". Once the stamps agree again the message says "
+    "so, and after a pause it is only a note",
     "bad_pose": "the wheels' pose does not turn as the twist in the same messages does, and the "
     "gyroscope supports the twist or the pose has no orientation, so the twist is used; mend the "
     "driver's orientation",
+    "clock_jump": "the stamps jumped by SIZE s, so the filter restarted. They go back when a bag "
+    "loops or a simulator resets, and forward when the samples or their logging pause, or the "
+    "clock is set",
+    "silent": "TOPIC has gone quiet, or has a publisher that has sent nothing yet; check the "
+    "driver and its link",
     "doubted": "a [jump](equations.md#jumps) is the likeliest explanation of the inputs, and the "
     "filter allows for it; the message names the last one, its size and time, and whether it has "
     "ended. If it recurs, check the sensor, its mounting, units and ROLE.time_offset",
@@ -98,7 +106,11 @@ def troubleshooting() -> str:
         for event, (level, text) in messages.MESSAGES.items()
     ]
     tables = messages.CONDITIONS, messages.WIRING, status.TEXTS, state_file.TEXTS
-    others = [(name, "warning", text) for table in tables for name, text in table.items()]
+    others = [
+        (name, "warning", _EXPLANATIONS.get(name, text))
+        for table in tables
+        for name, text in table.items()
+    ]
     rows = [
         (f"`{name}`", level, re.sub(r"\{(\w+)[^}]*\}", lambda match: match[1].upper(), text))
         for name, level, text in events + others

@@ -84,6 +84,8 @@ MESSAGES: dict[Event, tuple[Severity, str]] = {
     Event.CLOCK_JUMP: (_W, "the clock jumped by {size:+.1f} s, so the filter restarted; expected when a bag loops or a simulator resets"),
     Event.NUMERICAL: (_W, "the estimate left the range of numbers, so the filter restarted; check the inputs' units and the noise parameters"),
 }
+_STEP_FORWARD = "the stamps jumped by {size:+.1f} s, so the filter restarted; the samples or their logging paused for that long, or the clock was set forward"
+NEVER_HEARD = "{topic} has a publisher, but no message has come yet; check the driver and its link"
 CONDITIONS = {
     "no_transform": "no transform from {base} to {frame}, so the sensor is taken to be at {base}; publish one on /tf_static, or set {parameter}",
     "mixed_frames": "samples come in both {frame} and {rival}, and all are taken to be in the first; give each sensor a topic of its own",
@@ -140,6 +142,8 @@ def jump_in_words(jump: Jump, quantity: Quantity, size: float) -> str:
 
 def explain(role: str, event: Event, count: int, size: float, **facts: object) -> Problem:
     severity, text = MESSAGES[event]
+    if event == Event.CLOCK_JUMP and size > 0:
+        text = _STEP_FORWARD
     return Problem(
         role, event.name.lower(), count, severity, text.format(role=role, size=size, **facts)
     )

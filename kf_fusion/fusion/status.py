@@ -33,6 +33,11 @@ _LASTING = 1.0  # s; a shorter fault is a few outliers
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
 )
+_STANDBY = "this IMU stood by while another was in use"
+_WAS_AHEAD = (
+    "stamps were {size:.2f} s ahead of those of {clock}{when}, so those samples were dropped; the "
+    "clocks agree again, so no offset is needed"
+)
 _NO_IMU = "the robot has no IMU, so the estimate rests on the other inputs"
 # For each jump that blames an instrument: what shows that there is none, and the words for then.
 _INERTIAL = {
@@ -73,6 +78,7 @@ class InputStatus:
     rejected: dict[str, int]  # by reason
     delay: float  # s behind the IMU on arrival
     innovation_level: float
+    is_imu: bool  # so that its unused samples are those of a standby
 
     @property
     def pending(self) -> int:
@@ -81,7 +87,10 @@ class InputStatus:
 
     def __str__(self) -> str:
         counts = f"{self.received} received, {self.fused} used"
-        rejected = ", ".join(f"{count} {reason}" for reason, count in self.rejected.items())
+        reasons = dict(self.rejected)
+        if self.is_imu and "unused" in reasons:
+            counts += f", {reasons.pop('unused')} on standby"
+        rejected = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
         pending = f"; {self.pending} pending" * bool(self.pending)
         return counts + f"; rejected: {rejected}" * bool(rejected) + pending
 
@@ -99,6 +108,7 @@ def inputs(core: Core) -> dict[int, InputStatus]:
             {e.name.lower(): int(counts[role, e]) for e in messages.DROPS if counts[role, e]},
             float(core.sequencer.admission.delays[role]),
             float(level[role]),
+            role.role == Role.IMU,
         )
         for role in core.inputs
     }
@@ -231,6 +241,18 @@ def _last_disagreement(core: Core, index: int, count: int) -> Problem:
     return problem if is_published else dataclasses.replace(problem, severity=Severity.NOTE)
 
 
+def _in_hindsight(core: Core, index: int, ahead: Problem, size: float) -> Problem:
+    """Take back the advice of an offset once an input's stamps are no longer ahead of the clock."""
+    admission, clock = core.sequencer.admission, core.sequencer.admission.clock
+    lead = (admission.last_stamps[index] - max(clock.newest, clock.suspect)) * 1e-9
+    if lead - clock.period > _STEADY_LEAD:
+        return ahead
+    paused = admission.health.counts[:, [Event.GAP, Event.CLOCK_JUMP]].any()  # which are warnings
+    text = _WAS_AHEAD.format(size=size, clock=_clock(core), when=" around a pause" * bool(paused))
+    severity = Severity.NOTE if paused else ahead.severity
+    return dataclasses.replace(ahead, severity=severity, message=text)
+
+
 def _events(core: Core) -> list[Problem]:
     counts = core.counts()
     sizes = core.sequencer.admission.health.sizes + protocol.health(core.filter).sizes
@@ -253,6 +275,10 @@ def _events(core: Core) -> list[Problem]:
             problem = dataclasses.replace(problem, severity=Severity.NOTE, message=_NO_IMU)
         if event == Event.IMU_FAULT and r == Role.IMU and core.parameters["imu.topic"] == "":
             continue
+        if event == Event.UNUSED and core.inputs[r].role == Role.IMU:
+            problem = dataclasses.replace(problem, message=_STANDBY)
+        if event == Event.AHEAD:
+            problem = _in_hindsight(core, int(r), problem, size)
         if event == Event.TOO_LATE and core.inputs[r].role == Role.IMU:
             text = TEXTS["too_late"].format(size=sizes[r, e])
             problem = dataclasses.replace(problem, message=text)

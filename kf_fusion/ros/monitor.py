@@ -124,8 +124,12 @@ class Monitor:
             return
         starting = not self._received[each] and now - self._started < _START_UP
         severity = Severity.ERROR if needed and not starting else Severity.WARNING
-        if types or self._received[each]:
+        if self._received[each]:
             yield problem("silent", severity)
+        elif types:
+            yield Problem(
+                each.label, "silent", 1, severity, messages.NEVER_HEARD.format(topic=topic)
+            )
         elif awaited or named:
             graph = self._node.get_topic_names_and_types()
             alike = {name for name, kinds in graph if set(wanted) & set(kinds)}

@@ -108,6 +108,19 @@ def test_a_clock_that_steps_forward_restarts_cleanly(name):
     assert_accurate(name, simulation, estimates)
 
 
+@pytest.mark.parametrize(("pause", "event"), [(3, "gap"), (109, "clock_jump")])
+def test_a_pause_in_logging_is_blamed_on_neither_a_looping_bag_nor_an_offset(pause, event):
+    simulation, samples = fresh("eskf")
+    first_after = np.flatnonzero(during(samples, Role.MAG, 2))[0]
+    samples.stamps[first_after:] += pause * SECOND
+    engine, _ = run("eskf", simulation, samples[: first_after + 200])
+    assert f"{pause}.0" in problem(engine, Role.IMU, event).message
+    assert not any("loops" in p.message or "time_offset" in p.message for p in engine.problems())
+    ahead = problem(engine, Role.MAG, "ahead")
+    assert ahead.severity == 0
+    assert "around a pause" in ahead.message
+
+
 def set_back(samples, step, start, end=np.inf):
     samples = copied(samples)
     samples.stamps[(seconds(samples) >= start) & (seconds(samples) < end)] -= round(step * SECOND)

@@ -86,6 +86,8 @@ def test_a_sound_spare_changes_nothing():
     engine, estimates = sound()
     assert np.array_equal(estimates.position, run("eskf", ground())[1].position)
     assert not [p for p in engine.problems() if p.severity]
+    spare = counts(engine, len(Role))
+    assert str(spare) == f"{spare.received} received, 0 used, {spare.received} on standby"
 
 
 @pytest.mark.parametrize("latency", [0.0, 0.05])

@@ -71,6 +71,13 @@ def test_an_output_is_made_only_while_it_has_a_subscriber(probe, start):
     assert len(made) == 10
 
 
+def test_a_topic_that_has_never_spoken_has_not_gone_quiet(probe, tmp_path):
+    with node_process("eskf", probe.namespace, tmp_path / "log"):
+        probe.node.create_publisher(Imu, "imu/data_raw", 1)
+        _, message, _ = probe.diagnosis("imu", "silent", received="0")
+        assert "no message has come yet" in message
+
+
 def test_diagnostics_say_what_it_waits_for_and_what_is_wrong(probe, tmp_path):
     with node_process("eskf", probe.namespace, tmp_path / "log", "use_sim_time:=true"):
         elsewhere = probe.node.create_publisher(Imu, "camera/imu", 1)
