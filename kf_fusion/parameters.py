@@ -46,7 +46,7 @@ def _time_constant(name: str, default: float, effect: str) -> Parameter:
 # fmt: off
 _ALL = (
     Parameter("autostart", bool, True, "", "Configure and activate unaided. False under a lifecycle manager."),
-    Parameter("platform", str, "generic", "", "`wheeled` neither slides nor flies, and points along its course or against it.", choices=("generic", "wheeled")),
+    Parameter("platform", str, "generic", "", "`wheeled` neither slides nor flies, and points along its course or against it. It suits a mecanum base too, whose wheels report the sideways speed.", choices=("generic", "wheeled")),
     Parameter("map_frame", str, "map", "", "The frame that is fixed to the world, in which the estimate may jump."),
     Parameter("odom_frame", str, "odom", "", "The frame of `odometry/local`."),
     Parameter("base_link_frame", str, "base_link", "", "The frame whose pose is estimated."),
