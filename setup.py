@@ -6,7 +6,7 @@ FILTERS = ("complementary", "ekf", "eskf", "ukf", "mekf")
 
 setup(
     name="kf_fusion",
-    version="0.2.0",
+    version="0.3.0",
     description="IMU, magnetometer, GNSS, wheel and star-tracker fusion that needs no tuning",
     maintainer="kf_fusion maintainers",
     license="Apache-2.0",
