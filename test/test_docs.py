@@ -58,6 +58,7 @@ EXPECTED = {
     "An indoor robot whose localiser is an input": ("pose.topic", "amcl_pose"),
     "An outdoor rover": ("rear.role", "gnss"),
     "A localiser beside GNSS": ("pose.topic", "amcl_pose"),
+    "A robot among UWB beacons": ("range.topic", "uwb/range"),
     "A drone": ("odometry.topic", "vio/odom"),
     "A submersible": ("pressure.medium", "water"),
     "A second IMU": ("spare.role", "imu"),

@@ -157,7 +157,7 @@ def offsets(run: Evidence) -> dict[Input, Estimate]:
     """Return each input's `time_offset`, as the motion shows it."""
     if run.imu not in run.streams:
         return {}
-    timed = (e for e in run.streams if e != run.imu and e.role != Role.PRESSURE)
+    timed = (e for e in run.streams if e != run.imu and e.role not in (Role.PRESSURE, Role.RANGE))
     return {each: run.survey.offset(each) for each in timed if each.label != IMU_HEADING}
 
 

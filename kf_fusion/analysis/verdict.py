@@ -19,7 +19,7 @@ from kf_fusion.fusion.inputs import Input
 from kf_fusion.fusion.messages import Problem, Severity, amount
 from kf_fusion.sources.registry import Role
 
-_POSITION_ROLES = (Role.GNSS, Role.POSE, Role.ODOMETRY)
+_POSITION_ROLES = (Role.GNSS, Role.POSE, Role.ODOMETRY, Role.RANGE)
 _SPEEDS = (Role.WHEEL, Role.TWIST, Role.GNSS_VELOCITY)
 _POSITION_TOPIC = re.compile(
     rf"(\S+) (?:could have the role |\()(?:{'|'.join(role.label for role in _POSITION_ROLES)})\b"

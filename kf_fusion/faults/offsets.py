@@ -135,6 +135,14 @@ def renew(nav: Navigation, faults: Faults) -> None:
 
 
 @kernel
+def confine(nav: Navigation, faults: Faults) -> None:
+    """Say that the present input's last fault was of one sample, as one beacon's is among many."""
+    if is_doubted(faults, nav.speaker) and not faults.jumped:
+        end(nav, faults, nav.speaker)
+        faults.jumped_at[nav.speaker] = 0.0  # or its next surprise would be laid to the IMU
+
+
+@kernel
 def has_vanished(nav: Navigation, faults: Faults, index: int) -> bool:
     """Tell whether what is left of an input's fault is too small to matter or to be seen."""
     least = float(faults.least[index])

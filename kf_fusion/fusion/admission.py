@@ -128,6 +128,9 @@ def _admit_other(
     admission: Admission, timeline: Timeline, c: Settings, sensor: Sensor, stamp: int
 ) -> bool:
     step = (stamp - int(admission.last_stamps[sensor.index])) * 1e-9
+    if step <= 0 and sensor.role == Role.RANGE:  # each beacon has its own order, and its own stamps
+        _enter(admission, timeline, c, sensor, stamp)
+        return True
     if step == 0 and sensor.role != Role.INITIAL_POSE:
         count(admission.health, sensor.index, Event.DUPLICATE)
         return True

@@ -10,7 +10,7 @@ import numpy as np
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.sample import WIDTH
 from kf_fusion.jit.kernels import Array, Integers
-from kf_fusion.sources import attitude
+from kf_fusion.sources import attitude, ranges
 from kf_fusion.sources.registry import Role
 from kf_fusion.sources.source import components
 
@@ -130,6 +130,14 @@ class Samples:
             stamps,
             **dict(zip(("pressure", "pressure_variance"), columns, strict=True)),
         )
+
+    @staticmethod
+    def range(
+        stamps: ArrayLike, beacon: ArrayLike, distance: ArrayLike, variance: ArrayLike = 0.0
+    ) -> Samples:
+        """A beacon's position in map, (n, 3), the distance to it in m, (n,), and its variance."""
+        measured = (ranges.DISTANCE, distance), (ranges.VARIANCE, variance)
+        return _run(Role.RANGE, stamps, (ranges.PLACE, beacon), *measured)
 
     def named(self, name: str) -> Samples:
         """Return these samples, which are all of one role, as those of one of `extra_inputs`."""

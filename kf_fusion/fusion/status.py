@@ -47,7 +47,8 @@ _INERTIAL = {
     Change.ATTITUDE: (Event.NO_RATE, "the attitude changed abruptly"),
     Change.GYROSCOPE_BIAS: (Event.NO_RATE, "the rate of turn changed abruptly"),
 }
-_STATES = ("late_stamps", "optimistic", "disagrees")  # counted at each sample while they hold
+# These are counted at each sample while they hold.
+_STATES = ("late_stamps", "optimistic", "disagrees", "few_beacons")
 _THE_FILTERS = ("doubted", "realigned", "clock_jump", "gap", "numerical")  # kept under `imu`
 # Localisers speak after about 0.25 m or 0.2 rad (AMCL), or 0.5 m or 0.5 rad (slam_toolbox).
 _LOCALISERS_STEP = 0.75  # m or rad
@@ -56,6 +57,10 @@ TEXTS = {
         "poses come in {frame}, and there is no transform to it from {map}, so they are taken to "
         "be in {map}; publish one, set map_frame: {frame}, or give this topic the role odometry if "
         "that frame drifts"
+    ),
+    "no_beacon_transform": (
+        "there is no transform from {map} to {frames}, so those ranges are dropped; publish each "
+        "beacon's place on /tf_static, under the frame_id of its ranges"
     ),
     "too_late": (
         "the IMU stalled for {size:.1f} s and then delivered its backlog, of which all but the "
@@ -144,15 +149,15 @@ def locating_inputs(core: Core) -> list[Input]:
         each
         for each in core.inputs
         if each.role in roles_of(core.name) and core.parameters.get(f"{each.label}.topic")
-        if each.role == Role.GNSS
+        if each.role in (Role.GNSS, Role.RANGE)
         or (gives_position(each, core.parameters) and not (unknown and fused[each]))
     ]
 
 
 def has_own_map(core: Core) -> bool:
-    """Tell whether a datum or a localiser has fixed map, so that the start is not its origin."""
+    """Tell whether a datum, a localiser or beacons fix map, so that its origin is not the start."""
     on_earth = core.datum is not None and Role.GNSS in roles_of(core.name)
-    return on_earth or any(each.role == Role.POSE for each in locating_inputs(core))
+    return on_earth or any(each.role != Role.GNSS for each in locating_inputs(core))
 
 
 def odom_pose(core: Core) -> Transform:
@@ -313,6 +318,10 @@ def _conditions(core: Core) -> Iterator[Problem]:
         for (role, frame), found in core.worlds.found.items():
             if found is None:
                 yield _condition(role, "no_world_transform", frame=frame, map=core.worlds.map)
+    unplaced = [key for key, found in core.worlds.beacons.items() if found is None]
+    for role in dict.fromkeys(role for role, _ in unplaced if received[role] > _MANY):
+        frames = ", ".join(sorted(frame or "''" for each, frame in unplaced if each == role))
+        yield _condition(role, "no_beacon_transform", frames=frames, map=core.worlds.map)
     for role, rival in mountings.rivals.items():
         yield _condition(role, "mixed_frames", frame=mountings.frames[role], rival=rival)
     for role in core.inputs:

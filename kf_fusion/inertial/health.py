@@ -40,6 +40,7 @@ class Event(enum.IntEnum):
     NOT_UPRIGHT = enum.auto()
     NOT_WHEELS = enum.auto()
     NOT_PASCAL = enum.auto()
+    NO_BEACON = enum.auto()
     OTHER_MAP = enum.auto()
     UNUSED = enum.auto()
     # The sample is used, and there is something to say.
@@ -60,6 +61,7 @@ class Event(enum.IntEnum):
     OVERRULED = enum.auto()
     JUMPED = enum.auto()
     DISAGREES = enum.auto()
+    FEW_BEACONS = enum.auto()
     LATE_STAMPS = enum.auto()
     IN_G = enum.auto()
     NO_GRAVITY = enum.auto()

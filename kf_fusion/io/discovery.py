@@ -35,6 +35,7 @@ _HINTS = {
     Role.POSE: "gps|gnss|navsat|amcl|slam|map|mocap|vicon|uwb|truth|^/pose$",
     Role.TWIST: "dvl|doppler|flow|radar|^/twist$",
     Role.HEADING: "heading|yaw|compass",
+    Role.RANGE: "uwb|beacon|anchor|lbl|transponder",
 }
 
 
@@ -176,6 +177,8 @@ def transform_topics(bag: Bag, which: interface.Topic) -> list[str]:
 def _roles_for(topic: str, kind: str, could_be_wheels: bool, filter_name: str) -> list[Role]:
     """Return the roles that take a topic's type, the likeliest first."""
     roles = [role for role in SENSORS if kind in role.source.types]
+    if Role.RANGE in roles and not re.search(_HINTS[Role.RANGE], topic.lower()):
+        return []  # most are a sonar's or an altimeter's
     if kind == ODOMETRY and not could_be_wheels:
         roles.remove(Role.WHEEL)
         if origin(topic) is not Origin.VELOCIMETER:

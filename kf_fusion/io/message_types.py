@@ -39,7 +39,10 @@ BODIES: dict[str, Part] = {
     ),
     "sensor_msgs/msg/MagneticField": _measured("vector"),
     "sensor_msgs/msg/NavSatFix": _measured("position"),
+    # These are floats, after a byte. The variance came with Iron.
+    "sensor_msgs/msg/Range": (None, "min_range", "max_range", "range", "range_variance"),
 }
+RANGE = "sensor_msgs/msg/Range"
 ODOMETRY, FIX, IMU = "nav_msgs/msg/Odometry", "sensor_msgs/msg/NavSatFix", "sensor_msgs/msg/Imu"
 
 

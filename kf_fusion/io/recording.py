@@ -23,6 +23,7 @@ from kf_fusion.io import wire
 from kf_fusion.io.bag import Bag
 from kf_fusion.io.discovery import transform_topics
 from kf_fusion.jit.kernels import Array, Integers
+from kf_fusion.sources import ranges
 from kf_fusion.sources.registry import Role
 
 _RUN = 4096  # samples read at a time
@@ -33,9 +34,10 @@ _UNREADABLE = (float("nan"),) * WIDTH
 class Run(NamedTuple):
     samples: Samples
     arrivals: Integers  # when the recorder got each
-    # The messages of /tf, where there are poses, each with the number of samples before it. They
-    # are seldom needed, and so are decoded only as they are read.
+    # The messages of /tf, where there are poses or ranges, each with the number of samples before
+    # it. They are seldom needed, and so are decoded only as they are read.
     transforms: tuple[tuple[int, Callable[[], Iterator[Link]]], ...] = ()
+    beacons: Array | None = None  # where there are ranges: the input and the frame of each, or None
 
     def stamped(self, use_receive_time: bool) -> Samples:
         return (
@@ -114,7 +116,8 @@ def _interleave(
                 own_place, links = waiting.popleft()
                 among.append((int(np.searchsorted(places, own_place)) - start, links))
             part = order[start:end]
-            yield Run(run.samples[part], run.arrivals[part], tuple(among))
+            beacons = None if run.beacons is None else run.beacons[part]
+            yield Run(run.samples[part], run.arrivals[part], tuple(among), beacons)
             start = end
         if event is not None:
             yield event
@@ -125,8 +128,8 @@ def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
     named = [each for each in topics if each >= len(Role)]
     extras = tuple((each.label, each.role) for each in named)
     static = transform_topics(bag, interface.TF_STATIC)
-    has_poses = any(each.role == Role.POSE for each in topics)
-    moving = transform_topics(bag, interface.TF) if has_poses else []
+    roles = {each.role for each in topics}
+    moving = transform_topics(bag, interface.TF) if roles & {Role.POSE, Role.RANGE} else []
     frames: dict[Input, bytes] = {}
     yield from _repeated_links(bag)
     messages = bag.messages({*topics.values(), *static, *moving})
@@ -140,14 +143,17 @@ def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
             for place in places[topic]
             for link in _links(batch[place][3], bag.ros1)
         ]
-        parts, own_places = [], []
+        parts, own_places, beacons = [], [], [np.full(0, None)]
         for each, topic in topics.items():
             if not (own := places[topic]):
                 continue
             data = [batch[place][3] for place in own]
             stamps, values, begun = _decode(bag.topics[topic].type, each, data, bag.ros1)
+            beacons.append(np.full(len(own), None))
             for index, frame in begun.items():
-                if frame != frames.get(each):
+                if each.role == Role.RANGE:  # too many to cut the run at
+                    beacons[-1][index:].fill((each, wire.name(frame)))
+                elif frame != frames.get(each):
                     frames[each] = frame
                     events.append((own[index], Frame(each, *wire.frame_names(frame))))
             number = len(Role) + named.index(each) if each in named else int(each)
@@ -159,21 +165,36 @@ def read(bag: Bag, topics: Mapping[Input, str]) -> Iterator[Run | Frame | Link]:
             (place, functools.partial(_links, batch[place][3], bag.ros1))
             for place in sorted(place for topic in moving for place in places[topic])
         ]
-        yield from _interleave(rows, Run(concatenate(*parts), arrivals), events, transforms)
+        run = Run(
+            concatenate(*parts),
+            arrivals,
+            (),
+            np.concatenate(beacons) if Role.RANGE in roles else None,
+        )
+        yield from _interleave(rows, run, events, transforms)
+
+
+def _placed(core: Core, run: Run, samples: Samples, part: slice) -> Samples:
+    """Return some of a run's samples, once its ranges have been given their beacons' places."""
+    if run.beacons is not None:
+        for row, beacon in zip(samples.values[part], run.beacons[part], strict=True):
+            if beacon is not None:
+                row[ranges.PLACE] = core.worlds.place_of(*beacon)
+    return samples[part]
 
 
 def _between_moves(core: Core, run: Run, samples: Samples) -> Iterator[Samples]:
-    """Yield a run's samples, cut wherever /tf moves the frame of some poses."""
+    """Yield a run's samples, cut wherever /tf moves the frame of some poses, or a beacon."""
     start = 0
     for place, links in run.transforms if core.worlds.needs_tf else ():
         moves = [core.worlds.watch_transform(*link[:3]) for link in links()]
         if any(moves):
             if place > start:
-                yield samples[start:place]
+                yield _placed(core, run, samples, slice(start, place))
             start = place
             core.apply_worlds()
     if start < len(samples):
-        yield samples[start:]
+        yield _placed(core, run, samples, slice(start, None))
 
 
 def samples_for(

@@ -94,6 +94,29 @@ def _form(kind: str, body: str, ros1: bool, world: bool, data: Any) -> _Form:
     return _Form(unpack, _KEY(unpack(data)), frame + b"\0" + header_frame if world else frame)
 
 
+def _decode_range(wanted: tuple[str, ...], ros1: bool, data: Any) -> Decoded:
+    """Read a Range, with or without its variance. Its frame id changes with every beacon."""
+    layout, offset = _open(data, ros1)
+    stamp, frame, end = layout.stamped(data, offset)
+    start, names = layout.align(end + 1, 4), message_types.BODIES[message_types.RANGE]
+    size = len(names) - (len(data) < start + 4 * len(names))
+    found = dict(
+        zip(names, struct.unpack_from(f"{layout.order}{size}f", data, start), strict=False)
+    )
+    return (
+        stamp,
+        frame,
+        (*(found.get(name, 0.0) for name in wanted), *[0.0] * (WIDTH - len(wanted))),
+    )
+
+
+def _encode_range(stamp: int, frame: str, body: Sequence[float]) -> bytes:
+    """Write the variance too. A reader that knows of none ignores what follows the range."""
+    text = frame.encode() + b"\0"
+    layout = f"<I{len(text)}sx{-(len(text) + 1) % 4}x{len(body)}f"
+    return CDR + stamp_bytes(stamp) + struct.pack(layout, len(text), text, *body)
+
+
 @functools.cache
 def decoder(
     kind: str, fields: tuple[str, ...], ros1: bool = False, world: bool = False
@@ -103,6 +126,8 @@ def decoder(
     With `world`, the frame id also holds the frame that a pose is in, for `frame_names`.
     """
     wanted, names = components(fields), message_types.BODIES[kind]
+    if kind == message_types.RANGE:
+        return functools.partial(_decode_range, wanted, ros1)
     body = "".join("d" if name in wanted else "8x" for name in names)
     found = ["status"] * (kind == message_types.FIX) + [name for name in names if name in wanted]
     columns = [_NUMBERS + found.index(name) if name in found else -1 for name in wanted]
@@ -133,7 +158,7 @@ def decode_alike(
 ) -> tuple[Integers, bytes, Array] | None:
     """Decode many messages at once, or return None unless all share one layout and frame id."""
     first, names = messages[0], message_types.BODIES[kind]
-    if kind == message_types.FIX or len(set(map(len, messages))) > 1:
+    if kind in (message_types.FIX, message_types.RANGE) or len(set(map(len, messages))) > 1:
         return None
     try:
         frame = decoder(kind, fields, ros1, world)(first)[1]
@@ -233,6 +258,9 @@ def encode_fix(
 def from_ros1(kind: str, data: Any) -> bytes:
     """Return a sensor's ROS 1 message as CDR; raise `struct.error` if it is not one."""
     stamp, frame, offset = _ROS1.stamped(data, 0)
+    if kind == message_types.RANGE:
+        names = tuple(each or "" for each in message_types.BODIES[kind])
+        return _encode_range(stamp, name(frame), _decode_range(names, True, data)[2][: len(names)])
     frames, status, size = [frame], b"", 8 * len(message_types.BODIES[kind])
     if kind == message_types.ODOMETRY:
         child, offset = _ROS1.text(data, offset)
@@ -270,6 +298,8 @@ def encode(
     if kind == message_types.FIX:
         known = _DIAGONAL_KNOWN if body[3] else _COVARIANCE_UNKNOWN
         return encode_fix(stamp, frame, int(given["status"]), body[:3], doubles(body[3:]), known)
+    if kind == message_types.RANGE:
+        return _encode_range(stamp, frame, body)
     if kind == message_types.ODOMETRY:
         return writer(f"{len(names)}d", world or "odom", frame)(stamp, *body)
     frame = frame if message_types.names_the_sensor(kind) else world or "map"

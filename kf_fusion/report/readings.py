@@ -49,6 +49,7 @@ _QUANTITIES: dict[Role, tuple[Quantity, ...]] = {
     Role.TWIST: (_VELOCITY,),
     Role.HEADING: (_ANGLES,),
     Role.PRESSURE: (Quantity("pressure (Pa)", ("pressure",), ("pressure",)),),
+    Role.RANGE: (Quantity("range (m)", ("range",), ("to each beacon in turn",)),),
 }
 
 

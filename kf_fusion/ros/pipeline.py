@@ -125,7 +125,10 @@ class Pipeline:
             return None
         frames, add = self._frames, self._feed.add
         for each, stamp, frame, values in samples:
-            if frame != frames[each] and frame is not None:
+            if each.role == Role.RANGE and frame is not None:
+                place = self._core.worlds.place_of(each, wire.name(frame))
+                values = (*place, *values[len(place) :])
+            elif frame != frames[each] and frame is not None:
                 self._run(now)  # the samples before it belong to the former frame
                 self._name_frame(each, frame)
             add(self._clock.now().nanoseconds if self._use_receive_time else stamp, each, values)

@@ -24,7 +24,7 @@ _PATIENCE = 10.0  # s of listening to /tf, in which a mounting must repeat and n
 class MountingListener:
     """`/tf` is busy, so it is heard only for a while after a frame or a publisher has appeared.
 
-    The frame of a pose may move, so for that it is heard until `/tf_static` proves to be enough.
+    For the frames of poses and beacons it is heard until `/tf_static` proves to be enough.
     """
 
     def __init__(self, node: Any, engine: Engine, inputs: Iterable[Input]) -> None:
@@ -33,7 +33,7 @@ class MountingListener:
         self._subscriptions: dict[interface.Topic, Any] = {}
         self._sought: set[str] = set()  # the frames that have been listened for
         self._publishers, self._remaining = 0, 0.0
-        self._has_poses = any(each.role == Role.POSE for each in inputs)
+        self._has_worlds = any(each.role in (Role.POSE, Role.RANGE) for each in inputs)
         if self._type is not None:
             self._subscribe(interface.TF_STATIC, self._receive_static, LATCHED_QOS)
         self.review()
@@ -67,7 +67,7 @@ class MountingListener:
             self._publishers, self._sought = publishers, lacking
         elif not mountings.tree.repeated:  # nothing has been taken from /tf that might yet move
             self._remaining = 0.0
-        if self._has_poses and self._core.worlds.needs_tf and self._type is not None:
+        if self._has_worlds and self._core.worlds.needs_tf and self._type is not None:
             self._subscribe(interface.TF, self._receive, SENSOR_QOS)
         elif self._remaining <= 0 and interface.TF in self._subscriptions:
             self._node.destroy_subscription(self._subscriptions.pop(interface.TF))

@@ -25,6 +25,7 @@ from kf_fusion.sources import (
     odometry,
     pose,
     pressure,
+    ranges,
     twist,
     wheel,
 )
@@ -52,6 +53,7 @@ class Role(enum.IntEnum):
     TWIST = _register(twist.SOURCE)
     HEADING = _register(heading.SOURCE)
     PRESSURE = _register(pressure.SOURCE)
+    RANGE = _register(ranges.SOURCE)
     INITIAL_POSE = _register(initial_pose.SOURCE)
 
     @property

@@ -50,7 +50,7 @@ class Moment(NamedTuple):
     rate: Vec3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Source:
     """A role. Its kernels are given an input's own `state` and `config` records.
 
@@ -67,7 +67,7 @@ class Source:
     `parameters` is copied to the field of `config`, or of its `sensor`, that has its name.
     """
 
-    topic: str  # the usual one; with none, the role is off until a topic is named
+    topic: str = ""  # the usual one; with none, the role is off until a topic is named
     types: tuple[str, ...]  # of message, the usual one first
     fields: tuple[str, ...]  # the quantities of `io.message_types` that fill a row, in order
     screen: Callable[..., Any]
@@ -84,7 +84,8 @@ class Source:
     shares_mounting_with: str = ""  # the input whose mounting it has, unless it has its own
 
 
-_SIZES = {"orientation": "xyzw", "status": "", "pressure": "", "pressure_variance": ""}
+_SCALARS = ("status", "pressure", "pressure_variance", "range", "range_variance", "min_range", "max_range")  # fmt: skip
+_SIZES = {"orientation": "xyzw", **dict.fromkeys(_SCALARS, "")}
 
 
 def components(fields: Iterable[str]) -> tuple[str, ...]:

@@ -54,6 +54,7 @@ COVARIANCES = {
 }
 SCALARS = {"pressure": "fluid_pressure", "pressure_variance": "variance"}
 SCALARS |= {"position.x": "latitude", "position.y": "longitude", "position.z": "altitude"}
+FLOATS = {"range_variance": "variance"} | {n: n for n in ("range", "min_range", "max_range")}
 
 
 def reach(message, path):
@@ -66,6 +67,9 @@ def store(m, name, value):
     if name == "status":
         m.status.status = int(value) % 5 - 2
         return m.status.status
+    if hasattr(m, FLOATS.get(name, "")):
+        setattr(m, FLOATS[name], value := float(np.float32(value)))
+        return value
     if hasattr(m, SCALARS.get(name, "")):
         setattr(m, SCALARS[name], value)
         return value
@@ -207,7 +211,7 @@ def test_many_at_once_and_ros1_as_cdr(role, kind, form):
         messages = [bytes(store.serialize_cdr(m, kind, little_endian=False)) for m in read]
     assert wire.decode_alike(kind, fields, messages, form == "ros1") is None  # two frames
     assert wire.decode_alike(kind, fields, [messages[0][:20]], form == "ros1") is None
-    if not kind.endswith("NavSatFix"):
+    if not kind.endswith(("NavSatFix", "Range")):
         stamps, frame, values = wire.decode_alike(kind, fields, messages[:2], form == "ros1")
         found = [(stamp, frame, tuple(row)) for stamp, row in zip(stamps, values, strict=True)]
         assert found == [sample for _, sample in made[:2]]

@@ -70,6 +70,30 @@ def test_a_role_gives_what_it_gives_on_arrays(role, probe, start):
     assert int(values["fused"]) > 0
 
 
+def test_ranges_find_their_beacons_on_tf_and_one_that_it_lacks_is_named(probe, start):
+    beacons = {
+        "a": (0.0, 0.0, 2.0),
+        "b": (9.0, 0.0, 2.0),
+        "c": (0.0, 9.0, 2.0),
+        "d": (9.0, 9.0, 2.0),
+    }
+    node, topic = start(**{"range.topic": "uwb"}), Topic("uwb", Role.RANGE.source.types[0])
+    links = wire.Transforms(*(("map", name) for name in "abc"))
+    static = probe.publisher(interface.TF_STATIC, transforms.LATCHED_QOS)
+    static.publish(links(0, *((*beacons[name], 0, 0, 0, 1) for name in "abc")))
+    probe.until(lambda: "c" in core(node).mountings.tree.static)
+    tag, imu = probe.publisher(topic), probe.publisher(usual_topic(Role.IMU))
+    probe.spin(0.1)
+    for i, (stamp, row) in enumerate(zip(IMU.stamps.tolist(), IMU.values, strict=True)):
+        name = "abcd"[i % 4]
+        distance = np.linalg.norm(np.subtract(beacons[name], (3, 4, 0)))
+        imu.publish(wire.encode(Role.IMU.source, stamp, "base_link", row))
+        tag.publish(wire.encode(Role.RANGE.source, stamp, name, (0, 0, 0, distance, 0.01)))
+        probe.until(lambda i=i: core(node).counts()[:, Event.RECEIVED].sum() == 2 * i + 2)
+    assert last_pose(probe, IMU.stamps[-1])[:2] == pytest.approx((3, 4), abs=0.1)
+    probe.diagnosis("range", "no transform from map to d,")
+
+
 @pytest.mark.parametrize("node_is_first", [True, False])
 def test_a_topics_type_comes_from_the_graph(node_is_first, probe, start):
     parameters = {f"{role.label}.topic": f"in/{role.label}" for role in OF_ROLE}

@@ -10,17 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import KALMAN, child_environment
-from sensors import ground
 
 import kf_fusion
-from kf_fusion import rotations
-from kf_fusion.simulation.ground import Leg
 
 PAGE = Path(__file__).resolve().parents[2] / "docs/architecture.md"
-ARM = (0.3, 0.2, 0.5)
-BEACONS = np.array([(-20.0, -20.0), (20.0, -20.0)])
-START, HEADING = (6.0, 4.0, 0.0), 1.0  # the filter starts at zero
-ECHO = (12.0, 14.0)  # s
+MODULE, LINE = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.S)[-2:]
+ARM = (0.3, 0.2, -0.5)
+TIME = np.arange(160) / 10
+HEIGHT = 6 - np.cos(0.5 * TIME)  # the filter starts at zero
+ROOF = (TIME > 10) & (TIME < 12)
 SCRIPT = f"""
 import numpy as np
 from kf_fusion import Engine, Samples
@@ -28,75 +26,67 @@ from kf_fusion.fusion.samples import of_fields
 from kf_fusion.sources.registry import Role
 
 given = np.load("in.npz")
-fields = {{"vector.x": given["ranges"][:, :1], "vector.y": given["ranges"][:, 1:]}}
-ranges = of_fields(Role.BEACON, given["times"], **fields)
-samples = Samples.merge(Samples(given["stamps"], given["roles"], given["values"]), ranges)
+heights = of_fields(Role.ALTIMETER, given["stamps"], range=given["ranges"][:, None], max_range=50)
+samples = Samples.merge(Samples.imu(given["stamps"], given["rate"], given["force"]), heights)
 for name in {KALMAN}:
-    engine = Engine(name, {{"beacon.lever_arm": {ARM}, "beacon.stddev": 0.02}})
+    engine = Engine(name, {{"altimeter.lever_arm": {ARM}, "altimeter.stddev": 0.02}})
     e = engine.feed(samples)
     said = [str(problem) for problem in engine.problems()]
-    np.savez(name, position=e.position, q=e.orientation, P=e.pose_covariance, said=said)
+    np.savez(name, height=e.position[:, 2], variance=e.pose_covariance[:, 2, 2], said=said)
 """
 
 
 def add_the_sensor(package):
-    module, line = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.S)
-    (package / "sources/beacon.py").write_text(module, encoding="utf-8")
+    (package / "sources/altimeter.py").write_text(MODULE, encoding="utf-8")
     registry = package / "sources/registry.py"
-    text = registry.read_text(encoding="utf-8").replace("    gnss,\n", "    beacon,\n    gnss,\n")
+    text = registry.read_text("utf-8").replace("    gnss,\n", "    altimeter,\n    gnss,\n")
     registry.write_text(
-        text.replace("    INITIAL_POSE =", f"    {line}    INITIAL_POSE ="), "utf-8"
+        text.replace("    INITIAL_POSE =", f"    {LINE}    INITIAL_POSE ="), "utf-8"
     )
 
 
 @pytest.fixture(scope="module")
-def drive(tmp_path_factory):
-    """Return the time, the true poses, and each filter's results, for a robot with worn wheels."""
-    folder, ignore = tmp_path_factory.mktemp("beacon"), shutil.ignore_patterns("__pycache__")
+def results(tmp_path_factory):
+    """Return what each filter makes of a hover that starts in mid-air and passes over a roof."""
+    folder, ignore = tmp_path_factory.mktemp("altimeter"), shutil.ignore_patterns("__pycache__")
     add_the_sensor(
         shutil.copytree(Path(kf_fusion.__file__).parent, folder / "kf_fusion", ignore=ignore)
     )
-    s = ground((Leg(2), Leg(15, 1.0)), imu_rate=10.0, wheel_rate=10.0, wheel_scale=1.05)
-    time = (s.stamps - s.stamps[0]) * 1e-9
-    turn = np.tile(rotations.from_euler((0.0, 0.0, HEADING)), (len(time), 1))
-    position, q = (
-        START + rotations.rotate(turn, s.position),
-        rotations.multiply(turn, s.orientation),
+    random = np.random.default_rng(1)
+    ranges = HEIGHT + ARM[2] - 3.0 * ROOF + random.normal(0.0, 0.02, len(TIME))
+    ranges[30] = np.inf
+    force = np.outer(9.85 + 0.25 * np.cos(0.5 * TIME), (0, 0, 1))
+    np.savez(
+        folder / "in.npz",
+        stamps=10**18 + np.arange(len(TIME)) * 10**8,
+        ranges=ranges,
+        rate=random.normal(0.0, 0.002, force.shape),
+        force=random.normal(force, 0.02),
     )
-    ranges = np.linalg.norm((position + rotations.rotate(q, ARM))[:, None, :2] - BEACONS, axis=2)
-    ranges += np.random.default_rng(1).normal(0.0, 0.02, ranges.shape)
-    ranges[(ECHO[0] < time) & (time < ECHO[1]), 0] += 3.0
-    ranges[10] = -1
-    np.savez(folder / "in.npz", times=s.stamps[::2], ranges=ranges[::2], **vars(s.samples))
-
     environment = child_environment(NUMBA_DISABLE_JIT="1")
     environment["PYTHONPATH"] = os.pathsep.join([str(folder), environment["PYTHONPATH"]])
     subprocess.run(
         [sys.executable, "-c", SCRIPT], cwd=folder, env=environment, check=True, timeout=120
     )
-    return time, position, q, {name: dict(np.load(folder / f"{name}.npz")) for name in KALMAN}
+    return {name: dict(np.load(folder / f"{name}.npz")) for name in KALMAN}
+
+
+def test_it_is_short_has_one_import_and_sets_nothing():
+    assert len(MODULE.splitlines()) < 40
+    assert MODULE.count("import ") == 1
+    assert not re.search(r"^ *\w+[.\[]\S* [-+*|]?= ", MODULE, re.M)
 
 
 @pytest.mark.parametrize("name", KALMAN)
-def test_it_makes_position_and_heading_observable(drive, name):
-    _, position, q, results = drive
-    found = results[name]
-    stddev = np.sqrt(np.diag(found["P"][-1]))
-    turn = rotations.multiply(found["q"][-1], rotations.inverse(q[-1]))
-
-    assert (stddev[[0, 1, 5]] < 0.1).all()
-    assert (abs(found["position"][-1] - position[-1])[:2] < 4 * stddev[:2]).all()
-    assert abs(rotations.to_rotation_vector(turn)[2]) < 4 * stddev[5]
+def test_it_makes_the_height_observable(results, name):
+    found, i = results[name], ROOF.argmax() - 1
+    assert abs(found["height"][i] - HEIGHT[i]) < 4 * np.sqrt(found["variance"][i]) < 0.2
 
 
 @pytest.mark.parametrize("name", KALMAN)
-def test_its_jumps_mend_a_wrong_start_and_ride_out_an_echo(drive, name):
-    time, position, _, results = drive
-    error = np.linalg.norm((results[name]["position"] - position)[:, :2], axis=1)
-    said = "\n".join(results[name]["said"])
-
-    assert error[time > 2].max() < 0.5  # the arm may point anywhere until the heading is known
-    assert error[time > ECHO[0]].max() < 0.2
-    assert "beacon: lock_out" in said
-    assert "the ranges were of an echo" in said
-    assert "beacon: invalid" in said
+def test_its_jumps_mend_a_wrong_start_and_ride_out_a_roof(results, name):
+    error, said = abs(results[name]["height"] - HEIGHT), "\n".join(results[name]["said"])
+    assert error[TIME > 2].max() < 0.2
+    assert "altimeter: lock_out" in said
+    assert "something passed below" in said
+    assert "altimeter: invalid" in said
