@@ -13,7 +13,7 @@ import numpy as np
 
 from kf_fusion.aiding import shared
 from kf_fusion.aiding.models import Position, Velocity
-from kf_fusion.aiding.noise.adaptation import LEAST_WHITE, Adaptation, factor, slack
+from kf_fusion.aiding.noise.adaptation import LEAST_WHITE, Adaptation, factor, resume, slack
 from kf_fusion.aiding.observation import Errors, Observation, observe_linear, release_priors
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.estimators.model import jacobian, residual
@@ -51,14 +51,14 @@ from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, POSITION, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
-from kf_fusion.jit.kernels import Array, Record, array, kernel, record
+from kf_fusion.jit.kernels import Array, Record, array, assign, kernel, record
 from kf_fusion.kalman.matrix import copy_start
 from kf_fusion.sources.screening import GREATEST_DISTANCE, OK, usable_variance
 from kf_fusion.sources.source import Source, noise
 
-# The columns of a sample. The table of beacons has two of its own in the place of the limits.
+# The columns of a sample. The table of beacons has its own in the place of the limits.
 PLACE, DISTANCE, VARIANCE, LEAST, GREATEST = slice(0, 3), 3, 4, 5, 6
-_HEARD_AT, _BLOCKED = 5, 6
+_HEARD_AT, _BLOCKED, _SIGMAS = 5, 6, 7
 _BEACONS, _PATIENCE = 16, 20  # how many are remembered, and the ranges in which all should be heard
 _BEARINGS, _HEIGHTS = 180, 41  # of the grid on which the tag is sought
 
@@ -77,9 +77,9 @@ _CLIMB = 0.5  # m/s·√s; holds the vertical channel, which beacons level with 
 @record
 class Ranges(Record):
     bias: int  # the state, which the scale error follows
-    beacons: Array = array(_BEACONS, _BLOCKED + 1)  # the last range to each, the newest first
+    beacons: Array = array(_BEACONS, _SIGMAS + 1)  # the last range to each, the newest first
     heard: int  # ranges
-    denied: int  # up by two for a range that is not believed, and down by one for one that is
+    denied: int  # how many more of the late ranges have been denied than believed
     noise: Adaptation
 
 
@@ -127,12 +127,13 @@ def _remember(beacons: Array, row: Array, time: float) -> bool:
     i = 0
     while i < _BEACONS - 1 and take(beacons[i], PLACE) != take(row, PLACE):
         i += 1
-    known = beacons[i, DISTANCE] > 0 and take(beacons[i], PLACE) == take(row, PLACE)
-    blocked, repeats = beacons[i, _BLOCKED] * known, known and beacons[i, _HEARD_AT] == time
+    entry = beacons[i] * (take(beacons[i], PLACE) == take(row, PLACE))
+    repeats = entry[DISTANCE] > 0 and entry[_HEARD_AT] == time
     for j in range(i, 0, -1):
-        copy_start(beacons[j], beacons[j - 1], _BLOCKED + 1)
+        assign(beacons[j], beacons[j - 1])
+    assign(beacons[0], entry)
     copy_start(beacons[0], row, _HEARD_AT)
-    beacons[0, _HEARD_AT], beacons[0, _BLOCKED] = time, blocked
+    beacons[0, _HEARD_AT] = time
     return not repeats
 
 
@@ -211,7 +212,11 @@ def _observe(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array)
     errors = Errors((variance, 0.0, 0.0), (curvature**2 / 2, 0.0, 0.0), slack(variance))
     gate = _LONG**2 if sigmas > 0 else GATE
     observation = Observation(Observable.POSITION, gate, Reach.ALL, LEAST_WHITE)
+    if beacon[_SIGMAS]:  # a straying estimate shows differently in each beacon, and so seems noise
+        resume(ranges.noise, (beacon[_SIGMAS], 0.0, 0.0))
     innovation = observe_linear(a, c, ranges.noise, observation, linear, errors, 1, 0.0)
+    gross = abs(linear[0][0]) > BIAS.stddev + SCALE.stddev * model.value
+    beacon[_SIGMAS] = ranges.noise.previous[0] * gross  # a smaller error may be the beacon's own
     sound = believed(nav, a.faults, innovation)
     beacon[_BLOCKED] = 1.0 * (sigmas > 0 and not sound)
     if sound:
@@ -243,7 +248,7 @@ def fuse(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
     release_priors(a, c, Observable.POSITION)
     set_pivot(nav, sensor.arm)
     sound = _observe(ranges, sensor, a, c, row)
-    ranges.denied = max(ranges.denied + (-1 if sound else 2), 0)
+    ranges.denied = max(ranges.denied + (-1 if sound else 1), 0)
     if interval > 0 and nav.time - nav.observed.height_at > FRESH and not measured_in_body(nav):
         update(Velocity(ZERO), nav, c, (0.0, 0.0, _CLIMB**2 / min(interval, FRESH)), NO_GATE)
 

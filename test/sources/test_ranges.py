@@ -9,6 +9,8 @@ from sensors import ground
 
 from kf_fusion import Engine, Samples, interface, rotations
 from kf_fusion.cli.main import main
+from kf_fusion.filters.bank.copies import leader
+from kf_fusion.fusion.engine import core_of
 from kf_fusion.fusion.samples import of_role
 from kf_fusion.interface import Topic
 from kf_fusion.io import wire
@@ -114,6 +116,18 @@ def test_a_blocked_path_costs_that_beacon_alone():
     assert np.hypot(*error[time > 15].T).max() < 0.15
     assert sound - counts(engine, Role.RANGE).fused == pytest.approx(12 * 10 / 4, abs=5)
     assert "blocked path" in said(engine)["doubted"]
+
+
+def test_an_estimate_that_strays_is_not_taken_for_noisy_ranges():
+    """Its error shows with another sign in each beacon's range, so that it looks white."""
+    shift = np.outer(0.01 * np.maximum(np.arange(len(drive()[1])) - 200, 0), (1.0, 0.0, 0.0))
+    _, _, error, _ = run(ranges(shift=shift))
+    assert np.hypot(*(error[-1] - shift[-1, :2])) < 1.0  # of 4 m, against wheels and IMU
+
+
+def test_each_beacons_own_bias_is_not_taken_for_a_poor_imu():
+    engine, *_ = run(ranges(excess=lambda _, beacon: 0.15 * (-1) ** beacon))
+    assert leader(core_of(engine).filter).aiding.nav.noise_factor < 3
 
 
 def test_a_robot_that_has_been_carried_is_found_again():

@@ -81,6 +81,12 @@ def interrupt(channel: Adaptation) -> None:
 
 
 @kernel
+def resume(channel: Adaptation, previous: Vec3) -> None:
+    """Say that the next innovation follows on from this one, in sigmas, and not from the last."""
+    channel.previous = previous
+
+
+@kernel
 def learn(
     channel: Adaptation,
     nav: Navigation,
