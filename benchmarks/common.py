@@ -18,7 +18,7 @@ from kf_fusion.simulation.vehicle import Sensors, simulate_vehicle
 
 BIN = Path(sys.executable).parent
 TREE = Path(__file__).resolve().parents[1]
-RELEASE = "9f40fc2"  # the revision of the last release
+RELEASE = "f33b71c"  # the revision of the last release
 # A small parent, since a child's peak memory starts at its parent's.
 _METER = """
 import resource, subprocess, sys

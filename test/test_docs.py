@@ -17,7 +17,7 @@ LAYERS = [
     "kalman",
     "inertial",
     "estimators",
-    "hypotheses",
+    "faults",
     "aiding",
     "sources",
     "filters",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
 import json
 import re
 import textwrap
@@ -11,18 +12,22 @@ from pathlib import Path
 
 from kf_fusion.faults.jump import Change, Jump, When
 from kf_fusion.fusion import messages, status
+from kf_fusion.inertial.error_states import ErrorState, Kind
 from kf_fusion.inertial.health import Event
 from kf_fusion.io import state_file
 from kf_fusion.parameters import DEFINITIONS, Parameter, of_input
 from kf_fusion.sources.registry import JUMPS, SENSORS, Role
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+PACKAGE = DOCS.parent / "kf_fusion"
 MARKER = "<!-- `make docs` writes the rest of this page. -->\n"
 _STATES = {
     Change.POSE: "pose in map",
     Change.MOTION: "velocity, attitude",
     Change.HEADING: "velocity; heading is found anew",
     Change.SCATTER: "noise",
+    Change.IMU_NOISE: "velocity, and the process noise for 2 s",
+    Change.LOST: "all but the position starts again",
     Change.REVERSAL: "heading, by π",
 }
 # What the manual says in the place of a message that is too short to explain itself.
@@ -118,6 +123,28 @@ def troubleshooting() -> str:
     return _table(("Name", "Level", "Cause and cure"), sorted(rows))
 
 
+def _error_states() -> str:
+    def row(file: str, state: ErrorState) -> Sequence[str]:
+        walk = f"walks by {state.walk:g}" if state.walk else "constant"
+        process = f"Gauss-Markov, {state.time_constant:g} s" if state.time_constant else walk
+        clone, learnt = state.clone_of >= 0, state.name.endswith("is learnt")
+        return (
+            state.name + f" ({state.size})" * (state.size > 1),
+            "" if clone or learnt else f"{state.stddev:g}" + ", dormant" * (state.mimicked > 0),
+            "clone" + f", {walk}" * (state.walk > 0) if clone else process,
+            "" if state.kind == Kind.OTHER else state.kind.name.lower(),
+            f"`{file}`",
+        )
+
+    rows = []
+    for path in sorted(PACKAGE.rglob("*.py")):
+        file = path.relative_to(PACKAGE)
+        module = ".".join(("kf_fusion", *file.with_suffix("").parts)).removesuffix(".__init__")
+        for name in re.findall(r"^(\w+) = ErrorState\(", path.read_text(encoding="utf-8"), re.M):
+            rows.append(row(file.as_posix(), getattr(importlib.import_module(module), name)))
+    return _table(("State", "Prior σ", "Process", "Kind", "File"), rows)
+
+
 def equations() -> str:
     def row(role: Role, jump: Jump) -> Sequence[str]:
         notes = [jump.when.name.lower()] * (jump.when != When.ALWAYS) + ["drags"] * jump.drags
@@ -132,7 +159,8 @@ def equations() -> str:
         )
 
     header = "Source", "Name", "What jumps", "Rate, 1/s", "Size", "How long"
-    return _table(header, (row(role, jump) for role, jump in JUMPS))
+    jumps = _table(header, (row(role, jump) for role, jump in JUMPS))
+    return f"### Error states\n\n{_error_states()}\n### Jumps\n\n{jumps}"
 
 
 def pages() -> dict[Path, str]:

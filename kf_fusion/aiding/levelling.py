@@ -49,11 +49,11 @@ def force_stand_in(nav: Navigation, rate: Vec3) -> Vec3:
 
 
 @kernel
-def hold_tilt(nav: Navigation, c: Settings, up: Vec3, dt: float) -> None:
+def hold_tilt(nav: Navigation, settings: Settings, up: Vec3, dt: float) -> None:
     """Keep the vertical near this direction in base axes."""
     density = _GROUNDED if nav.has_rate or has_turn_rate(nav) else _FREE
     variance = density**2 / max(dt, 0.01)
-    update(Upward(up), nav, c, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
+    update(Upward(up), nav, settings, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
 
 
 @kernel

@@ -14,8 +14,10 @@ from kf_fusion.geometry.vector import (
     Vec3,
     add,
     add_block,
+    dot,
     product,
     put,
+    scale,
     skew,
     sub,
     take,
@@ -86,12 +88,16 @@ class Bearing(NamedTuple):
     direction: Vec3
     bearing: float
     error: int  # the state that is that error, or zero for none
+    deviation: int  # the first of `heading_fix.DEVIATION`, or zero
+    across: Vec3  # the unit vector in base axes along which iron turns the reading
 
 
 @implements(residual, Bearing)
 def _bearing_residual(model: Bearing, x: Array) -> Vec3:
     east, north, _ = rotate(attitude(x), model.direction)
     error = float(x[model.error]) if model.error else 0.0
+    if model.deviation:
+        error += dot(take(x, slice(model.deviation, model.deviation + 3)), model.across)
     return wrap(model.bearing + error - math.atan2(north, east)), 0.0, 0.0
 
 
@@ -102,6 +108,8 @@ def _bearing_jacobian(model: Bearing, x: Array, H: Array) -> None:
     put(H[0], ATTITUDE, (-east * dip, -north * dip, 1.0))
     if model.error:
         H[0, model.error] = -1.0
+    if model.deviation:
+        put(H[0], slice(model.deviation, model.deviation + 3), scale(model.across, -1.0))
 
 
 class Upward(NamedTuple):

@@ -64,7 +64,7 @@ class Aiding(Record):
     prior: MotionPrior
     aligner: Aligner
     course: Course
-    habit: SpeedPrior
+    usual_velocity: SpeedPrior
     chassis: Chassis
     ground: Ground
     frame: LocalMap
@@ -78,6 +78,8 @@ class Aiding(Record):
     best_input: int  # the best of the sources of position that are being fused
     best_variance: float
     best_at: float
+    reckoner: int  # the relative input that odom follows, which is the first
+    reckoned_at: float
     batch_at: float
     batch_due: bool
     urgent: bool  # a batched source has news that should not wait
@@ -86,36 +88,39 @@ class Aiding(Record):
 
 
 @kernel
-def follow(a: Aiding, c: Settings, force: Vec3, map_force: Vec3, T: float) -> None:
+def follow(aiding: Aiding, settings: Settings, force: Vec3, map_force: Vec3, T: float) -> None:
     """Account for a step, given its mean specific force in base axes and in map."""
-    nav = a.nav
-    stillness.watch(a.still, nav.rate_reading, force, T)
-    zero_updates.follow(a.still, nav)
+    nav = aiding.nav
+    stillness.watch(aiding.still, nav.rate_reading, force, T)
+    zero_updates.follow(aiding.still, nav)
     raw = norm(take(nav.x, GYROSCOPE_BIAS)) > _RAW * GYROSCOPE_BIAS_STDDEV
-    if (
-        raw and nav.rested_at == 0 and not nav.observed.unaided
-    ):  # unaided, it swings with each stride
+    # While unaided, the velocity swings with each stride.
+    if raw and nav.rested_at == 0 and not nav.observed.unaided:
         doubt_gyroscope(nav)
     if nav.observed.restored:
         suspect_imu(nav, T)
         if norm(nav.travel) > _CONFIRMING and not nav.observed.unaided:
             confirm_restored(nav.observed)
-    glide(a.held, T)
-    local_map.remember(a.frame, nav)
-    motion_prior.follow(a.prior, a.held, nav, c, map_force, T)
-    search.follow(a.aligner, a.course, nav, T)
-    if c.adaptive and not nav.observed.unaided:
-        speed_prior.follow(a.habit, nav, force, T)
-    a.batch_due = a.urgent or nav.time - a.batch_at >= _BATCH
+    glide(aiding.held, T)
+    local_map.remember(aiding.frame, nav)
+    motion_prior.follow(aiding.prior, aiding.held, nav, settings, map_force, T)
+    search.follow(aiding.aligner, aiding.course, nav, T)
+    if settings.adaptive and not nav.observed.unaided:
+        speed_prior.follow(aiding.usual_velocity, nav, force, T)
+    aiding.batch_due = aiding.urgent or nav.time - aiding.batch_at >= _BATCH
 
 
 @kernel
-def rank_source(a: Aiding, variance: float, steady: Vec3) -> None:
-    """Keep track of the best source of position, given the present one's whole and steady errors."""
-    nav = a.nav
-    if nav.speaker == a.best_input or variance < a.best_variance or nav.time - a.best_at > FRESH:
-        a.best_input, a.best_variance, a.best_at, a.slow_variance = (
-            nav.speaker,
+def rank_source(aiding: Aiding, variance: float, steady: Vec3) -> None:
+    """Keep track of the best source of position, given this one's whole and steady errors."""
+    nav = aiding.nav
+    if (
+        nav.current_input == aiding.best_input
+        or variance < aiding.best_variance
+        or nav.time - aiding.best_at > FRESH
+    ):
+        aiding.best_input, aiding.best_variance, aiding.best_at, aiding.slow_variance = (
+            nav.current_input,
             variance,
             nav.time,
             steady,
@@ -123,73 +128,84 @@ def rank_source(a: Aiding, variance: float, steady: Vec3) -> None:
 
 
 @kernel
-def offer_motion(a: Aiding, is_position: bool, value: Vec3, variance: Vec3, arm: Vec3) -> None:
-    motion = a.motion
-    motion.offered, motion.index, motion.is_position = True, a.nav.speaker, is_position
+def offer_motion(aiding: Aiding, is_position: bool, value: Vec3, variance: Vec3, arm: Vec3) -> None:
+    motion = aiding.motion
+    motion.offered, motion.index, motion.is_position = True, aiding.nav.current_input, is_position
     motion.value, motion.variance, motion.arm = value, variance, arm
 
 
 @kernel
-def constrain(a: Aiding, c: Settings, T: float) -> None:
+def constrain(aiding: Aiding, settings: Settings, T: float) -> None:
     """Apply the updates that come from no sensor, after a step of T seconds, if there was one."""
-    nav = a.nav
+    nav = aiding.nav
     if T > 0:
-        standstill.apply_updates(a.standstill, nav, a.faults, c, T)
-    if not a.standstill.standing:
-        zero_updates.apply_updates(a.still, nav, c)
-    if not a.batch_due:
+        standstill.apply_updates(aiding.standstill, nav, aiding.faults, settings, T)
+    if not aiding.standstill.standing:
+        zero_updates.apply_updates(aiding.still, nav, settings)
+    if not aiding.batch_due:
         return
     if not nav.has_force:
-        levelling.hold_tilt(nav, c, a.up, nav.time - a.batch_at)
-    speed_prior.apply_update(a.habit, nav, c)
-    nonholonomic.constrain(a.chassis, nav, a.faults, c)
-    if not (a.chassis.measured and nonholonomic.upright(nav)):
-        motion_prior.apply_updates(a.prior, nav, c)
+        levelling.hold_tilt(nav, settings, aiding.up, nav.time - aiding.batch_at)
+    speed_prior.apply_update(aiding.usual_velocity, nav, settings)
+    nonholonomic.constrain(aiding.chassis, nav, aiding.faults, settings)
+    if not (aiding.chassis.measured and nonholonomic.upright(nav)):
+        motion_prior.apply_updates(aiding.prior, nav, settings)
 
 
 @kernel
-def _use_motion(a: Aiding, c: Settings) -> None:
-    nav, motion, was_at_rest = a.nav, a.motion, stillness.at_rest(a.still)
+def _use_motion(aiding: Aiding, settings: Settings) -> None:
+    nav, motion, was_at_rest = aiding.nav, aiding.motion, stillness.at_rest(aiding.still)
     if motion.is_position:
         dt, motion.position_at = nav.time - motion.position_at, nav.time
-        stillness.watch_fix(a.still, motion.value, motion.variance[0], dt)
+        stillness.watch_fix(aiding.still, motion.value, motion.variance[0], dt)
     else:
         dt, motion.velocity_at = nav.time - motion.velocity_at, nav.time
-        stillness.watch_velocity(a.still, motion.value, motion.variance[0], dt)
-    if was_at_rest and not (stillness.at_rest(a.still) or a.standstill.standing):
+        stillness.watch_velocity(aiding.still, motion.value, motion.variance[0], dt)
+    if was_at_rest and not (stillness.at_rest(aiding.still) or aiding.standstill.standing):
         add_noise(nav, VELOCITY, 1.0)
     felt = nav.has_force or measured_in_body(nav)
-    if not felt and (nav.observed.heading_known or not c.wheeled):
-        forget_course(a)
+    if not felt and (nav.observed.heading_known or not settings.wheeled):
+        forget_course(aiding)
         return
     if nav.time == 0:  # the aligner has not yet been told how far to trust the gyroscope
         return
     arm = rotate(attitude(nav.x), motion.arm)
-    alignment.measure(a.aligner, motion.is_position, motion.value, motion.variance, arm)
-    if c.wheeled and motion.is_position and not nav.observed.heading_known:
-        course.measure(a.course, motion.value, motion.variance[0])
+    alignment.measure(aiding.aligner, motion.is_position, motion.value, motion.variance, arm)
+    if settings.wheeled and motion.is_position and not nav.observed.heading_known:
+        course.measure(aiding.course, motion.value, motion.variance[0])
     known, turned = nav.observed.heading_known, nav.turned
-    search.consider(a.aligner, a.course, nav, a.faults, c, motion.index)
-    if known and nav.turned != turned and a.chassis.first:  # it was fitted to a wrong heading
-        forget(nav, a.chassis.first, 3)
+    search.consider(aiding.aligner, aiding.course, nav, aiding.faults, settings, motion.index)
+    if known and nav.turned != turned and aiding.chassis.first:  # it was fitted to a wrong heading
+        forget(nav, aiding.chassis.first, 3)
 
 
 @kernel
-def finish(a: Aiding, c: Settings, correction: Vec3) -> None:
+def finish(aiding: Aiding, settings: Settings, correction: Vec3) -> None:
     """Close a round of updates, which have corrected the attitude by this much."""
-    alignment.note_correction(a.aligner, correction)
-    if a.nav.scales == 0 and a.nav.observed.heading_known and not a.nav.observed.unaided:
-        add_scale_errors(a.scales, a.nav, imu_grade(c))  # only now can anything show them
-    if a.motion.offered:
-        _use_motion(a, c)
-    if a.nav.epoch != a.frame.epoch:
-        local_map.place_again(a.frame, a.nav)
-    if a.batch_due and a.nav.scales:
-        review_scale_errors(a.nav)
-    if a.batch_due:
-        ground.follow(a.ground, a.chassis.first, a.nav, c, a.nav.time - a.batch_at)
-        a.batch_at, a.chassis.measured, a.urgent = a.nav.time, False, False
-    a.motion.offered = a.batch_due = a.still.block_ready = False
+    alignment.note_correction(aiding.aligner, correction)
+    if (
+        aiding.nav.scales == 0
+        and aiding.nav.observed.heading_known
+        and not aiding.nav.observed.unaided
+    ):
+        # Only now can anything show them.
+        add_scale_errors(aiding.scales, aiding.nav, imu_grade(settings))
+    if aiding.motion.offered:
+        _use_motion(aiding, settings)
+    if aiding.nav.epoch != aiding.frame.epoch:
+        local_map.place_again(aiding.frame, aiding.nav)
+    if aiding.batch_due and aiding.nav.scales:
+        review_scale_errors(aiding.nav, imu_grade(settings))
+    if aiding.batch_due:
+        ground.follow(
+            aiding.ground,
+            aiding.chassis.first,
+            aiding.nav,
+            settings,
+            aiding.nav.time - aiding.batch_at,
+        )
+        aiding.batch_at, aiding.chassis.measured, aiding.urgent = aiding.nav.time, False, False
+    aiding.motion.offered = aiding.batch_due = aiding.still.block_ready = False
 
 
 @kernel
@@ -202,16 +218,16 @@ def check_restored(nav: Navigation, squared_error: float, variance: float) -> No
 
 
 @kernel
-def forget_course(a: Aiding) -> None:
+def forget_course(aiding: Aiding) -> None:
     """Say that the estimate has jumped, so that its past shows no heading."""
-    a.aligner.running = a.course.running = False
+    aiding.aligner.running = aiding.course.running = False
 
 
 @kernel
-def cost_of_reversing(a: Aiding, c: Settings) -> float:
+def cost_of_reversing(aiding: Aiding, settings: Settings) -> float:
     """Return what driving backwards costs, in nats a second: it is seldom done for long."""
-    nav = a.nav
-    unsigned = c.wheeled and nav.observed.heading_known and not measured_in_body(nav)
+    nav = aiding.nav
+    unsigned = settings.wheeled and nav.observed.heading_known and not measured_in_body(nav)
     backwards = unsigned and unrotate(attitude(nav.x), take(nav.x, VELOCITY))[
         0
     ] < -2 * speed_stddev(nav)

@@ -74,9 +74,8 @@ def fit(field: Array) -> Iron:
 
     def misfit(unknowns: Array) -> Array:
         matrix = _matrix(unknowns[3:])
-        size = np.abs(np.linalg.det(matrix)) ** (
-            1 / 3
-        )  # so that shrinking all to a point is no gain
+        # Shrinking all to a point must be no gain.
+        size = np.abs(np.linalg.det(matrix)) ** (1 / 3)
         return (np.linalg.norm((points - unknowns[:3]) @ matrix, axis=1) - 1) / size
 
     unknowns = least_squares(

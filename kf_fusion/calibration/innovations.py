@@ -69,7 +69,7 @@ class Predictor:
         core.mountings.tree, core.mountings.frames = given.tree, given.frames
         core.apply_mountings()
         log, rows = core.settings.innovations, [np.zeros((0, VARIANCE.stop))]
-        log.enabled = True
+        log.calibrating = True
         samples = self.samples[np.argsort(self.times(parameters), kind="stable")]
         for first in range(0, len(samples), _CHUNK):
             read = log.written

@@ -29,7 +29,7 @@ from kf_fusion.geometry.vector import (
     unit,
     variances,
 )
-from kf_fusion.inertial import innovation_log, trail
+from kf_fusion.inertial import delayed_position, dormant, innovation_log, persistence
 from kf_fusion.inertial.error_states import Kind
 from kf_fusion.inertial.motion import Increment
 from kf_fusion.inertial.navigation import Navigation, covariance, measured_in_body, measured_in_map
@@ -78,7 +78,7 @@ class Reach(enum.IntEnum):
     HEADING = enum.auto()  # heading, and the gyroscope's bias about the vertical
     ALL_BUT_HEADING = enum.auto()
     ALL_BUT_YAW = enum.auto()  # the bias may change, but not what it has turned so far
-    TILT_AND_VELOCITY = enum.auto()  # nor any source's calibration
+    NO_HEADING_OR_CALIBRATION = enum.auto()  # nor any source's calibration
 
 
 Linear = tuple[
@@ -95,7 +95,7 @@ class Terms(NamedTuple):
     reach: Reach
     # For dead reckoning: the seconds for which a velocity's innovation moves the position, in the
     # place of the gain. It is negative otherwise.
-    carry: float
+    reckoning_interval: float
 
 
 class Innovation(NamedTuple):
@@ -190,7 +190,7 @@ def _restrict(K: Array, nav: Navigation, reach: Reach) -> None:
     if not nav.observed.heading_known and not _is_relative(nav):
         K[YAW].fill(0.0)
     if _is_relative(nav):
-        trail.keep_past(K, nav)
+        delayed_position.keep_past(K, nav)
     if nav.observed.dead_reckoning and _is_relative(nav):  # its track changes only with the heading
         P = covariance(nav)
         for i in range(HORIZONTAL_POSITION.stop):
@@ -264,7 +264,8 @@ def _select(nav: Navigation, linear: Linear, terms: Terms) -> tuple[Array, Array
             H[i].fill(0.0)
             R[i, 0] = R[i, 1] = R[i, 2] = R[0, i] = R[1, i] = R[2, i] = 0.0
             R[i, i] = 1.0
-    if terms.reach == Reach.TILT_AND_VELOCITY:  # nor may their uncertainty excuse an innovation
+    # Nor may their uncertainty excuse an innovation.
+    if terms.reach == Reach.NO_HEADING_OR_CALIBRATION:
         for i in range(CORE, nav.size):
             if int(nav.kinds[i]) == Kind.CALIBRATION:
                 put_column(H, i, ZERO)
@@ -272,51 +273,58 @@ def _select(nav: Navigation, linear: Linear, terms: Terms) -> tuple[Array, Array
 
 
 @kernel
-def _test(r: Array, S: Array, terms: Terms) -> Innovation:
+def _test(nav: Navigation, r: Array, HP: Array, S: Array, terms: Terms) -> Innovation:
     x, y, z = terms.variance
     measured, lenient = (1.0 * (x > 0), 1.0 * (y > 0), 1.0 * (z > 0)), S.copy()
     add_block(lenient, XYZ, XYZ, diagonal(measured), terms.slack)
+    dormant.add_unlearnt(nav, HP, lenient)
     nis = steps.normalised_square(S, r)
     return Innovation(
         take(r, XYZ),
         times_each(variances(S, XYZ), measured),
         nis,
         int(dot(measured, measured)),
-        steps.normalised_square(lenient, r) if terms.slack else nis,
+        steps.normalised_square(lenient, r),
         _log_determinant(lenient),
         terms.gate,
     )
 
 
 @kernel
-def correct(nav: Navigation, c: Settings, linear: Linear, terms: Terms) -> Innovation:
+def correct(nav: Navigation, settings: Settings, linear: Linear, terms: Terms) -> Innovation:
     """Do what `update` does, with a model that has been linearised."""
     (r, H, R), P = _select(nav, linear, terms), covariance(nav)
     HP = times(H, P)
     S = times(H, transposed(HP)) + R
-    innovation = _test(r, S, terms)
-    if c.innovations.enabled:
+    innovation = _test(nav, r, HP, S, terms)
+    if settings.innovations.calibrating:
         innovation_log.append(
-            c.innovations, nav.time, nav.speaker, innovation.value, innovation.variance
+            settings.innovations, nav.time, nav.current_input, innovation.value, innovation.variance
         )
     if not accepted(innovation):
         return innovation
     excess = innovation.nis / (_SUSPICIOUS * innovation.components)
-    if (c.adaptive or c.innovations.enabled) and excess > 1 and terms.gate < NO_GATE:
+    if (
+        (settings.adaptive or settings.innovations.calibrating)
+        and excess > 1
+        and terms.gate < NO_GATE
+    ):
         R, S = R + S * (math.sqrt(excess) - 1), S * math.sqrt(excess)
 
     K = transposed(times(inverse(S), HP))
     _restrict(K, nav, terms.reach)
-    for axis in range(3 if terms.carry >= 0 else 0):
+    for axis in range(3 if terms.reckoning_interval >= 0 else 0):
         slope = take(H[:, VELOCITY.start + axis], XYZ)
-        put(K[POSITION.start + axis], XYZ, scale(slope, terms.carry))
+        put(K[POSITION.start + axis], XYZ, scale(slope, terms.reckoning_interval))
     correction = times_vector(K, r)
+    if settings.adaptive and terms.gate < NO_GATE and terms.reach == Reach.ALL:
+        persistence.note(nav, correction, K, S)
     if nav.method == Method.EKF:
         ekf.correct(nav.x, P, H, R, K, r)
     else:
         _shrink(P, H, R, K, HP, S)
         eskf.inject(nav.x, P, correction)
-    if _is_relative(nav) and terms.reach != Reach.HEADING:
+    if _is_relative(nav) or (nav.has_rate and measured_in_body(nav)):
         _keep_yaw_unobservable(nav, correction)
     return innovation
 
@@ -325,7 +333,7 @@ def correct(nav: Navigation, c: Settings, linear: Linear, terms: Terms) -> Innov
 def update(
     model: Any,
     nav: Navigation,
-    c: Settings,
+    settings: Settings,
     variance: Vec3,
     gate: float = GATE,
     reach: Reach = Reach.ALL,
@@ -334,4 +342,4 @@ def update(
 
     A variance of zero leaves that component out.
     """
-    return correct(nav, c, linearise(model, nav), Terms(variance, 0.0, gate, reach, -1.0))
+    return correct(nav, settings, linearise(model, nav), Terms(variance, 0.0, gate, reach, -1.0))

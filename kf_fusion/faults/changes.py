@@ -26,10 +26,10 @@ from kf_fusion.geometry.vector import (
     thrice,
     transpose,
 )
-from kf_fusion.inertial.navigation import Navigation, variance_of
+from kf_fusion.inertial.navigation import Navigation, add_excess_noise, variance_of
 from kf_fusion.inertial.observed import Quantity, lose_heading
 from kf_fusion.inertial.operations import add_uncertainty, add_variances, note_reset
-from kf_fusion.inertial.restarts import align
+from kf_fusion.inertial.restarts import align, start_over
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
@@ -42,8 +42,9 @@ from kf_fusion.inertial.state import (
 from kf_fusion.jit.kernels import Array, kernel, number
 
 _LATENCY = 1.0  # s, at most, for which samples may have let an error of tilt or of a bias grow
-_KNOCK_ARM = 8.0  # m; a blow that changes the velocity by 1 m/s turns the body by an eighth radian
+_KNOCK_ARM = 8.0  # m; a shock that changes the velocity by 1 m/s turns the body by an eighth radian
 _GREATEST_TURN = 0.5  # rad; no more can be linearised
+_BURST = 0.5  # s over which a noisy IMU is taken to have erred by as much as it has shown
 _ANY_AXIS = 0.1  # of a jump of the velocity, which may be along an axis that shows nothing yet
 _INSTANTS = (0.2113, 0.7887)  # of an interval; Gauss's two points stand for any time within it
 
@@ -67,7 +68,7 @@ def needed_size(change: int, evidence: Array, interval: float) -> float:
     distance, speed = _size(evidence, Quantity.POSITION), _size(evidence, Quantity.VELOCITY)
     bearing, turn = _size(evidence, Quantity.BEARING), _size(evidence, Quantity.ROTATION)
     acceleration = max(4 * distance / t**2, 2 * speed / t)
-    if change in (Change.VELOCITY, Change.MOTION, Change.HEADING):
+    if change in (Change.VELOCITY, Change.MOTION, Change.HEADING, Change.IMU_NOISE, Change.LOST):
         return max(2 * distance / t, speed)
     if change == Change.DRIFT:
         return 2 * max(distance, speed) / t
@@ -162,6 +163,12 @@ def apply(
     elif change == Change.HEADING:
         lose_heading(nav.observed)
         _widen(nav, number(Change.VELOCITY), size, span, level)
+    elif change == Change.IMU_NOISE:
+        _widen(nav, number(Change.VELOCITY), size, span, level)
+        add_excess_noise(nav, size**2 / max(span, _BURST))
+    elif change == Change.LOST:
+        offsets.end_all(nav, faults)
+        start_over(nav, min(_size(evidence, Quantity.POSITION), size * span), size)
     elif change == Change.REVERSAL:
         faults.reversed = True
     elif change == Change.VELOCITY:

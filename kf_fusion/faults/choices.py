@@ -5,21 +5,16 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from kf_fusion.faults import changes, offsets, priors
-from kf_fusion.faults.evidence import (
-    PULL_TIME,
-    RENEWED,
-    Faults,
-    is_doubted,
-    is_horizontal,
-    is_unconfirmed,
-)
+from kf_fusion.faults.evidence import PULL_TIME, RENEWED, Faults, is_doubted, is_horizontal, relax
 from kf_fusion.faults.jump import Change
 from kf_fusion.faults.priors import CHANGE, DRAGS, EVENT, LASTS, ROLE, WALK
-from kf_fusion.geometry.vector import XYZ, clip, norm, take
-from kf_fusion.inertial.health import note_jump
-from kf_fusion.inertial.navigation import Navigation
-from kf_fusion.inertial.observed import Quantity
+from kf_fusion.geometry.vector import XYZ, clip, norm, smoothing, take
+from kf_fusion.inertial.health import Event, note_jump, report
+from kf_fusion.inertial.navigation import Navigation, suspect_imu
+from kf_fusion.inertial.observed import Quantity, is_accompanied
+from kf_fusion.inertial.restarts import start_over
 from kf_fusion.inertial.sample import IMU
+from kf_fusion.inertial.state import VELOCITY
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, kernel, number
 
@@ -28,7 +23,10 @@ SETTLING = 1.0  # s that a new hypothesis has in which to differ
 _DRAG_SAMPLES = 2.0  # of an input, after which it objects to an estimate that another has dragged
 _PULLED = 0.3  # of the error; an input that has pulled the velocity less has not dragged it there
 _OVERDUE = 4.0  # times its usual length, after which a fault is none
-_WEAR = 1.0  # of its usual length, by which each further jump ages a fault
+_AGEING = 1.0  # of its usual length, by which each further jump ages a fault
+_STRAIN_TIME = 5.0  # s for which a jump counts towards a run of them
+_GROSS = 2.0  # m/s of error, beyond any that noise or vibration makes
+_SAME_EVENT = 3.0  # s in which even slow inputs have all noticed an error of the IMU
 _SHORTEST_INTERVAL = 0.02  # s
 
 
@@ -39,15 +37,9 @@ class Choice(NamedTuple):
 
 
 @kernel
-def _interval(nav: Navigation, faults: Faults, index: int, of_imu: bool) -> float:
-    """Return for how long a surprised input may have been hiding a jump.
-
-    That is since it last agreed. An error of the IMU's may also be the cause of its last jump.
-    """
-    began = faults.heard_at[index]
-    if of_imu and is_unconfirmed(faults, index):
-        began = min(began, faults.jumped_at[index])
-    return max(nav.time - float(began), _SHORTEST_INTERVAL)
+def _interval(nav: Navigation, faults: Faults, index: int) -> float:
+    """Return for how long a surprised input may have been hiding a jump: since it last agreed."""
+    return max(nav.time - float(faults.agreed_at[index]), _SHORTEST_INTERVAL)
 
 
 @kernel
@@ -68,25 +60,35 @@ def _blame(
     evidence: Array,
 ) -> None:
     """Tell of a jump and, if it is a fault that ends, doubt its input from now on."""
-    row, index, surprised = choice
+    row, index, _ = choice
     if is_doubted(faults, index):
-        faults.since[index] -= (
-            _WEAR * faults.lasts[index]
-        )  # a fault that keeps changing may be none
+        # A fault that keeps changing may be none.
+        faults.since[index] -= _AGEING * faults.lasts[index]
     if not (jump[LASTS] > 0 and is_doubted(faults, index)):
         blamed = IMU if jump[ROLE] == IMU else index
         note_jump(nav.health, blamed, row, int(jump[EVENT]), nav.time, size, evidence)
         faults.seen[row] += 1
         if jump[LASTS] > 0:
             faults.doubted |= 1 << index
+            proved = faults.track_age[index] > priors.CONVERGENCE_TIME
+            faults.first_speed[index] = norm(take(nav.x, VELOCITY)) * proved
             faults.least[index], faults.lasts[index], faults.since[index] = (
                 least,
                 jump[LASTS],
                 nav.time,
             )
-    faults.jumped_at[surprised] = nav.time
     if int(jump[CHANGE]) != Change.POSITION:
-        faults.troubled_at[index] = nav.time
+        faults.blamed_at[index] = nav.time
+
+
+@kernel
+def _retract(nav: Navigation, faults: Faults) -> None:
+    """After a gross error of the IMU, take back what was lately blamed on the inputs."""
+    suspect_imu(nav, _SAME_EVENT)
+    for index in range(INPUTS):
+        if is_doubted(faults, index) and nav.time - nav.health.jump_at[index] < _SAME_EVENT:
+            faults.overdue[index] = 1.0
+            offsets.end(nav, faults, index)
 
 
 @kernel
@@ -97,18 +99,25 @@ def take_jump(
     (row, index, surprised), faults.jumped = choice, True
     if row == ENDS:
         offsets.end(nav, faults, index)
+        relax(faults, index, 0.0)
         return False
     jump = table[row]
-    change, interval = int(jump[CHANGE]), _interval(nav, faults, surprised, jump[ROLE] == IMU)
+    change, interval = int(jump[CHANGE]), _interval(nav, faults, surprised)
     needed = _needed_size(jump, index != surprised, evidence, interval)
-    least, greatest = priors.limits(nav, faults, index, jump, index == surprised)
+    least, greatest = priors.limits(nav, faults, index, jump, index == surprised, evidence)
     _blame(nav, faults, jump, choice, needed, least, evidence)
-    size = clip(needed, least, greatest)
+    if (
+        jump[ROLE] == IMU
+        and change in (Change.VELOCITY, Change.MOTION, Change.LOST)
+        and needed > _GROSS
+    ):
+        _retract(nav, faults)
+    size, faults.strained = clip(needed, least, greatest), change != Change.POSITION
     if index == surprised:
         changes.apply(nav, faults, index, change, size, jump[WALK], evidence, interval)
     else:
         offsets.drag(nav, faults, index, change, size, jump[WALK], _DRAG_SAMPLES * interval)
-    return change in (Change.POSE, Change.MOTION, Change.HEADING)
+    return change in (Change.POSE, Change.MOTION, Change.HEADING, Change.LOST)
 
 
 @kernel
@@ -134,13 +143,13 @@ def _could_be_its_own(
 
 @kernel
 def _has_the_size(
-    nav: Navigation, faults: Faults, choice: Choice, jump: Array, needed: float
+    nav: Navigation, faults: Faults, choice: Choice, jump: Array, needed: float, evidence: Array
 ) -> bool:
     """A jump may be smaller than its least σ, but a fault is gross."""
     least, greatest = priors.limits(
-        nav, faults, choice.culprit, jump, choice.culprit == choice.surprised
+        nav, faults, choice.culprit, jump, choice.culprit == choice.surprised, evidence
     )
-    return least * (int(jump[CHANGE]) <= Change.ORIGIN) < needed < priors.REACH * greatest
+    return least * (int(jump[CHANGE]) <= Change.ORIGIN) < needed < priors.GREATEST_SIGMAS * greatest
 
 
 @kernel
@@ -148,10 +157,10 @@ def chance(nav: Navigation, faults: Faults, table: Array, choice: Choice, eviden
     """Return the prior of a jump, or zero if it could not explain the innovations."""
     (row, index, surprised), own = choice, choice.culprit == choice.surprised
     if row == ENDS:
-        ends, interval = own and is_doubted(faults, index), _interval(nav, faults, index, False)
+        ends, interval = own and is_doubted(faults, index), _interval(nav, faults, index)
         return min(interval / faults.lasts[index], priors.CERTAIN) if ends else 0.0
     jump = table[row]
-    interval = _interval(nav, faults, surprised, jump[ROLE] == IMU)
+    interval = _interval(nav, faults, surprised)
     needed = _needed_size(jump, not own, evidence, interval)
     explains = (
         _could_be_its_own(nav, faults, index, jump, interval, evidence)
@@ -159,7 +168,7 @@ def chance(nav: Navigation, faults: Faults, table: Array, choice: Choice, eviden
         else _could_have_dragged(faults, index, jump, needed, evidence)
     )
     possible = explains and priors.is_possible(nav, faults, index, jump, evidence)
-    if not (possible and _has_the_size(nav, faults, choice, jump, needed)):
+    if not (possible and _has_the_size(nav, faults, choice, jump, needed, evidence)):
         return 0.0
     if int(jump[CHANGE]) == Change.POSE and evidence[RENEWED]:
         return priors.CERTAIN
@@ -170,14 +179,35 @@ def chance(nav: Navigation, faults: Faults, table: Array, choice: Choice, eviden
 
 
 @kernel
+def _has_run_away(nav: Navigation, faults: Faults, index: int) -> bool:
+    """Tell whether the only source of motion is held to be ever further off in its velocity.
+
+    That is what a wrong tilt looks like, and the fault's own states keep it from surprising.
+    """
+    first = int(faults.drift[index] or faults.offset[index] * faults.slopes[index].any())
+    size = norm(take(nav.x, slice(first, first + 3))) if first else 0.0
+    alone = not is_accompanied(nav.observed, index, nav.time)
+    return (
+        alone and size > _GROSS and norm(take(nav.x, VELOCITY)) > faults.first_speed[index] + _GROSS
+    )
+
+
+@kernel
 def age_faults(nav: Navigation, faults: Faults, born_at: float, T: float) -> float:
     """Faults end, so one that goes on costs something. Return that cost for T seconds."""
     cost = 0.0
+    for index in range(INPUTS):
+        if faults.strain_count[index]:
+            relax(faults, index, 1 - smoothing(T, _STRAIN_TIME))
     for index in range(INPUTS if faults.doubted else 0):
         if is_doubted(faults, index):
             cost += T / faults.lasts[index]
-            if nav.time - faults.since[index] > _OVERDUE * faults.lasts[index]:
-                faults.excused[index] = 1.0
+            if _has_run_away(nav, faults, index):
+                report(nav.health, IMU, Event.LOCK_OUT, norm(take(nav.x, VELOCITY)))
+                offsets.end_all(nav, faults)
+                start_over(nav, 0.0, norm(take(nav.x, VELOCITY)))
+            elif nav.time - faults.since[index] > _OVERDUE * faults.lasts[index]:
+                faults.overdue[index] = 1.0
                 offsets.end(nav, faults, index)
             elif nav.time - born_at > SETTLING and offsets.has_vanished(nav, faults, index):
                 offsets.end(nav, faults, index)

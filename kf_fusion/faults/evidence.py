@@ -6,7 +6,18 @@ import math
 
 import numpy as np
 
-from kf_fusion.geometry.vector import XYZ, Vec3, add_scaled, norm, put, smoothing, take
+from kf_fusion.geometry.vector import (
+    XYZ,
+    Vec3,
+    add_scaled,
+    dot,
+    norm,
+    put,
+    scale,
+    smoothing,
+    take,
+    unit,
+)
 from kf_fusion.inertial.observed import Quantity, is_angular
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number, record
@@ -14,10 +25,10 @@ from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, number
 _TAIL = 6.0  # degrees of freedom of Student's t; real innovations have heavier tails than Gauss's
 DISAGREEMENT = 7.0  # nats of surprise, about where the gates are
 _LEAST_SHARE = 0.01
+_REJECTED_STRAIN = 0.1  # of a jump's
 _MOST_JUMPS = 64
 PULL_TIME = 1.0  # s
 _TRACK_MEMORY = 20.0  # s; after a longer silence, agreement has to be earned again
-_CONFIRMING = 3.0  # s of agreement, which show that a jump has mended the cause
 _LONGEST_STEP = 1.0  # s; a silence adds no more to a track
 
 
@@ -47,36 +58,34 @@ class Faults(Record):
     tolerance: Array = array(INPUTS)  # m; an error that it has warned of, and that is no fault
     slopes: Array = array(INPUTS, 3, 3)  # of its last velocity, by the estimate's
     lasts: Array = array(INPUTS)  # s that its offset or drift usually lasts
+    first_speed: Array = array(INPUTS)  # the estimate's when its fault began, if proved
     least: Array = array(INPUTS)  # the size below which that is no fault
     since: Array = array(INPUTS)
-    excused: Array = array(INPUTS)  # above zero once a fault has lasted too long to be one
+    overdue: Array = array(INPUTS)  # above zero once a fault has lasted too long to be one
     # A source's own states for the zero of its measurements, which a restart moves.
     origin: Integers = array(INPUTS, dtype=np.int64)
     origin_size: Integers = array(INPUTS, dtype=np.int64)
 
     pull: Array = array(INPUTS, 3)  # what its updates have added to the velocity of late
     pulled_at: Array = array(INPUTS)
-    heard_at: Array = array(INPUTS)  # when it last agreed with the estimate
-    jumped_at: Array = array(INPUTS)  # when it last called for a jump; zero for never
-    confirmed_at: Array = array(INPUTS)  # when it last agreed, with no such call of late
-    troubled_at: Array = array(INPUTS)  # when it was last doubted or blamed; zero for never
+    agreed_at: Array = array(INPUTS)  # when it last agreed with the estimate
+    # The leaky sum of the directions of the innovations that needed a jump, or were rejected.
+    strain: Array = array(INPUTS, 3)
+    strain_count: Array = array(INPUTS)  # and that of their squared weights
+    blamed_at: Array = array(INPUTS)  # when it was last doubted or blamed; zero for never
     track_age: Array = array(INPUTS)  # s for which it has agreed with the estimate
     evidence: Array = array(INPUTS, EVIDENCE)  # of the present round of updates
     seen: Integers = array(_MOST_JUMPS, dtype=np.int64)  # how often each jump has come
     reversal_chance: float  # the odds that a heading just taken from the course is backwards
     reversed: bool  # this hypothesis is the one that it is
     jumped: bool  # just before this round
-    speakers: int  # a bit for each input that has evidence
+    strained: bool  # by a jump that a wrong estimate would have needed too
+    tested_inputs: int  # a bit for each input that has evidence
 
 
 @kernel
 def is_doubted(faults: Faults, index: int) -> bool:
     return bool(faults.doubted >> index & 1)
-
-
-@kernel
-def is_unconfirmed(faults: Faults, index: int) -> bool:
-    return bool(faults.heard_at[index] > faults.confirmed_at[index])
 
 
 @kernel
@@ -101,34 +110,40 @@ def note_evidence(
         row[column] = math.hypot(row[column], norm(value))
     if not is_angular(quantity):
         row[VERTICAL] = max(row[VERTICAL], abs(value[2]))
-    faults.speakers |= 1 << index
+    faults.tested_inputs |= 1 << index
+    weight = 1.0 if faults.strained else _REJECTED_STRAIN * (surprise > DISAGREEMENT)
+    if weight and not is_angular(quantity) and (value[0] or value[1]):
+        put(
+            faults.strain[index],
+            XYZ,
+            add_scaled(take(faults.strain[index], XYZ), unit(value), weight),
+        )
+        faults.strain_count[index] += weight**2
 
 
 @kernel
 def close_round(faults: Faults, time: float) -> None:
     """Note which inputs have agreed with the estimate in this round."""
     for index in range(INPUTS):
-        if faults.speakers >> index == 0:
+        if faults.tested_inputs >> index == 0:
             break
-        if not faults.speakers >> index & 1:
+        if not faults.tested_inputs >> index & 1:
             continue
         if is_doubted(faults, index):
-            faults.troubled_at[index] = time
+            faults.blamed_at[index] = time
         if faults.evidence[index, SURPRISE] < DISAGREEMENT:
-            gap = time - faults.heard_at[index]
+            gap = time - faults.agreed_at[index]
             faults.track_age[index] *= max(1 - gap / _TRACK_MEMORY, 0.0)
             faults.track_age[index] += min(gap, _LONGEST_STEP)
-            faults.heard_at[index], faults.excused[index] = time, 0.0
-            if faults.jumped_at[index] == 0 or time - faults.jumped_at[index] > _CONFIRMING:
-                faults.confirmed_at[index] = time
+            faults.agreed_at[index], faults.overdue[index] = time, 0.0
 
 
 @kernel
 def open_round(faults: Faults) -> None:
-    faults.jumped, faults.reversal_chance = False, 0.0
-    if faults.speakers:
+    faults.jumped, faults.strained, faults.reversal_chance = False, False, 0.0
+    if faults.tested_inputs:
         faults.evidence.fill(0.0)
-        faults.speakers = 0
+        faults.tested_inputs = 0
 
 
 @kernel
@@ -173,3 +188,19 @@ def offer_reversal(faults: Faults, chance: float) -> bool:
 @kernel
 def is_horizontal(evidence: Array) -> bool:
     return shape(evidence)[0] >= 0.5
+
+
+@kernel
+def strain_of(faults: Faults, index: int) -> float:
+    """Return how many of an input's late disagreements have been one way, beyond chance.
+
+    This is Rayleigh's statistic, less one. It is n − 1 for n that are alike, and 0 for noise.
+    """
+    total = take(faults.strain[index], XYZ)
+    return max(dot(total, total) / max(faults.strain_count[index], 1.0) - 1, 0.0)
+
+
+@kernel
+def relax(faults: Faults, index: int, keep: float) -> None:
+    put(faults.strain[index], XYZ, scale(take(faults.strain[index], XYZ), keep))
+    faults.strain_count[index] *= keep**2

@@ -23,6 +23,8 @@ class Change(enum.IntEnum):
     ATTITUDE = enum.auto()
     MOTION = enum.auto()  # velocity and attitude
     HEADING = enum.auto()  # by so much that it has to be found again
+    IMU_NOISE = enum.auto()  # velocity, and the IMU stays noisy for a while
+    LOST = enum.auto()  # all but the position gets its prior back
     GYROSCOPE_BIAS = enum.auto()
     ACCELEROMETER_BIAS = enum.auto()
     REVERSAL = enum.auto()  # a heading that is taken from the course is the opposite one

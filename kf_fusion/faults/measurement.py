@@ -62,7 +62,7 @@ def _allow_for_offset(
     """Make z = h(x) + offset, if the input is held to have one."""
     (value, H, R), first = (
         linear,
-        (faults.angle if is_angular(quantity) else faults.offset)[nav.speaker],
+        (faults.angle if is_angular(quantity) else faults.offset)[nav.current_input],
     )
     if first:
         value = sub(value, take(nav.x, slice(first, first + 3)))
@@ -75,7 +75,7 @@ def _note_motion(
     nav: Navigation, faults: Faults, quantity: Quantity, H: Array, before: Vec3
 ) -> None:
     """Note how an input has pulled the velocity, and that it is a witness of the motion."""
-    index = nav.speaker
+    index = nav.current_input
     if quantity == Quantity.VELOCITY:
         assign(faults.slopes[index], H[:, VELOCITY.start : VELOCITY.stop])
     note_pull(faults, index, sub(take(nav.x, VELOCITY), before), nav.time)
@@ -85,19 +85,25 @@ def _note_motion(
 
 @kernel
 def measure(
-    nav: Navigation, faults: Faults, c: Settings, linear: Linear, quantity: Quantity, terms: Terms
+    nav: Navigation,
+    faults: Faults,
+    settings: Settings,
+    linear: Linear,
+    quantity: Quantity,
+    terms: Terms,
 ) -> Innovation:
-    """Test the present input's measurement against its gate, and fuse it if it passes."""
-    index, (variance, slack, gate, reach, carry) = nav.speaker, terms
+    """Test the current input's measurement against its gate, and fuse it if it passes."""
+    index, (variance, slack, gate, reach, interval) = nav.current_input, terms
     linear, column = _allow_for_offset(nav, faults, quantity, linear), 3 * int(is_angular(quantity))
     (x, y, z), scatter = variance, take(faults.scatter[index], slice(column, column + 3))
     widened = (x + scatter[0] * (x > 0), y + scatter[1] * (y > 0), z + scatter[2] * (z > 0))
-    if c.innovations.enabled and faults.origin[index] == 0:  # no hypothesis would come to its aid
+    # While calibrating, no hypothesis would come to the aid of a rejected input.
+    if settings.innovations.calibrating and faults.origin[index] == 0:
         gate = _WIDE_GATE
     before = take(nav.x, VELOCITY)
-    innovation = correct(nav, c, linear, Terms(widened, slack, gate, reach, carry))
-    r, nis, components = innovation.value, innovation.distance, innovation.components
-    note_evidence(faults, index, quantity, r, nis, innovation.log_determinant, components)
+    innovation = correct(nav, settings, linear, Terms(widened, slack, gate, reach, interval))
+    r, distance, components = innovation.value, innovation.distance, innovation.components
+    note_evidence(faults, index, quantity, r, distance, innovation.log_determinant, components)
     note_innovation(nav.health, index, quantity, r, innovation.variance, variance)
     if quantity == Quantity.POSITION:
         _note_suddenness(faults, index, innovation, widened)
@@ -111,15 +117,18 @@ def measure(
 @kernel
 def believed(nav: Navigation, faults: Faults, innovation: Innovation) -> bool:
     """Tell whether a measurement has been fused, and taken at its word."""
-    return accepted(innovation) and not is_doubted(faults, nav.speaker)
+    return accepted(innovation) and not is_doubted(faults, nav.current_input)
 
 
 @kernel
 def record_outcome(nav: Navigation, faults: Faults, innovation: Innovation, samples: int) -> None:
-    """Count some of the speaker's samples as fused or as outliers."""
-    level, ratio = innovation.nis / innovation.components, innovation.nis / innovation.gate
+    """Count some of the current input's samples as fused or as outliers."""
+    level, ratio = (
+        innovation.distance / innovation.components,
+        innovation.distance / innovation.gate,
+    )
     if accepted(innovation):  # perhaps only thanks to its slack
         ratio = min(ratio, 1.0)
-    if is_doubted(faults, nav.speaker):
+    if is_doubted(faults, nav.current_input):
         ratio = max(ratio, 2.0)
-    note_test(nav.health, nav.speaker, nav.time, level, ratio, samples)
+    note_test(nav.health, nav.current_input, nav.time, level, ratio, samples)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from kf_fusion.faults.evidence import RENEWED, Faults, is_doubted, shape
+from kf_fusion.faults.evidence import RENEWED, Faults, is_doubted, relax, shape
 from kf_fusion.faults.jump import Change
 from kf_fusion.geometry.vector import (
     IDENTITY,
@@ -35,6 +35,7 @@ from kf_fusion.inertial.operations import (
     set_integral,
 )
 from kf_fusion.inertial.state import CORE, FAULT_STATES, POSITION, VELOCITY
+from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, kernel, number
 
 _LEAST_ANGLE = 0.02  # rad
@@ -127,19 +128,28 @@ def end(nav: Navigation, faults: Faults, index: int) -> None:
 
 
 @kernel
+def end_all(nav: Navigation, faults: Faults) -> None:
+    """Doubt no input any more, since it was the estimate that was wrong."""
+    for index in range(INPUTS):
+        if is_doubted(faults, index):
+            end(nav, faults, index)
+        relax(faults, index, 0.0)
+    faults.scatter.fill(0.0)
+
+
+@kernel
 def renew(nav: Navigation, faults: Faults) -> None:
-    """Say that the present input has become better, and so has left its faults behind."""
-    if is_doubted(faults, nav.speaker):
-        end(nav, faults, nav.speaker)
-    faults.evidence[nav.speaker, RENEWED], faults.track_age[nav.speaker] = 1.0, 0.0
+    """Say that the current input has become better, and so has left its faults behind."""
+    if is_doubted(faults, nav.current_input):
+        end(nav, faults, nav.current_input)
+    faults.evidence[nav.current_input, RENEWED], faults.track_age[nav.current_input] = 1.0, 0.0
 
 
 @kernel
 def confine(nav: Navigation, faults: Faults) -> None:
-    """Say that the present input's last fault was of one sample, as one beacon's is among many."""
-    if is_doubted(faults, nav.speaker) and not faults.jumped:
-        end(nav, faults, nav.speaker)
-        faults.jumped_at[nav.speaker] = 0.0  # or its next surprise would be laid to the IMU
+    """Say that the current input's last fault was of one sample, as one beacon's is among many."""
+    if is_doubted(faults, nav.current_input) and not faults.jumped:
+        end(nav, faults, nav.current_input)
 
 
 @kernel

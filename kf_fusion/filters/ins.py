@@ -59,156 +59,164 @@ class Ins(Record):
 
 
 @kernel
-def _begin_step(f: Ins, c: Settings) -> None:
-    nav = f.aiding.nav
+def _begin_step(ins: Ins, settings: Settings) -> None:
+    nav = ins.aiding.nav
     variation = gravity_variation(nav.site, take(nav.x, POSITION))
-    f.step.scales, f.step.usual_force = (
+    ins.step.scales, ins.step.usual_force = (
         nav.scales if nav.has_rate and nav.has_force else 0,
         nav.usual_force,
     )
-    motion.begin(f.step, nav.x, navigation.earth_rate(nav), variation)
-    held = standstill.holds_heading(f.aiding.standstill)
-    f.step.held = quaternion.matrix(attitude(nav.x))[2] if held else ZERO
-    q, rolls = attitude(nav.x), not (nav.observed.unaided or f.aiding.standstill.standing)
-    velocity = add(unrotate(q, take(nav.x, VELOCITY)), cross(nav.rate, c.imu_to_base))
+    motion.begin(ins.step, nav.x, navigation.earth_rate(nav), variation)
+    held = standstill.holds_heading(ins.aiding.standstill)
+    ins.step.held = quaternion.matrix(attitude(nav.x))[2] if held else ZERO
+    q, rolls = attitude(nav.x), not (nav.observed.unaided or ins.aiding.standstill.standing)
+    velocity = add(unrotate(q, take(nav.x, VELOCITY)), cross(nav.rate, settings.imu_to_base))
     forward, left, _ = velocity if rolls else ZERO
-    f.path_rate = forward, left, -unrotate(q, f.step.earth_rate)[2]
+    ins.path_rate = forward, left, -unrotate(q, ins.step.earth_rate)[2]
 
 
 @kernel
-def sense(f: Ins, c: Settings, row: Array, dt: float) -> None:
-    a, nav = f.aiding, f.aiding.nav
+def sense(ins: Ins, settings: Settings, row: Array, dt: float) -> None:
+    aiding, nav = ins.aiding, ins.aiding.nav
     rate, force = take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER)
     has_rate, has_force = row[sample.HAS_RATE] > 0, row[sample.HAS_FORCE] > 0
     if dt == 0:
-        a.up = unit(force) if force != ZERO else UP
-        restarts.start(nav, rate, force if has_force else scale(a.up, STANDARD_GRAVITY), c.site)
-        hold(a.held, ZERO, ZERO, 0.0)
-        f.turning = rate
-        _begin_step(f, c)
+        aiding.up = unit(force) if force != ZERO else UP
+        restarts.start(
+            nav, rate, force if has_force else scale(aiding.up, STANDARD_GRAVITY), settings.site
+        )
+        hold(aiding.held, ZERO, ZERO, 0.0)
+        ins.turning = rate
+        _begin_step(ins, settings)
     elif has_force != nav.has_force:
-        a.up = nav.mean_up if nav.time > 0 else a.up
-        if has_force and not f.has_felt:  # the first sight of gravity
+        aiding.up = nav.mean_up if nav.time > 0 else aiding.up
+        if has_force and not ins.has_felt:  # the first sight of gravity
             relevel(nav, rotate(attitude(nav.x), force), TILT_STDDEV**2)
     propagation.note_readings(nav, has_rate, has_force)
-    f.has_felt = f.has_felt or has_force
+    ins.has_felt = ins.has_felt or has_force
     if not (has_rate and has_force):
         if force == ZERO:
             count(nav.health, sample.IMU, Event.FROZEN if row[sample.FROZEN] else Event.IMU_SILENT)
-            f.imu.period = dt  # a tick follows no gap
+            ins.imu.period = dt  # a tick follows no gap
         elif not has_force:
-            a.up = unit(force)
+            aiding.up = unit(force)
         rate = rate if has_rate else levelling.rate_stand_in(nav)
         force = force if has_force else levelling.force_stand_in(nav, rate)
-    imu.read(f.imu, rate, force, dt)
+    imu.read(ins.imu, rate, force, dt)
     if row[sample.SUSPECT]:
         navigation.suspect_imu(nav, propagation.SUSPECT_TIME)
-    if dt > _READING_TIME and f.imu.gap > 0:
+    if dt > _READING_TIME and ins.imu.gap > 0:
         share, steady = _READING_TIME / dt, levelling.rate_stand_in(nav)
-        f.imu.interval_rate = blend(steady, f.imu.interval_rate, share)
+        ins.imu.interval_rate = blend(steady, ins.imu.interval_rate, share)
         steady = levelling.force_stand_in(nav, steady)
-        f.imu.interval_force = blend(steady, f.imu.interval_force, share)
+        ins.imu.interval_force = blend(steady, ins.imu.interval_force, share)
 
 
 @kernel
-def advance(f: Ins, dt: float) -> None:
-    nav, force = f.aiding.nav, f.imu.interval_force
+def advance(ins: Ins, dt: float) -> None:
+    nav, force = ins.aiding.nav, ins.imu.interval_force
     if not nav.has_force:  # then an error of tilt turns no gravity into acceleration
         force = add(force, unrotate(attitude(nav.x), take(nav.x, GRAVITY)))
-        f.step.unfelt += dt
-    motion.integrate(f.step, f.imu.interval_rate, force, dt)
-    imu.accumulate(f.imu, dt)
-    f.turning = motion.turning(f.step, f.imu.rate)
-    f.path = add_scaled(f.path, add_scaled(f.path_rate, UP, f.turning[2]), dt)
+        ins.step.unfelt += dt
+    motion.integrate(ins.step, ins.imu.interval_rate, force, dt)
+    imu.accumulate(ins.imu, dt)
+    ins.turning = motion.turning(ins.step, ins.imu.rate)
+    ins.path = add_scaled(ins.path, add_scaled(ins.path_rate, UP, ins.turning[2]), dt)
 
 
 @kernel
-def aid(f: Ins, c: Settings, index: int, values: Array, lead: float) -> None:
-    if sensor_of(c.inputs, index).batched:
-        nav, step = f.aiding.nav, f.step
+def aid(ins: Ins, settings: Settings, index: int, values: Array, lead: float) -> None:
+    if sensor_of(settings.inputs, index).batched:
+        nav, step = ins.aiding.nav, ins.step
         q = motion.attitude_after(nav.x, step, step.rotation)
-        now = Moment(nav.time + step.duration, lead, q, sub(f.imu.rate, step.gyroscope_bias))
-        registry.collect(f.states, index, f.aiding, c, values, now)
-        f.collected |= 1 << index
+        now = Moment(nav.time + step.duration, lead, q, sub(ins.imu.rate, step.gyroscope_bias))
+        registry.collect(ins.states, index, ins.aiding, settings, values, now)
+        ins.collected |= 1 << index
     else:
-        f.arrived = index
-        copy_start(f.row, values, sample.WIDTH)
+        ins.arrived = index
+        copy_start(ins.row, values, sample.WIDTH)
 
 
 @kernel
-def open_page(nav: Navigation, pages: Array) -> None:
+def open_entry(nav: Navigation, history: Array) -> None:
     """Journal the state before a step."""
-    journal.write_before(pages, nav.x, covariance(nav), take_reset(nav), nav.turned)
+    journal.write_before(history, nav.x, covariance(nav), take_reset(nav), nav.turned)
 
 
 @kernel
-def _close_step(f: Ins, c: Settings, pages: Array) -> None:
-    nav, T = f.aiding.nav, f.step.duration
-    force, map_force = propagation.take_readings(nav, f.imu, f.step, f.has_felt)
-    open_page(nav, pages)
-    F = propagation.propagate(nav, f.imu, c, f.step, f.aiding.standstill.standing)
+def _close_step(ins: Ins, settings: Settings, history: Array) -> None:
+    nav, T = ins.aiding.nav, ins.step.duration
+    force, map_force = propagation.take_readings(nav, ins.imu, ins.step, ins.has_felt)
+    open_entry(nav, history)
+    held = standstill.holds_place(ins.aiding.standstill, nav)
+    F = propagation.propagate(nav, ins.imu, settings, ins.step, held)
     if not nav.has_rate:
         levelling.couple_turn(nav, T)
-    if journal.is_kept(pages):
+    if journal.is_kept(history):
         F = propagation.whole_transition(F, nav, T)
-        journal.write_after(pages, nav.time, T, nav.x, F, covariance(nav))
-    shared.follow(f.aiding, c, force, map_force, T)
+        journal.write_after(history, nav.time, T, nav.x, F, covariance(nav))
+    shared.follow(ins.aiding, settings, force, map_force, T)
 
 
 @kernel
-def _carry(f: Ins, c: Settings, pages: Array) -> None:
+def _carry(ins: Ins, settings: Settings, history: Array) -> None:
     """Let the waiting sample's source move its own states, in a step that takes no time."""
-    nav = f.aiding.nav
-    open_page(nav, pages)
-    F = registry.carry(f.states, f.arrived, f.aiding, c, f.row)
-    journal.write_after(pages, nav.time, 0.0, nav.x, F, covariance(nav))
+    nav = ins.aiding.nav
+    open_entry(nav, history)
+    F = registry.carry(ins.states, ins.arrived, ins.aiding, settings, ins.row)
+    journal.write_after(history, nav.time, 0.0, nav.x, F, covariance(nav))
     take_reset(nav)
 
 
 @kernel
-def is_due(f: Ins) -> bool:
-    return f.step.duration >= motion.STEP or f.arrived != sample.IMU
+def is_due(ins: Ins) -> bool:
+    return ins.step.duration >= motion.STEP or ins.arrived != sample.IMU
 
 
 @kernel
-def has_samples(f: Ins) -> bool:
+def has_samples(ins: Ins) -> bool:
     """Tell whether the updates that are due may include a sensor's."""
     return (
-        f.arrived != sample.IMU
-        or (f.aiding.batch_due and f.collected != 0)
-        or f.aiding.standstill.standing
+        ins.arrived != sample.IMU
+        or (ins.aiding.batch_due and ins.collected != 0)
+        or ins.aiding.standstill.standing
     )
 
 
 @kernel
-def predict(f: Ins, c: Settings, pages: Array) -> None:
+def predict(ins: Ins, settings: Settings, history: Array) -> None:
     """Move the state across the step that is due, and the waiting sample's source its own."""
-    if f.step.duration > 0:
-        _close_step(f, c, pages)
-    if sensor_of(c.inputs, f.arrived).carries:
-        _carry(f, c, pages)
-    open_round(f.aiding.faults)
+    if ins.step.duration > 0:
+        _close_step(ins, settings, history)
+    if sensor_of(settings.inputs, ins.arrived).carries:
+        _carry(ins, settings, history)
+    open_round(ins.aiding.faults)
 
 
 @kernel
-def update(f: Ins, c: Settings, pages: Array) -> None:
+def update(ins: Ins, settings: Settings, history: Array) -> None:
     """Apply the updates that follow `predict`, and begin the next step."""
-    a = f.aiding
-    before, turned = attitude(a.nav.x), a.nav.turned + a.nav.odom_turn
-    if f.arrived != sample.IMU:
-        registry.fuse(f.states, f.arrived, a, c, f.row)
-        f.arrived = sample.IMU
-    shared.constrain(a, c, f.step.duration)
+    aiding = ins.aiding
+    before, turned = attitude(aiding.nav.x), aiding.nav.turned + aiding.nav.odom_turn
+    if ins.arrived != sample.IMU:
+        registry.fuse(ins.states, ins.arrived, aiding, settings, ins.row)
+        ins.arrived = sample.IMU
+    shared.constrain(aiding, settings, ins.step.duration)
     index = INPUTS
-    while a.batch_due and f.collected:  # backwards, so that the compass comes last
+    while aiding.batch_due and ins.collected:  # backwards, so that the compass comes last
         index -= 1
-        if f.collected >> index:
-            f.collected -= 1 << index
-            registry.fuse(f.states, index, a, c, f.row)
-    correction = quaternion.between(before, attitude(a.nav.x))
-    if not (a.nav.has_rate or levelling.has_turn_rate(a.nav)):  # odom has no other way to turn
-        owe_odom(a.nav, ZERO, wrap(correction[2] - (a.nav.turned + a.nav.odom_turn - turned)))
-    shared.finish(a, c, correction)
-    close_round(a.faults, a.nav.time)
-    journal.amend(pages, a.nav.inflation, a.nav.size)
-    _begin_step(f, c)
+        if ins.collected >> index:
+            ins.collected -= 1 << index
+            registry.fuse(ins.states, index, aiding, settings, ins.row)
+    correction = quaternion.between(before, attitude(aiding.nav.x))
+    # With no rate, odom can turn only by corrections.
+    if not (aiding.nav.has_rate or levelling.has_turn_rate(aiding.nav)):
+        owe_odom(
+            aiding.nav,
+            ZERO,
+            wrap(correction[2] - (aiding.nav.turned + aiding.nav.odom_turn - turned)),
+        )
+    shared.finish(aiding, settings, correction)
+    close_round(aiding.faults, aiding.nav.time)
+    journal.amend(history, aiding.nav.inflation, aiding.nav.size)
+    _begin_step(ins, settings)

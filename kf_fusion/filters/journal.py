@@ -1,6 +1,6 @@
-"""What a forward pass leaves for the smoother: one page, a row of floats, for each step.
+"""What a forward pass leaves for the smoother: one entry, a row of floats, for each step.
 
-Page 0 starts with the number of pages written. With no pages at all, nothing is journalled.
+Entry 0 starts with the number of entries written. With no entries at all, nothing is journalled.
 """
 
 from __future__ import annotations
@@ -8,35 +8,35 @@ from __future__ import annotations
 from kf_fusion.jit.kernels import Array, kernel
 from kf_fusion.kalman.matrix import copy_start
 
-# A page is these scalars, then x before the step, x after it, P before, F, and P after.
+# An entry is these scalars, then x before the step, x after it, P before, F, and P after.
 TIME, DURATION = 0, 1  # s; the first at the step's end, on the filter's clock
 BROKEN = 2  # part of the state was reset just before the step
 TURNED = 3  # rad by which all resets so far have turned the heading
-SIZE = 4  # of the error at that step; on page 0, the largest, to which all are padded
+SIZE = 4  # of the error at that step; on entry 0, the largest, to which all are padded
 HEADER = 5
 
 
-def page_width(size: int) -> int:
-    """Return the width of a page for a filter whose error has this many components."""
+def entry_width(size: int) -> int:
+    """Return the width of an entry for a filter whose error has this many components."""
     return HEADER + 2 * (size + 1) + 3 * size * size
 
 
 @kernel
-def written(pages: Array) -> int:
-    return int(pages[0, 0]) if len(pages) > 0 else 0
+def written(history: Array) -> int:
+    return int(history[0, 0]) if len(history) > 0 else 0
 
 
 @kernel
-def _write_state(page: Array, start: int, size: int, x: Array, n: int) -> None:
-    copy_start(page[start:], x, n)
-    page[start + size] = x[-1]
+def _write_state(entry: Array, start: int, size: int, x: Array, n: int) -> None:
+    copy_start(entry[start:], x, n)
+    entry[start + size] = x[-1]
 
 
 @kernel
-def _write_matrix(page: Array, start: int, size: int, M: Array) -> None:
+def _write_matrix(entry: Array, start: int, size: int, M: Array) -> None:
     """Write a matrix, with the identity's rows and columns for those that it lacks."""
     for i in range(size):
-        row = page[start + i * size : start + (i + 1) * size]
+        row = entry[start + i * size : start + (i + 1) * size]
         row.fill(0.0)
         row[i] = 1.0
         if i < len(M):
@@ -44,38 +44,38 @@ def _write_matrix(page: Array, start: int, size: int, M: Array) -> None:
 
 
 @kernel
-def is_kept(pages: Array) -> bool:
-    return written(pages) + 1 < len(pages)
+def is_kept(history: Array) -> bool:
+    return written(history) + 1 < len(history)
 
 
 @kernel
-def write_before(pages: Array, x: Array, P: Array, broken: bool, turned: float) -> None:
-    if is_kept(pages):
-        page, size = pages[written(pages) + 1], int(pages[0, SIZE])
-        page.fill(0.0)
-        page[BROKEN], page[TURNED] = broken, turned
-        _write_state(page, HEADER, size, x, len(P))
-        _write_matrix(page, HEADER + 2 * (size + 1), size, P)
-        page[SIZE] = len(P)
+def write_before(history: Array, x: Array, P: Array, broken: bool, turned: float) -> None:
+    if is_kept(history):
+        entry, size = history[written(history) + 1], int(history[0, SIZE])
+        entry.fill(0.0)
+        entry[BROKEN], entry[TURNED] = broken, turned
+        _write_state(entry, HEADER, size, x, len(P))
+        _write_matrix(entry, HEADER + 2 * (size + 1), size, P)
+        entry[SIZE] = len(P)
 
 
 @kernel
-def write_after(pages: Array, time: float, T: float, x: Array, F: Array, P: Array) -> None:
-    """Finish a page. F may lack its last rows, if they are the identity's."""
-    if is_kept(pages):
-        pages[0, 0] += 1
-        page, size = pages[written(pages)], int(pages[0, SIZE])
-        page[TIME], page[DURATION], page[SIZE] = time, T, max(page[SIZE], len(P))
-        _write_state(page, HEADER + size + 1, size, x, len(P))
-        _write_matrix(page, HEADER + 2 * (size + 1) + size * size, size, F)
-        _write_matrix(page, HEADER + 2 * (size + 1) + 2 * size * size, size, P)
+def write_after(history: Array, time: float, T: float, x: Array, F: Array, P: Array) -> None:
+    """Finish an entry. F may lack its last rows, if they are the identity's."""
+    if is_kept(history):
+        history[0, 0] += 1
+        entry, size = history[written(history)], int(history[0, SIZE])
+        entry[TIME], entry[DURATION], entry[SIZE] = time, T, max(entry[SIZE], len(P))
+        _write_state(entry, HEADER + size + 1, size, x, len(P))
+        _write_matrix(entry, HEADER + 2 * (size + 1) + size * size, size, F)
+        _write_matrix(entry, HEADER + 2 * (size + 1) + 2 * size * size, size, P)
 
 
 @kernel
-def amend(pages: Array, inflation: Array, n: int) -> None:
+def amend(history: Array, inflation: Array, n: int) -> None:
     """Add to the last step's noise the variances that have been added since, and clear them."""
-    if written(pages) > 0:
-        page, size = pages[written(pages)], int(pages[0, SIZE])
-        for i in range(min(n, int(page[SIZE]))):
-            page[len(page) - size * size + i * (size + 1)] += inflation[i]
+    if written(history) > 0:
+        entry, size = history[written(history)], int(history[0, SIZE])
+        for i in range(min(n, int(entry[SIZE]))):
+            entry[len(entry) - size * size + i * (size + 1)] += inflation[i]
     inflation[:n].fill(0.0)

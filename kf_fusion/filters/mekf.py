@@ -102,10 +102,10 @@ class Mekf(Record):
 
 
 @kernel
-def covariance(f: Mekf) -> Array:
+def covariance(mekf: Mekf) -> Array:
     """Return a view of P, which is as large as the trackers heard so far make it."""
-    n = SCALE.stop + 3 * f.alignments
-    return f.entries[: n * n].reshape((n, n))
+    n = SCALE.stop + 3 * mekf.alignments
+    return mekf.entries[: n * n].reshape((n, n))
 
 
 @kernel
@@ -116,34 +116,36 @@ def scale_prior(gyroscope_noise_density: float) -> float:
 
 
 @kernel
-def _predict(f: Mekf, c: Settings, pages: Array) -> None:
-    T, P = f.unspent, covariance(f)
-    reading = f.imu.interval_rate if f.imu.gap > 0 else f.imu.rate
-    rate = model.body_rate(f.x, reading)
-    F, Q = discretise(rate, T, c.gyroscope_noise_density, c.gyroscope_random_walk)
+def _predict(mekf: Mekf, settings: Settings, history: Array) -> None:
+    T, P = mekf.unspent, covariance(mekf)
+    reading = mekf.imu.interval_rate if mekf.imu.gap > 0 else mekf.imu.rate
+    rate = model.body_rate(mekf.x, reading)
+    F, Q = discretise(rate, T, settings.gyroscope_noise_density, settings.gyroscope_random_walk)
     G = model.angle_rows(F, reading, len(P))
-    if f.imu.gap > 0:  # the rate may have changed at any time within it
-        add_block(Q, ANGLE, ANGLE, IDENTITY, dot(f.imu.rate_change, f.imu.rate_change) * T * T / 4)
-    journal.write_before(pages, f.x, P, f.broken, 0.0)
-    model.turn(f.x, scale(rate, T))
+    if mekf.imu.gap > 0:  # the rate may have changed at any time within it
+        add_block(
+            Q, ANGLE, ANGLE, IDENTITY, dot(mekf.imu.rate_change, mekf.imu.rate_change) * T * T / 4
+        )
+    journal.write_before(history, mekf.x, P, mekf.broken, 0.0)
+    model.turn(mekf.x, scale(rate, T))
     steps.transform_rows(P, ANGLE.start, G)
     add_to(P[:SIZE, :SIZE], Q)
-    prior = scale_prior(c.gyroscope_noise_density) ** 2
+    prior = scale_prior(settings.gyroscope_noise_density) ** 2
     for i in range(SCALE.start, SCALE.stop):
         if P[i, i] < prior:  # a gyroscope does not become worse than its kind
             P[i, i] += prior * _SCALE_WALK**2 * T
     for i in range(SCALE.stop, len(P)):
         P[i, i] += ALIGNMENT_WALK**2 * T
-    journal.write_after(pages, f.time, T, f.x, G, P)
-    f.broken = False
+    journal.write_after(history, mekf.time, T, mekf.x, G, P)
+    mekf.broken = False
 
 
 @kernel
-def _acquire(f: Mekf, index: int, bias_stddev: float, scale_stddev: float) -> None:
+def _acquire(mekf: Mekf, index: int, bias_stddev: float, scale_stddev: float) -> None:
     """Take the attitude from a tracker, and doubt what is known of the gyroscope by this much."""
-    each, P = _input_of(f.inputs, index), covariance(f)
-    a = model.alignment(f.x, each.first)
-    model.set_attitude(f.x, multiply(each.tracker.attitude, conjugate(quaternion.exp(a))))
+    each, P = _input_of(mekf.inputs, index), covariance(mekf)
+    a = model.alignment(mekf.x, each.first)
+    model.set_attitude(mekf.x, multiply(each.tracker.attitude, conjugate(quaternion.exp(a))))
     G = np.zeros((3, len(P)))  # the angle's error is now that of the alignment, and the noise
     if each.first:
         add_block(G, XYZ, model.three(each.first), IDENTITY, -1.0)
@@ -153,31 +155,31 @@ def _acquire(f: Mekf, index: int, bias_stddev: float, scale_stddev: float) -> No
     add_block(P, BIAS, BIAS, IDENTITY, bias_stddev**2)
     for i in range(SCALE.start, SCALE.stop):
         steps.reset_variance(P, i, scale_stddev**2)
-    f.broken, f.anchored = True, index == f.reference
+    mekf.broken, mekf.anchored = True, index == mekf.reference
 
 
 @kernel
-def _start(f: Mekf, c: Settings, index: int) -> None:
+def _start(mekf: Mekf, settings: Settings, index: int) -> None:
     """Start from a tracker, and make it the reference. What was learnt against another is void."""
-    P, each = covariance(f), _input_of(f.inputs, index)
-    if f.started:
-        _input_of(f.inputs, f.reference).first, each.first = each.first, 0
-    f.reference, f.started, f.last_time = index, True, 0.0
+    P, each = covariance(mekf), _input_of(mekf.inputs, index)
+    if mekf.started:
+        _input_of(mekf.inputs, mekf.reference).first, each.first = each.first, 0
+    mekf.reference, mekf.started, mekf.last_time = index, True, 0.0
     P.fill(0.0)
-    f.x[SCALE.start : len(P)].fill(0.0)
+    mekf.x[SCALE.start : len(P)].fill(0.0)
     for i in range(SCALE.stop, len(P)):
         P[i, i] = ALIGNMENT_STDDEV**2
     surveyed = index == Role.ATTITUDE  # M also holds the reference's own misalignment
-    stddev = scale_prior(c.gyroscope_noise_density) if surveyed else ALIGNMENT_STDDEV
-    _acquire(f, index, RAW_BIAS_STDDEV, stddev)
+    stddev = scale_prior(settings.gyroscope_noise_density) if surveyed else ALIGNMENT_STDDEV
+    _acquire(mekf, index, RAW_BIAS_STDDEV, stddev)
 
 
 @kernel
-def _add_alignment(f: Mekf) -> int:
+def _add_alignment(mekf: Mekf) -> int:
     """Add three states, and return the first."""
-    old = covariance(f).copy()
-    f.alignments += 1
-    P, first = covariance(f), len(old)
+    old = covariance(mekf).copy()
+    mekf.alignments += 1
+    P, first = covariance(mekf), len(old)
     P.fill(0.0)
     add_to(P[:first, :first], old)
     add_block(P, model.three(first), model.three(first), IDENTITY, ALIGNMENT_STDDEV**2)
@@ -185,147 +187,148 @@ def _add_alignment(f: Mekf) -> int:
 
 
 @kernel
-def _watch_units(f: Mekf, star: StarTracker) -> None:
+def _watch_units(mekf: Mekf, star: StarTracker) -> None:
     """Notice a gyroscope that reads in degrees what the tracker sees in radians."""
-    seen = quaternion.log(multiply(conjugate(f.last_attitude), star.attitude))
-    felt = scale(f.imu.rate, f.time - f.last_time)
+    seen = quaternion.log(multiply(conjugate(mekf.last_attitude), star.attitude))
+    felt = scale(mekf.imu.rate, mekf.time - mekf.last_time)
     clear = norm(seen) > 10 * min(star.stddev)
     agrees = clear and norm(sub(scale(felt, math.pi / 180), seen)) < 0.3 * norm(seen)
     if clear:
-        f.in_degrees = f.in_degrees + 1 if agrees else 0
-    if f.in_degrees >= _WITNESSES:
-        report(f.health, Role.IMU, Event.IN_DEGREES, norm(f.imu.rate))
-    if clear or f.last_time == 0:
-        f.last_attitude, f.last_time = star.attitude, f.time
+        mekf.in_degrees = mekf.in_degrees + 1 if agrees else 0
+    if mekf.in_degrees >= _WITNESSES:
+        report(mekf.health, Role.IMU, Event.IN_DEGREES, norm(mekf.imu.rate))
+    if clear or mekf.last_time == 0:
+        mekf.last_attitude, mekf.last_time = star.attitude, mekf.time
 
 
 @kernel
-def _correct(f: Mekf, H: Array, R: Array, S: Array, r: Array) -> None:
+def _correct(mekf: Mekf, H: Array, R: Array, S: Array, r: Array) -> None:
     """Update, with each element of M only considered unless a change of rate has excited it.
 
     The gyroscope's noise is both in the reading that M multiplies and in the innovation, which
     pulls M by up to σ² at each update, or σ of its sigmas. The share of its variance that the
     update removes must outweigh that.
     """
-    P = covariance(f)
+    P = covariance(mekf)
     PHt = transposed(times(H, P))
     K = times(PHt, inverse(S))
     for i in range(SCALE.start, SCALE.stop):
         if inner(K[i], PHt[i]) / P[i, i] < _EXCITATION * math.sqrt(P[i, i]):
             K[i].fill(0.0)
     steps.apply_gain(P, H, R, K)
-    model.inject(f.x, times_vector(K, r))
+    model.inject(mekf.x, times_vector(K, r))
 
 
 @kernel
-def _recover(f: Mekf, c: Settings, index: int, size: float) -> None:
+def _recover(mekf: Mekf, settings: Settings, index: int, size: float) -> None:
     """Deal with a tracker whose rejected attitudes have agreed with each other for seconds."""
-    each = _input_of(f.inputs, index)
-    contradicted = f.time - f.fused_at < PATIENCE  # by another tracker, which the filter follows
-    if not contradicted or (index == f.reference and not f.anchored):
-        report(f.health, index, Event.LOCK_OUT, size)
-        drift, stddev = each.tracker.drift, scale_prior(c.gyroscope_noise_density)
-        if drift < _WORST_SCALE_ERROR * norm(f.imu.rate):  # M may be to blame, as the bias may
-            stddev = max(stddev, drift / norm(f.imu.rate))
-        _acquire(f, index, drift, stddev)
+    each = _input_of(mekf.inputs, index)
+    # Another tracker, which the filter follows, may contradict it.
+    contradicted = mekf.time - mekf.fused_at < PATIENCE
+    if not contradicted or (index == mekf.reference and not mekf.anchored):
+        report(mekf.health, index, Event.LOCK_OUT, size)
+        drift, stddev = each.tracker.drift, scale_prior(settings.gyroscope_noise_density)
+        if drift < _WORST_SCALE_ERROR * norm(mekf.imu.rate):  # M may be to blame, as the bias may
+            stddev = max(stddev, drift / norm(mekf.imu.rate))
+        _acquire(mekf, index, drift, stddev)
     elif each.first:  # it is not where it was thought to be
-        report(f.health, index, Event.LOCK_OUT, size)
-        seen = multiply(conjugate(model.attitude(f.x)), each.tracker.attitude)
-        put(f.x, model.three(each.first), quaternion.log(seen))
+        report(mekf.health, index, Event.LOCK_OUT, size)
+        seen = multiply(conjugate(model.attitude(mekf.x)), each.tracker.attitude)
+        put(mekf.x, model.three(each.first), quaternion.log(seen))
         for i in range(each.first, each.first + 3):
-            steps.reset_variance(covariance(f), i, ALIGNMENT_STDDEV**2)
-        f.broken = True
+            steps.reset_variance(covariance(mekf), i, ALIGNMENT_STDDEV**2)
+        mekf.broken = True
 
 
 @kernel
-def _update(f: Mekf, c: Settings, index: int) -> None:
-    each = _input_of(f.inputs, index)
-    if index != f.reference and not each.first:
-        each.first = _add_alignment(f)
-    star, P = each.tracker, covariance(f)
-    if index == f.reference:
-        _watch_units(f, star)
+def _update(mekf: Mekf, settings: Settings, index: int) -> None:
+    each = _input_of(mekf.inputs, index)
+    if index != mekf.reference and not each.first:
+        each.first = _add_alignment(mekf)
+    star, P = each.tracker, covariance(mekf)
+    if index == mekf.reference:
+        _watch_units(mekf, star)
     r, R = np.zeros(3), np.zeros((3, 3))
-    put(r, XYZ, model.tracker_residual(f.x, each.first, star.attitude, star.mounting))
-    H = model.tracker_jacobian(f.x, each.first, star.mounting, len(P))
+    put(r, XYZ, model.tracker_residual(mekf.x, each.first, star.attitude, star.mounting))
+    H = model.tracker_jacobian(mekf.x, each.first, star.mounting, len(P))
     add_block(R, XYZ, XYZ, diagonal(squares(star.stddev)), 1.0)
     S = steps.transform(P, H) + R
     nis = steps.normalised_square(S, r)
-    note_test(f.health, index, f.time, nis / 3, nis / GATE, 1)
-    if tracker.lost(star, model.expected_attitude(f.x, each.first), nis > GATE, f.time):
-        _recover(f, c, index, norm(take(r, XYZ)))
-    elif nis <= GATE and index < f.reference:
-        _start(f, c, index)
+    note_test(mekf.health, index, mekf.time, nis / 3, nis / GATE, 1)
+    if tracker.lost(star, model.expected_attitude(mekf.x, each.first), nis > GATE, mekf.time):
+        _recover(mekf, settings, index, norm(take(r, XYZ)))
+    elif nis <= GATE and index < mekf.reference:
+        _start(mekf, settings, index)
     elif nis <= GATE:
-        _correct(f, H, R, S, r)
-        f.fused_at, f.anchored = f.time, f.anchored or index == f.reference
+        _correct(mekf, H, R, S, r)
+        mekf.fused_at, mekf.anchored = mekf.time, mekf.anchored or index == mekf.reference
 
 
 @implements(protocol.sense, Mekf)
-def sense(f: Mekf, c: Settings, row: Array, dt: float) -> None:
-    f.imu.gap = 0.0
-    imu.read(f.imu, take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER), dt)
+def sense(mekf: Mekf, settings: Settings, row: Array, dt: float) -> None:
+    mekf.imu.gap = 0.0
+    imu.read(mekf.imu, take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER), dt)
 
 
 @implements(protocol.advance, Mekf)
-def advance(f: Mekf, c: Settings, dt: float) -> None:
-    f.unspent += dt
-    f.time += dt
+def advance(mekf: Mekf, settings: Settings, dt: float) -> None:
+    mekf.unspent += dt
+    mekf.time += dt
 
 
 @implements(protocol.aid, Mekf)
-def aid(f: Mekf, c: Settings, index: int, values: Array, lead: float) -> None:
-    sensor = sensor_of(c.inputs, index)
+def aid(mekf: Mekf, settings: Settings, index: int, values: Array, lead: float) -> None:
+    sensor = sensor_of(settings.inputs, index)
     if sensor.role == Role.ATTITUDE:
-        tracker.read(_input_of(f.inputs, index).tracker, sensor, values)
-        f.measured = index
+        tracker.read(_input_of(mekf.inputs, index).tracker, sensor, values)
+        mekf.measured = index
     else:
-        count(f.health, index, Event.UNUSED)
+        count(mekf.health, index, Event.UNUSED)
 
 
 @implements(protocol.settle, Mekf)
-def settle(f: Mekf, c: Settings, pages: Array) -> bool:
-    if f.started and f.unspent > 0:
-        _predict(f, c, pages)
-    if f.measured and f.started:
-        _update(f, c, f.measured)
-    elif f.measured:
-        _start(f, c, f.measured)
-        count(f.health, f.measured, Event.FUSED)
-    f.unspent, f.measured = 0.0, 0
+def settle(mekf: Mekf, settings: Settings, history: Array) -> bool:
+    if mekf.started and mekf.unspent > 0:
+        _predict(mekf, settings, history)
+    if mekf.measured and mekf.started:
+        _update(mekf, settings, mekf.measured)
+    elif mekf.measured:
+        _start(mekf, settings, mekf.measured)
+        count(mekf.health, mekf.measured, Event.FUSED)
+    mekf.unspent, mekf.measured = 0.0, 0
     return True
 
 
 @implements(protocol.ready, Mekf)
-def ready(f: Mekf) -> bool:
-    return f.started
+def ready(mekf: Mekf) -> bool:
+    return mekf.started
 
 
 @implements(protocol.motion, Mekf)
-def base_motion(f: Mekf, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    rate = model.body_rate(f.x, f.imu.rate)
-    return ZERO, model.attitude(f.x), ZERO, rate, f.imu.force
+def base_motion(mekf: Mekf, settings: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+    rate = model.body_rate(mekf.x, mekf.imu.rate)
+    return ZERO, model.attitude(mekf.x), ZERO, rate, mekf.imu.force
 
 
 @implements(protocol.describe, Mekf)
-def describe(f: Mekf, c: Settings, row: Array, pose: Array, twist: Array) -> None:
-    R = quaternion.matrix(model.attitude(f.x))
-    turning = sandwich(R, take_block(covariance(f), ANGLE, ANGLE))
+def describe(mekf: Mekf, settings: Settings, row: Array, pose: Array, twist: Array) -> None:
+    R = quaternion.matrix(model.attitude(mekf.x))
+    turning = sandwich(R, take_block(covariance(mekf), ANGLE, ANGLE))
     add_block(pose, protocol.ROTATION, protocol.ROTATION, turning, 1.0)
     add_block(twist, XYZ, XYZ, IDENTITY, UNKNOWN_SPEED_STDDEV**2)
-    put(row, protocol.GYROSCOPE_BIAS, take(f.x, STATE_BIAS))
-    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, variances(covariance(f), BIAS))
+    put(row, protocol.GYROSCOPE_BIAS, take(mekf.x, STATE_BIAS))
+    put(row, protocol.GYROSCOPE_BIAS_VARIANCE, variances(covariance(mekf), BIAS))
     row[protocol.HEADING_KNOWN] = True
 
 
 @implements(protocol.path, Mekf)
-def path(f: Mekf) -> Vec3:
+def path(mekf: Mekf) -> Vec3:
     return ZERO
 
 
 @implements(protocol.health, Mekf)
-def health(f: Mekf) -> Health:
-    return f.health
+def health(mekf: Mekf) -> Health:
+    return mekf.health
 
 
 protocol.is_copied_whole(Mekf)

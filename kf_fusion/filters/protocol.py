@@ -39,19 +39,19 @@ TRANSLATION, ROTATION = slice(0, 3), slice(3, 6)
 
 
 @dispatch
-def sense(f: Record, c: Settings, row: Array, dt: float) -> None:
+def sense(estimator: Record, settings: Settings, row: Array, dt: float) -> None:
     """Take in the IMU sample that ends the next dt seconds. The first has a dt of zero."""
     raise NotImplementedError
 
 
 @dispatch
-def advance(f: Record, c: Settings, dt: float) -> None:
+def advance(estimator: Record, settings: Settings, dt: float) -> None:
     """Move on by part or all of that interval."""
     raise NotImplementedError
 
 
 @dispatch
-def aid(f: Record, c: Settings, index: int, values: Array, lead: float) -> None:
+def aid(estimator: Record, settings: Settings, index: int, values: Array, lead: float) -> None:
     """Take in a screened sample, stamped `lead` seconds after the filter's time.
 
     The lead is zero but for batched sources.
@@ -60,28 +60,28 @@ def aid(f: Record, c: Settings, index: int, values: Array, lead: float) -> None:
 
 
 @dispatch
-def settle(f: Record, c: Settings, journal: Array) -> bool:
+def settle(estimator: Record, settings: Settings, journal: Array) -> bool:
     """Do what has fallen due, and tell whether the description has changed.
 
-    A filter that can be smoothed writes each step to the journal, if it has pages.
+    A filter that can be smoothed writes each step to the journal, if that has room.
     """
     raise NotImplementedError
 
 
 @dispatch
-def ready(f: Record) -> bool:
+def ready(estimator: Record) -> bool:
     """Tell whether there is an estimate."""
     raise NotImplementedError
 
 
 @dispatch
-def motion(f: Record, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+def motion(estimator: Record, settings: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
     """Return the base frame's position, attitude and velocity in map, its rate, and the force."""
     raise NotImplementedError
 
 
 @dispatch
-def path(f: Record) -> Vec3:
+def path(estimator: Record) -> Vec3:
     """Return the integrals of the forward speed, the leftward speed and the yaw rate.
 
     Late samples revise them, and odom with them. A filter that does not keep them returns zero.
@@ -90,28 +90,28 @@ def path(f: Record) -> Vec3:
 
 
 @dispatch
-def describe(f: Record, c: Settings, row: Array, pose: Array, twist: Array) -> None:
+def describe(estimator: Record, settings: Settings, row: Array, pose: Array, twist: Array) -> None:
     """Fill in a description, which is zero; `pose` and `twist` are views of its covariances."""
     raise NotImplementedError
 
 
 @dispatch
-def health(f: Record) -> Health:
+def health(estimator: Record) -> Health:
     raise NotImplementedError
 
 
 @dispatch
-def save(f: Record, memory: Array, snapshot: Array) -> None:
+def save(estimator: Record, memory: Array, snapshot: Array) -> None:
     """Copy what matters of the filter's memory to a snapshot, which is as large."""
     raise NotImplementedError
 
 
 @dispatch
-def restore(f: Record, memory: Array, snapshot: Array) -> None:
+def restore(estimator: Record, memory: Array, snapshot: Array) -> None:
     raise NotImplementedError
 
 
 def is_copied_whole(kind: type[Record]) -> None:
     """Implement `save` and `restore` for a filter that is small."""
-    implements(save, kind)(lambda f, memory, snapshot: copy_start(snapshot, memory, len(memory)))
-    implements(restore, kind)(lambda f, memory, snapshot: copy_start(memory, snapshot, len(memory)))
+    implements(save, kind)(lambda _, memory, snapshot: copy_start(snapshot, memory, len(memory)))
+    implements(restore, kind)(lambda _, memory, snapshot: copy_start(memory, snapshot, len(memory)))

@@ -52,10 +52,10 @@ class Admission(Record):
 
 @kernel
 def _admit_imu(
-    admission: Admission, timeline: Timeline, c: Settings, index: int, stamp: int
+    admission: Admission, timeline: Timeline, settings: Settings, index: int, stamp: int
 ) -> bool:
     row, health, imus = admission.row, admission.health, admission.imus
-    if c.uses_accelerometer and row[sample.HAS_FORCE]:
+    if settings.uses_accelerometer and row[sample.HAS_FORCE]:
         force, since = (
             take(row, sample.ACCELEROMETER),
             (stamp - int(admission.last_stamps[index])) * 1e-9,
@@ -72,18 +72,20 @@ def _admit_imu(
             count(health, index, Event.BEFORE_START)
             return True
     if index == IMU and not imus.heard:
-        return take_imu(admission.clock, timeline, health, c, stamp, row)
-    return redundancy.take_any(imus, admission.clock, timeline, health, c, index, stamp, row)
+        return take_imu(admission.clock, timeline, health, settings, stamp, row)
+    return redundancy.take_any(imus, admission.clock, timeline, health, settings, index, stamp, row)
 
 
 @kernel
 def _enter(
-    admission: Admission, timeline: Timeline, c: Settings, sensor: Sensor, stamp: int
+    admission: Admission, timeline: Timeline, settings: Settings, sensor: Sensor, stamp: int
 ) -> None:
     health, clock, index = admission.health, admission.clock, sensor.index
     delay = (clock.newest - stamp) * 1e-9
     # The sample was true earlier than its stamp says, by as much as the filter has found.
-    shift = admission.row[sample.SHIFT] = min(sensor.delay, max(0.99 * c.max_delay - delay, 0.0))
+    shift = admission.row[sample.SHIFT] = min(
+        sensor.delay, max(0.99 * settings.max_delay - delay, 0.0)
+    )
     stamp -= int(shift * 1e9) + int(sensor.batched and index == clock.keeper)  # before its tick
     if clock.newest == 0:
         if backlog(timeline) >= _WAITING_ROOM:
@@ -94,9 +96,9 @@ def _enter(
     admission.delays[index] += max(0.1, 1 / health.counts[index, 0]) * (
         delay - admission.delays[index]
     )
-    if delay > c.max_delay:
+    if delay > settings.max_delay:
         report(health, index, Event.TOO_LATE, delay)
-    elif -delay > c.max_delay + GAP_PERIODS * clock.period:
+    elif -delay > settings.max_delay + GAP_PERIODS * clock.period:
         report(health, index, Event.AHEAD, -delay)
     elif stamp < timeline.origin:
         count(health, index, Event.BEFORE_START)
@@ -107,12 +109,14 @@ def _enter(
 
 
 @kernel
-def _keep_pose(admission: Admission, timeline: Timeline, c: Settings, i: int, stamp: int) -> bool:
+def _keep_pose(
+    admission: Admission, timeline: Timeline, settings: Settings, i: int, stamp: int
+) -> bool:
     """Keep a pose, and tell whether it is to wait for the alarm and not enter the timeline."""
     kept, newest = admission.poses, admission.clock.newest
     copy_start(kept.last[i], admission.row, WIDTH)
     poses.move_into_map(kept, i, admission.row)
-    too_late = (newest - stamp) * 1e-9 > c.max_delay
+    too_late = (newest - stamp) * 1e-9 > settings.max_delay
     # Any but an input's first that is too late shows a wrong clock, which the user must hear of.
     waits = admission.last_stamps[i] == 0 if too_late else stamp < timeline.origin
     kept.unused[i] = stamp if waits or newest == 0 else 0
@@ -125,31 +129,38 @@ def _keep_pose(admission: Admission, timeline: Timeline, c: Settings, i: int, st
 
 @kernel
 def _admit_other(
-    admission: Admission, timeline: Timeline, c: Settings, sensor: Sensor, stamp: int
+    admission: Admission, timeline: Timeline, settings: Settings, sensor: Sensor, stamp: int
 ) -> bool:
     step = (stamp - int(admission.last_stamps[sensor.index])) * 1e-9
     if step <= 0 and sensor.role == Role.RANGE:  # each beacon has its own order, and its own stamps
-        _enter(admission, timeline, c, sensor, stamp)
+        _enter(admission, timeline, settings, sensor, stamp)
         return True
     if step == 0 and sensor.role != Role.INITIAL_POSE:
         count(admission.health, sensor.index, Event.DUPLICATE)
         return True
-    if not take_other(admission.clock, timeline, admission.health, c, sensor, stamp, step):
+    if not take_other(admission.clock, timeline, admission.health, settings, sensor, stamp, step):
         return False
-    if sensor.role != Role.POSE or not _keep_pose(admission, timeline, c, sensor.index, stamp):
-        _enter(admission, timeline, c, sensor, stamp)
+    if sensor.role != Role.POSE or not _keep_pose(
+        admission, timeline, settings, sensor.index, stamp
+    ):
+        _enter(admission, timeline, settings, sensor, stamp)
     return True
 
 
 @kernel
 def _admit_as(
-    admission: Admission, timeline: Timeline, c: Settings, stamp: int, index: int, values: Array
+    admission: Admission,
+    timeline: Timeline,
+    settings: Settings,
+    stamp: int,
+    index: int,
+    values: Array,
 ) -> Need:
-    sensor, health, row = sensor_of(c.inputs, index), admission.health, admission.row
+    sensor, health, row = sensor_of(settings.inputs, index), admission.health, admission.row
     shifted = stamp + int(sensor.time_offset * 1e9) if 0 < stamp < _GREATEST_STAMP else 0
     copy_start(row, values, WIDTH)
-    row[sample.TIME] = (shifted - c.first_stamp) * 1e-9
-    verdict = registry.screen(index, c, health, row)
+    row[sample.TIME] = (shifted - settings.first_stamp) * 1e-9
+    verdict = registry.screen(index, settings, health, row)
     if verdict == Event.ELSEWHERE and shifted > 0:
         return Need.SITE
     if verdict in (OK, Event.ELSEWHERE) and shifted <= 0:
@@ -159,9 +170,9 @@ def _admit_as(
         count(health, index, verdict)
         return Need.NOTHING
     if not (
-        _admit_imu(admission, timeline, c, index, shifted)
+        _admit_imu(admission, timeline, settings, index, shifted)
         if sensor.role == Role.IMU
-        else _admit_other(admission, timeline, c, sensor, shifted)
+        else _admit_other(admission, timeline, settings, sensor, shifted)
     ):
         health.counts[index, 0] -= 1
         return Need.RESTART
@@ -171,16 +182,21 @@ def _admit_as(
 
 @kernel
 def admit(
-    admission: Admission, timeline: Timeline, c: Settings, stamp: int, index: int, values: Array
+    admission: Admission,
+    timeline: Timeline,
+    settings: Settings,
+    stamp: int,
+    index: int,
+    values: Array,
 ) -> Need:
     """Admit or drop a sample; or say what is needed before it is offered again."""
-    if c.first_stamp == 0 and 0 < stamp < _GREATEST_STAMP:
-        c.first_stamp = stamp - 10**11  # so that no time is zero
-    need = _admit_as(admission, timeline, c, stamp, index, values)
-    if index == IMU and c.imu_heading and need == Need.NOTHING:
-        waited = admission.last_stamps[IMU] - admission.last_stamps[c.imu_heading]
+    if settings.first_stamp == 0 and 0 < stamp < _GREATEST_STAMP:
+        settings.first_stamp = stamp - 10**11  # so that no time is zero
+    need = _admit_as(admission, timeline, settings, stamp, index, values)
+    if index == IMU and settings.imu_heading and need == Need.NOTHING:
+        waited = admission.last_stamps[IMU] - admission.last_stamps[settings.imu_heading]
         if not 0 <= waited < _HEADING_PERIOD:
-            need = _admit_as(admission, timeline, c, stamp, c.imu_heading, values)
+            need = _admit_as(admission, timeline, settings, stamp, settings.imu_heading, values)
     if need == Need.NOTHING and 0 < admission.alarm <= admission.clock.newest:
         return Need.ALARM
     return need

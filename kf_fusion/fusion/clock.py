@@ -71,14 +71,19 @@ def timekeeper(clock: Clock) -> int:
 
 
 @kernel
-def _start(clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int) -> None:
+def _start(
+    clock: Clock, timeline: Timeline, health: Health, settings: Settings, stamp: int
+) -> None:
     """Drop what waited in vain for the first sample of the clock."""
     timeline.origin = stamp
     while backlog(timeline) > 0 and timeline.stamps[slot(timeline.cursor)] < stamp:
         count(health, timeline.inputs[slot(timeline.cursor)], Event.BEFORE_START)
         timeline.cursor += 1
     latest = stamp + int(
-        (max(c.max_delay, 2 * FIRST_SILENCE * (clock.keeper != IMU)) + GAP_PERIODS * clock.period)
+        (
+            max(settings.max_delay, 2 * FIRST_SILENCE * (clock.keeper != IMU))
+            + GAP_PERIODS * clock.period
+        )
         * 1e9
     )
     while backlog(timeline) > 0 and timeline.stamps[slot(timeline.end - 1)] > latest:
@@ -109,7 +114,7 @@ def _follow_step(clock: Clock, timeline: Timeline, health: Health, step: int) ->
 
 @kernel
 def _resolve_suspect(
-    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
+    clock: Clock, timeline: Timeline, health: Health, settings: Settings, stamp: int, row: Array
 ) -> bool:
     """Judge the sample that was held back by the one after it."""
     suspect, after = clock.suspect, (stamp - clock.suspect) * 1e-9
@@ -120,7 +125,7 @@ def _resolve_suspect(
         return True
     if clock.newest == 0:
         clock.period = after
-        _start(clock, timeline, health, c, suspect)
+        _start(clock, timeline, health, settings, suspect)
     else:
         gap = (suspect - clock.newest) * 1e-9
         if gap > longest:
@@ -142,7 +147,7 @@ def _resolve_suspect(
 
 @kernel
 def _beat(
-    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
+    clock: Clock, timeline: Timeline, health: Health, settings: Settings, stamp: int, row: Array
 ) -> bool:
     """Take a sample of the input that keeps time. Returns false if the filter must restart."""
     clock.beats += 1
@@ -166,7 +171,7 @@ def _beat(
             return True
         _follow_step(clock, timeline, health, -int((behind + clock.witnesses * clock.period) * 1e9))
     clock.witnesses = 0
-    if clock.suspect > 0 and not _resolve_suspect(clock, timeline, health, c, stamp, row):
+    if clock.suspect > 0 and not _resolve_suspect(clock, timeline, health, settings, stamp, row):
         return False
     dt = (stamp - clock.newest) * 1e-9
     leaps = clock.keeper == IMU and spikes.stands_out(clock.spikes, row, clock.spikes.last, dt)
@@ -189,7 +194,7 @@ def _is_catching_up(clock: Clock, behind: float) -> bool:
 
 @kernel
 def take_imu(
-    clock: Clock, timeline: Timeline, health: Health, c: Settings, stamp: int, row: Array
+    clock: Clock, timeline: Timeline, health: Health, settings: Settings, stamp: int, row: Array
 ) -> bool:
     """Admit or drop an IMU sample. Returns false if the filter must restart first."""
     if clock.keeper != IMU:
@@ -197,7 +202,9 @@ def take_imu(
         late = clock.newest_imu < stamp <= clock.newest and stamp > timeline.origin
         stalled = late and clock.newest_imu > 0
         # The clock goes back to this sample, and the keeper's next must not then be too far ahead.
-        too_late = stalled and behind > max(c.max_delay - clock.period, c.max_delay / 2, SILENCE)
+        too_late = stalled and behind > max(
+            settings.max_delay - clock.period, settings.max_delay / 2, SILENCE
+        )
         replaces = late and not too_late and drop_ticks(timeline, stamp)
         if stalled and not replaces and _is_catching_up(clock, behind):
             report(health, clock.imu, Event.TOO_LATE, (clock.newest - clock.newest_imu) * 1e-9)
@@ -208,11 +215,11 @@ def take_imu(
             clock.beats += 1
             _accept(clock, timeline, health, stamp, row)
             return True
-    return _beat(clock, timeline, health, c, stamp, row)
+    return _beat(clock, timeline, health, settings, stamp, row)
 
 
 @kernel
-def _takes_over(clock: Clock, c: Settings, sensor: Sensor, stamp: int, step: float) -> bool:
+def _takes_over(clock: Clock, settings: Settings, sensor: Sensor, stamp: int, step: float) -> bool:
     """Tell whether an input's samples have gone on for long enough with none from the clock."""
     i = sensor.index
     if clock.beats_seen[i] != clock.beats or not 0 < step < _LONGEST_GAP / 2:
@@ -222,7 +229,9 @@ def _takes_over(clock: Clock, c: Settings, sensor: Sensor, stamp: int, step: flo
     silence = (stamp - since) * 1e-9
     if clock.newest == 0:
         return sensor.pace == Pace.STARTS and silence > FIRST_SILENCE
-    same_clock = (since - clock.newest) * 1e-9 < c.max_delay + step + GAP_PERIODS * clock.period
+    same_clock = (
+        since - clock.newest
+    ) * 1e-9 < settings.max_delay + step + GAP_PERIODS * clock.period
     usual = GAP_PERIODS * clock.period if clock.keeper == IMU else 0.0
     return stamp > clock.newest + 1 and same_clock and silence > max(SILENCE, usual)
 
@@ -232,15 +241,19 @@ def take_other(
     clock: Clock,
     timeline: Timeline,
     health: Health,
-    c: Settings,
+    settings: Settings,
     sensor: Sensor,
     stamp: int,
     step: float,
 ) -> bool:
     """Tick for another input's sample, `step` seconds after its last, if the IMU is silent."""
     if sensor.index == clock.keeper:
-        return step == 0 or _beat(clock, timeline, health, c, stamp, clock.tick)
-    if c.bridges_imu and sensor.pace != Pace.NEVER and _takes_over(clock, c, sensor, stamp, step):
+        return step == 0 or _beat(clock, timeline, health, settings, stamp, clock.tick)
+    if (
+        settings.bridges_imu
+        and sensor.pace != Pace.NEVER
+        and _takes_over(clock, settings, sensor, stamp, step)
+    ):
         clock.keeper, clock.period, clock.suspect = sensor.index, step, 0
         if clock.newest == 0:  # start from the first of its samples that is still waiting
             first = stamp
@@ -251,7 +264,7 @@ def take_other(
                     and waiting >= clock.silent_since[sensor.index]
                 ):
                     first = min(first, waiting)
-            _start(clock, timeline, health, c, first)
+            _start(clock, timeline, health, settings, first)
             for entry in range(int((stamp - first) * 1e-9 / max(step, SILENCE / 2))):
                 _accept(
                     clock,

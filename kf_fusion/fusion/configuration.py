@@ -25,13 +25,13 @@ _SETTINGS = {
 }
 
 
-def config_of(c: Settings, each: Input) -> Any:
+def config_of(settings: Settings, each: Input) -> Any:
     """Return an input's record, of the type that its source declares."""
-    return viewer(each.source.config)(c.inputs, int(each))
+    return viewer(each.source.config)(settings.inputs, int(each))
 
 
-def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) -> None:
-    sensor, config = sensor_of(c.inputs, int(each)), config_of(c, each)
+def _configure_input(settings: Settings, each: Input, parameters: Mapping[str, Any]) -> None:
+    sensor, config = sensor_of(settings.inputs, int(each)), config_of(settings, each)
     sensor.index, sensor.role, sensor.batched = each, each.role, each.source.collect is not None
     sensor.carries, sensor.pace = each.source.carry is not None, each.source.pace
     sensor.stamped_on_arrival = each.source.stamped_on_arrival
@@ -49,10 +49,10 @@ def _configure_input(c: Settings, each: Input, parameters: Mapping[str, Any]) ->
             setattr(target, p.name, p.choices.index(value) if p.choices else value)
 
 
-def configure(c: Settings, inputs: list[Input], parameters: Mapping[str, Any]) -> None:
+def configure(settings: Settings, inputs: list[Input], parameters: Mapping[str, Any]) -> None:
     for field, name in _SETTINGS.items():
-        setattr(c, field, parameters[name])
-    c.wheeled = parameters["platform"] == "wheeled"
-    c.imu_heading = next((each for each in inputs if each.label == IMU_HEADING), 0)
+        setattr(settings, field, parameters[name])
+    settings.wheeled = parameters["platform"] == "wheeled"
+    settings.imu_heading = next((each for each in inputs if each.label == IMU_HEADING), 0)
     for each in inputs:
-        _configure_input(c, each, parameters)
+        _configure_input(settings, each, parameters)

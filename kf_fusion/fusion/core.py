@@ -74,7 +74,7 @@ class Core:
         self.name, self.parameters = name, parameters
         self.settings, self.sequencer, self.filter = Settings(), Sequencer(), new_filter(name)
         self.snapshots = _sparse_zeros(timeline.SNAPSHOTS, self.filter.memory.size)
-        self.pages = np.zeros((0, 1))
+        self.history = np.zeros((0, 1))
         self.past_counts = np.zeros((INPUTS, EVENTS), np.int64)  # of filters since restarted
         self.description: Sequence[float] = (0.0,) * output.DESCRIPTION  # the latest
         self.tangent: Datum | None = None  # the origin of the frame in which the filter works
@@ -98,11 +98,11 @@ class Core:
 
     def apply_mountings(self) -> None:
         """Take up the mountings. If a sensor has turned, what was learnt from it is wrong."""
-        c, admission = self.settings, self.sequencer.admission
+        settings, admission = self.settings, self.sequencer.admission
         imu = self.mountings.of(self.inputs[Role.IMU])
-        c.imu_to_base = scale(imu.translation, -1.0)
+        settings.imu_to_base = scale(imu.translation, -1.0)
         for each in self.inputs:
-            sensor, pose = sensor_of(c.inputs, int(each)), self.mountings.of(each)
+            sensor, pose = sensor_of(settings.inputs, int(each)), self.mountings.of(each)
             turned = norm(quaternion.between(sensor.mounting, pose.rotation)) > _SAME_MOUNTING
             sensor.mounting, sensor.arm = pose.rotation, sub(pose.translation, imu.translation)
             if turned and each.source.mounting == "mounting_rpy" and admission.last_stamps[each]:
@@ -178,13 +178,13 @@ class Core:
 
     def forget_place(self) -> None:
         """Go back to the configured datum, or to none."""
-        c = self.settings
-        self.tangent, c.datum_is_old, c.place = None, False, (0.0, 0.0, 0.0)
+        settings = self.settings
+        self.tangent, settings.datum_is_old, settings.place = None, False, (0.0, 0.0, 0.0)
         self.datum_is_on_trial = False  # it is a saved one, and no fix has yet been near it
         self.distance_from_datum = 0.0  # m, of the fix that last brought a new site
-        c.site.memory[:] = 0
-        c.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
-        c.has_datum = bool(self.parameters["datum"])
+        settings.site.memory[:] = 0
+        settings.site.magnetic_north = math.pi / 2 - (self.parameters["mag.declination"] or 0.0)
+        settings.has_datum = bool(self.parameters["datum"])
         if given := self.parameters["datum"]:
             latitude, longitude, yaw, altitude = [*given, 0.0, 0.0][:4]
             self.set_datum(Datum(latitude, longitude, altitude, yaw), 0)
@@ -195,12 +195,12 @@ class Core:
         self.settings.datum_is_old, self.datum_is_on_trial = True, on_trial
 
     def set_datum(self, datum: Datum, stamp: int) -> None:
-        c = self.settings
+        settings = self.settings
         self.tangent = datum
-        c.origin, c.map_from_ecef = earth.ecef(*datum[:3]), datum.map_from_ecef()
-        c.altitude, c.map_yaw = datum.altitude, datum.yaw
+        settings.origin, settings.map_from_ecef = earth.ecef(*datum[:3]), datum.map_from_ecef()
+        settings.altitude, settings.map_yaw = datum.altitude, datum.yaw
         self._describe_site(datum, (datum.latitude, datum.longitude), stamp)
-        c.place = (0.0, 0.0, 0.0)  # the first fix brings the real place and date
+        settings.place = (0.0, 0.0, 0.0)  # the first fix brings the real place and date
 
     def _describe_site(self, datum: Datum, place: tuple[float, float], stamp: int) -> None:
         declination = self.parameters["mag.declination"]
@@ -257,8 +257,16 @@ class Core:
         state.described = state.broken = False
 
     def _arguments(self, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
-        f = self.filter
-        return (self.sequencer, f, self.settings, f.memory, self.snapshots, self.pages, *arrays)
+        estimator = self.filter
+        return (
+            self.sequencer,
+            estimator,
+            self.settings,
+            estimator.memory,
+            self.snapshots,
+            self.history,
+            *arrays,
+        )
 
     def run(
         self, stamps: Integers, inputs: Integers, values: Array

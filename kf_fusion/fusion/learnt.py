@@ -91,7 +91,7 @@ def _aged(bias: Belief | None, age: float, stddev: float, walk: float) -> Belief
 
 def restore(core: Core, learnt: Learnt, age: float) -> None:
     """Give a filter that has not yet started what another had learnt, `age` seconds ago."""
-    c = core.settings
+    settings = core.settings
     if core.datum is None and learnt.datum is not None:
         core.inherit_datum(learnt.datum, on_trial=True)
     if core.datum != learnt.datum:  # the user has since put map elsewhere
@@ -99,10 +99,13 @@ def restore(core: Core, learnt: Learnt, age: float) -> None:
     learnt = dataclasses.replace(
         learnt,
         gyroscope_bias=_aged(
-            learnt.gyroscope_bias, age, GYROSCOPE_BIAS_STDDEV, c.gyroscope_random_walk
+            learnt.gyroscope_bias, age, GYROSCOPE_BIAS_STDDEV, settings.gyroscope_random_walk
         ),
         accelerometer_bias=_aged(
-            learnt.accelerometer_bias, age, ACCELEROMETER_BIAS_STDDEV, c.accelerometer_random_walk
+            learnt.accelerometer_bias,
+            age,
+            ACCELEROMETER_BIAS_STDDEV,
+            settings.accelerometer_random_walk,
         ),
     )
     core.call_at_start(functools.partial(_start_from, learnt, age))
@@ -125,21 +128,21 @@ def _start_from(learnt: Learnt, age: float, core: Core) -> None:
     """Put what was learnt in the timeline as samples, so that a late sample cannot undo it."""
     if learnt.datum not in (None, core.tangent):  # the first fix was at another site
         learnt = dataclasses.replace(learnt, position=None, heading=None)
-    f, parts, line = core.filter, dict(_parts(learnt)), core.sequencer.timeline
+    estimator, parts, line = core.filter, dict(_parts(learnt)), core.sequencer.timeline
     bias = parts.get(Part.GYROSCOPE_BIAS)
-    if isinstance(f, Mekf):  # its tracker gives all else at once
-        f.x[mekf.STATE_BIAS] = bias.values if bias else 0.0
+    if isinstance(estimator, Mekf):  # its tracker gives all else at once
+        estimator.x[mekf.STATE_BIAS] = bias.values if bias else 0.0
         return
-    if isinstance(f, Complementary):  # it takes a whole pose or none, and has no variances
-        x, y, z = bias.values if bias else f.level.bias
-        f.level.bias = x, y, z
+    if isinstance(estimator, Complementary):  # it takes a whole pose or none, and has no variances
+        x, y, z = bias.values if bias else estimator.level.bias
+        estimator.level.bias = x, y, z
         position, heading = parts.get(Part.POSITION), parts.get(Part.HEADING)
         if position is None or heading is None:
             return
         values, variances = (p[:2] + h for p, h in zip(position, heading, strict=True))
         parts = {Part.POSE: Belief(values, variances)}
     rows = [learnt_states.row_of(part, *belief) for part, belief in parts.items()]
-    if isinstance(f, Bank):
+    if isinstance(estimator, Bank):
         rows += learnt_states.scale_rows(core, learnt.scales, age)
         position = parts.get(Part.POSITION)
         if learnt.datum and learnt.localiser_map and position and Part.HEADING in parts:

@@ -58,17 +58,17 @@ def _scaled(core: Core) -> Iterator[tuple[str, range, float, float]]:
             yield each.label, range(first, first + 1), given, wheel.SCALE_STDDEV
 
 
-def take_scales(core: Core, a: Aiding) -> dict[str, Belief]:
+def take_scales(core: Core, aiding: Aiding) -> dict[str, Belief]:
     """Return each reading over the truth, and the variance of its relative error.
 
     That holds whatever the sensor's parameter is, which the user may change between runs.
     """
-    P, found = covariance(a.nav), {}
+    P, found = covariance(aiding.nav), {}
     for name, places, given, _ in _scaled(core):
         errors = [
-            (a.nav.x[i], P[i, i])
-            if (i := a.scales.states[which])
-            else (a.scales.values[which], a.scales.variances[which])
+            (aiding.nav.x[i], P[i, i])
+            if (i := aiding.scales.states[which])
+            else (aiding.scales.values[which], aiding.scales.variances[which])
             for which in places
         ]
         if given and all(variance > 0 for _, variance in errors):
@@ -90,10 +90,10 @@ def scale_rows(core: Core, scales: Mapping[str, Belief], age: float) -> Iterator
                 yield row
 
 
-def take_map(core: Core, a: Aiding) -> Belief | None:
+def take_map(core: Core, aiding: Aiding) -> Belief | None:
     """Return a localiser's map as `Learnt` has it, if it is known how that lies on the Earth."""
-    frame, nav = a.frame, a.nav
-    here = a.held.position if nav.observed.unaided else take(nav.x, POSITION)
+    frame, nav = aiding.frame, aiding.nav
+    here = aiding.held.position if nav.observed.unaided else take(nav.x, POSITION)
     if core.tangent is None:
         return None
     if frame.first and nav.observed.heading_known:
@@ -101,7 +101,7 @@ def take_map(core: Core, a: Aiding) -> Belief | None:
         P, block = covariance(nav), slice(frame.first, frame.first + 3)
         turn_variance = P[frame.first + local_map.TURN, frame.first + local_map.TURN]
         swing = turn_variance * norm(horizontal(sub(here, take(nav.x, block)))) ** 2
-        spread = add(add(variances(P, block), a.slow_variance), (swing, swing, 0.0))
+        spread = add(add(variances(P, block), aiding.slow_variance), (swing, swing, 0.0))
     elif frame.first == 0 and (expected := frame.expected).saved:  # the localiser has not spoken
         origin, turn, turn_variance = expected.origin, expected.turn, expected.turn_variance
         spread = local_map.expected_variance(expected, here)

@@ -124,6 +124,7 @@ _JUMP_UNITS = {
     Change.POSITION: "{}",
     Change.VELOCITY: "m/s",
     Change.MOTION: "m/s",
+    Change.IMU_NOISE: "m/s",
     Change.ATTITUDE: "°",
     Change.GYROSCOPE_BIAS: "°/s",
     Change.ACCELEROMETER_BIAS: "m/s²",

@@ -45,8 +45,8 @@ ROW = 23
 LOCAL_POSITION_STDDEV, LOCAL_YAW_STDDEV = protocol.DESCRIPTION, protocol.DESCRIPTION + 1
 PERIOD = protocol.DESCRIPTION + 2  # s, of the IMU
 ORIGIN = protocol.DESCRIPTION + 3  # s; the stamp at which the filter's clock reads zero
-PAGE = protocol.DESCRIPTION + 4  # of the journal, the last written
-TEST_RATIO = slice(PAGE + 1, PAGE + 1 + INPUTS)
+ENTRY = protocol.DESCRIPTION + 4  # of the journal, the last written
+TEST_RATIO = slice(ENTRY + 1, ENTRY + 1 + INPUTS)
 TESTED_AT = slice(TEST_RATIO.stop, TEST_RATIO.stop + INPUTS)  # s, on the clock of the stamps
 DESCRIPTION = TESTED_AT.stop
 
@@ -61,6 +61,7 @@ _SURE_SPEED = 0.3  # m/s
 _CATCH_UP_TIME = 0.05  # s, for what wheels or a camera have corrected; but no faster than...
 _CATCH_UP_SPEED = 0.5  # ...this many m/s, and as much again as the body moves...
 _CATCH_UP_RATE = 0.5  # ...and this many rad/s
+_DEBT_TIME = 2.0  # s; a correction of metres is taken up faster, by e in this time
 _SETTLING = 1.0  # s after the start, in which its tilt is simply the filter's
 
 
@@ -92,7 +93,10 @@ class Odometer(Record):
 @kernel
 def _advance(odom: Odometer, q: Quat, velocity: Vec3, rate: Vec3, dt: float) -> None:
     gain = smoothing(dt, _CATCH_UP_TIME)
-    shift = limited(scale(odom.shift, gain), (_CATCH_UP_SPEED + norm(velocity)) * dt)
+    shift = limited(
+        scale(odom.shift, gain),
+        (_CATCH_UP_SPEED + norm(velocity) + norm(odom.shift) / _DEBT_TIME) * dt,
+    )
     fastest = (_CATCH_UP_RATE + abs(odom.turn)) * dt
     turn = clip(gain * odom.turn, -fastest, fastest)
     odom.shift, odom.turn = sub(odom.shift, shift), odom.turn - turn
@@ -139,7 +143,7 @@ def _flat(q: Quat) -> Quat:
 
 
 @kernel
-def write_row(row: Array, odom: Odometer, c: Settings, stamp: int, motion: Motion) -> None:
+def write_row(row: Array, odom: Odometer, settings: Settings, stamp: int, motion: Motion) -> None:
     position, q, velocity, rate, force = motion
     if odom.age == 0 and odom.stamp == 0:  # take the filter's tilt, and keep any yaw there was
         turn = quaternion.yaw(odom.orientation) - quaternion.yaw(q)
@@ -148,7 +152,8 @@ def write_row(row: Array, odom: Odometer, c: Settings, stamp: int, motion: Motio
         _advance(odom, q, velocity, rate, (stamp - odom.stamp) * 1e-9)
     odom.stamp = stamp
     local_position, local_orientation = odom.position, odom.orientation
-    if c.two_d_mode:  # the state in map stays whole, since latitude and longitude need its height
+    # The state in map stays whole, since latitude and longitude need its height.
+    if settings.two_d_mode:
         local_position, local_orientation = horizontal(local_position), _flat(local_orientation)
     put(row, POSITION, position)
     put_quaternion(row, ORIENTATION, q)

@@ -106,11 +106,11 @@ def _patience(s: Stream) -> float:
 
 
 @kernel
-def _read(s: Stream, c: Settings, index: int, stamp: int, row: Array) -> None:
+def _read(s: Stream, settings: Settings, index: int, stamp: int, row: Array) -> None:
     """Move a sample to the first IMU's place, take it in, and take its bias off."""
     dt = clip((stamp - s.stamp) * 1e-9, 0.0, _patience(s)) if s.stamp else 0.0
     s.period += (dt - s.period) / MEMORY if s.period else dt
-    rate, arm = take(row, GYROSCOPE), sensor_of(c.inputs, index).arm
+    rate, arm = take(row, GYROSCOPE), sensor_of(settings.inputs, index).arm
     spin_up = scale(sub(rate, s.rate), 1 / (dt + STEP)) if s.stamp else ZERO
     s.rate = add_scaled(s.rate, spin_up, dt) if s.stamp else rate
     if row[sample.HAS_FORCE]:
@@ -171,14 +171,16 @@ def _is_silent(s: Stream, other: Stream) -> bool:
 
 
 @kernel
-def _is_better(imus: Imus, c: Settings, used: Stream, s: Stream) -> bool:
+def _is_better(imus: Imus, settings: Settings, used: Stream, s: Stream) -> bool:
     """Weigh an IMU that stands by against the latest sample of the one in use."""
     s.quiet += used.period
     if not (s.period and used.period) or _is_silent(s, used):
         s.agreed = 0.0
         return False
     chi_square, odds = _compare(imus, used, s)
-    if chi_square < _GATE and abs(used.stamp - s.stamp) * 1e-9 <= max(c.max_delay, FIRST_SILENCE):
+    if chi_square < _GATE and abs(used.stamp - s.stamp) * 1e-9 <= max(
+        settings.max_delay, FIRST_SILENCE
+    ):
         s.agreed = max(s.agreed, 0.0) + used.period
         s.odds -= smoothing(used.period, _MANOEUVRE) * s.odds
         if used.stuck == s.stuck:
@@ -197,7 +199,7 @@ def _is_better(imus: Imus, c: Settings, used: Stream, s: Stream) -> bool:
 
 
 @kernel
-def _choose(imus: Imus, clock: Clock, health: Health, c: Settings, index: int) -> int:
+def _choose(imus: Imus, clock: Clock, health: Health, settings: Settings, index: int) -> int:
     """Return the IMU that should be in use, now that this one has been heard."""
     s, used = stream_of(imus.streams, index), stream_of(imus.streams, clock.imu)
     best = clock.imu
@@ -206,7 +208,7 @@ def _choose(imus: Imus, clock: Clock, health: Health, c: Settings, index: int) -
         for other in range(INPUTS):
             if other != index and imus.heard >> other & 1:
                 rival = stream_of(imus.streams, other)
-                best = other if _is_better(imus, c, used, rival) else best
+                best = other if _is_better(imus, settings, used, rival) else best
                 if rival.agreed < -FIRST_SILENCE or (other < index and _is_silent(rival, used)):
                     count(health, other, Event.IMU_FAULT)
     elif s.proven >= -s.agreed:  # else it is badly mounted or broken, and worse than none
@@ -233,7 +235,7 @@ def take_any(
     clock: Clock,
     timeline: Timeline,
     health: Health,
-    c: Settings,
+    settings: Settings,
     index: int,
     stamp: int,
     row: Array,
@@ -244,21 +246,21 @@ def take_any(
     """
     s, first = stream_of(imus.streams, index), imus.kept
     imus.since = imus.since if stamp >= s.stamp else 0  # the clock has been set back
-    _read(s, c, index, stamp, row)
+    _read(s, settings, index, stamp, row)
     imus.heard, imus.kept = imus.heard | 1 << index | 1 << sample.IMU, first + 1
     imus.stamps[first % _KEPT], imus.inputs[first % _KEPT] = stamp, index
     copy_start(imus.rows[first % _KEPT], row, sample.WIDTH)
     count(health, index, Event.UNUSED)
-    best = _choose(imus, clock, health, c, index)
+    best = _choose(imus, clock, health, settings, index)
     if best != clock.imu:
         _hand_over(imus, clock, best)
         first = max(imus.kept - _KEPT, 0)
-    use_noise_of(c, best)
+    use_noise_of(settings, best)
     for entry in range(first, imus.kept):
         i = entry % _KEPT
         if imus.inputs[i] == best and imus.stamps[i] > imus.since:
             count_many(health, best, Event.UNUSED, -1)
             imus.rows[i, sample.SUSPECT] = imus.disputed
-            if not take_imu(clock, timeline, health, c, int(imus.stamps[i]), imus.rows[i]):
+            if not take_imu(clock, timeline, health, settings, int(imus.stamps[i]), imus.rows[i]):
                 return False
     return True

@@ -34,16 +34,16 @@ class Sequencer(Record):
 
 
 @kernel
-def _describe(sequencer: Sequencer, f: Record, c: Settings, row: Array) -> None:
+def _describe(sequencer: Sequencer, estimator: Record, settings: Settings, row: Array) -> None:
     row.fill(0.0)
     pose = row[protocol.POSE_COVARIANCE].reshape((6, 6))
     twist = row[protocol.VELOCITY_COVARIANCE].reshape((3, 3))
-    protocol.describe(f, c, row, pose, twist)
+    protocol.describe(estimator, settings, row, pose, twist)
     for i in range(6):
         sequencer.broken |= not pose[i, i] >= 0 or not twist[i // 2, i // 2] >= 0
     sequencer.broken |= not inner(row, row) < _SANE**2
     if not sequencer.broken:
-        health, origin = protocol.health(f), sequencer.timeline.origin
+        health, origin = protocol.health(estimator), sequencer.timeline.origin
         output.complete_description(
             row, pose, twist, sequencer.odom, health, origin, sequencer.admission.clock.period
         )
@@ -52,27 +52,27 @@ def _describe(sequencer: Sequencer, f: Record, c: Settings, row: Array) -> None:
 @kernel
 def _emit(
     sequencer: Sequencer,
-    f: Record,
-    c: Settings,
-    page: int,
+    estimator: Record,
+    settings: Settings,
+    entry: int,
     keys: Integers,
     rows: Array,
     descriptions: Array,
 ) -> None:
     stamp, sequencer.emitted, sequencer.owed = sequencer.owed, sequencer.owed, 0
-    if not protocol.ready(f):
+    if not protocol.ready(estimator):
         count(sequencer.admission.health, IMU, Event.BEFORE_START)
         return
     if not sequencer.described:
-        _describe(sequencer, f, c, descriptions[sequencer.descriptions])
-        descriptions[sequencer.descriptions, output.PAGE] = page
+        _describe(sequencer, estimator, settings, descriptions[sequencer.descriptions])
+        descriptions[sequencer.descriptions, output.ENTRY] = entry
         sequencer.descriptions += 1
         sequencer.described = True
-    motion = protocol.motion(f, c)
+    motion = protocol.motion(estimator, settings)
     sequencer.broken |= not norm(motion[0]) + norm(motion[2]) + abs(motion[1][3]) < _SANE
     if not sequencer.broken:
-        output.follow_path(sequencer.odom, stamp, protocol.path(f), motion)
-        output.write_row(rows[sequencer.rows], sequencer.odom, c, stamp, motion)
+        output.follow_path(sequencer.odom, stamp, protocol.path(estimator), motion)
+        output.write_row(rows[sequencer.rows], sequencer.odom, settings, stamp, motion)
         keys[sequencer.rows, 0], keys[sequencer.rows, 1] = stamp, sequencer.descriptions - 1
         clock = sequencer.admission.clock
         sequencer.rows += int(stamp > clock.muted)
@@ -91,15 +91,15 @@ def _follow_clock(sequencer: Sequencer) -> None:
 
 
 @kernel
-def _apply(sequencer: Sequencer, f: Record, c: Settings) -> None:
+def _apply(sequencer: Sequencer, estimator: Record, settings: Settings) -> None:
     """Give the filter the entry at the cursor, having moved it to that entry's time."""
     timeline = sequencer.timeline
     i = slot(timeline.cursor)
     stamp, index = int(timeline.stamps[i]), int(timeline.inputs[i])
-    if sensor_of(c.inputs, index).batched:
+    if sensor_of(settings.inputs, index).batched:
         protocol.aid(
-            f,
-            c,
+            estimator,
+            settings,
             index,
             timeline.values[i],
             float(timeline.leads[i]) + (stamp - timeline.now) * 1e-9,
@@ -117,24 +117,29 @@ def _apply(sequencer: Sequencer, f: Record, c: Settings) -> None:
                     (stamp - sequencer.emitted) * 1e-9,
                 )
                 sequencer.emitted = 0
-        protocol.sense(f, c, timeline.values[j], (int(timeline.stamps[j]) - timeline.sensed) * 1e-9)
+        protocol.sense(
+            estimator,
+            settings,
+            timeline.values[j],
+            (int(timeline.stamps[j]) - timeline.sensed) * 1e-9,
+        )
         timeline.sensed = int(timeline.stamps[j])
     if stamp > timeline.now:
-        protocol.advance(f, c, (stamp - timeline.now) * 1e-9)
+        protocol.advance(estimator, settings, (stamp - timeline.now) * 1e-9)
         timeline.now = stamp
     if index != IMU:
-        protocol.aid(f, c, index, timeline.values[i], 0.0)
+        protocol.aid(estimator, settings, index, timeline.values[i], 0.0)
     elif stamp > sequencer.emitted:
         sequencer.owed = stamp
 
 
 def run(
     sequencer: Sequencer,
-    f: Record,
-    c: Settings,
+    estimator: Record,
+    settings: Settings,
     memory: Array,
     snapshots: Array,
-    pages: Array,
+    history: Array,
     stamps: Integers,
     inputs: Integers,
     values: Array,
@@ -150,7 +155,7 @@ def run(
     admission, timeline = sequencer.admission, sequencer.timeline
     while True:
         if timeline.restore:
-            protocol.restore(f, memory, snapshots[timeline.restore - 1])
+            protocol.restore(estimator, memory, snapshots[timeline.restore - 1])
             timeline.restore, sequencer.odom.revised = 0, True
         if admission.clock.unshifted:
             _follow_clock(sequencer)
@@ -160,24 +165,32 @@ def run(
             crowded = backlog(timeline) > CAPACITY // 4 and stamp <= admission.clock.newest
             due = timeline.cursor < timeline.end and (stamp <= horizon or crowded)
             if sequencer.owed > 0 and (not due or stamp > sequencer.owed):
-                _emit(sequencer, f, c, journal.written(pages), keys, rows, descriptions)
+                _emit(
+                    sequencer,
+                    estimator,
+                    settings,
+                    journal.written(history),
+                    keys,
+                    rows,
+                    descriptions,
+                )
                 if sequencer.broken:
                     return number(Need.RESTART)
             if not due:
                 break
-            snapshot = due_snapshot(timeline, c.max_delay) if timeline.sensed > 0 else -1
+            snapshot = due_snapshot(timeline, settings.max_delay) if timeline.sensed > 0 else -1
             if snapshot >= 0:
-                protocol.save(f, memory, snapshots[snapshot])
-            _apply(sequencer, f, c)
+                protocol.save(estimator, memory, snapshots[snapshot])
+            _apply(sequencer, estimator, settings)
             timeline.cursor += 1
-            if protocol.settle(f, c, pages):
+            if protocol.settle(estimator, settings, history):
                 sequencer.described = False
         if sequencer.read == len(stamps):
             return number(Need.NOTHING)
         need = admit(
             admission,
             timeline,
-            c,
+            settings,
             int(stamps[sequencer.read]),
             int(inputs[sequencer.read]),
             values[sequencer.read],

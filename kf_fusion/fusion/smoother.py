@@ -52,13 +52,13 @@ class _Run(NamedTuple):
 class _Later(NamedTuple):
     """The first step of the run that follows."""
 
-    page: Array
+    entry: Array
     steps: _Steps
 
 
-def _split(pages: Array, n: int) -> tuple[Array, ...]:
+def _split(history: Array, n: int) -> tuple[Array, ...]:
     edges = np.cumsum([journal.HEADER, n + 1, n + 1, n * n, n * n])
-    _, before, after, *matrices = np.split(pages, edges, axis=1)
+    _, before, after, *matrices = np.split(history, edges, axis=1)
     return before, after, *(M.reshape(-1, n, n) for M in matrices)
 
 
@@ -77,26 +77,31 @@ def _difference(name: str, x: Array, reference: Array) -> Array:
     return error
 
 
-def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
+def _backward(name: str, n: int, history: Array, later: _Later | None) -> _Steps:
     """Smooth a run's steps. The result has one more, the later run's first, if there is one."""
-    count = len(pages)
+    count = len(history)
     if later is not None:
-        pages = np.vstack([pages, later.page])
-    before, after, P, F, P_after = _split(pages, n)
+        history = np.vstack([history, later.entry])
+    before, after, P, F, P_after = _split(history, n)
     scale = np.sqrt(np.einsum("kii->ki", P_after))[:, :, None]
     correlation = P_after / scale / scale.transpose(0, 2, 1) + _REGULARISATION * np.eye(n)
     G = (np.linalg.solve(correlation, F @ P / scale) / scale).transpose(0, 2, 1)
     update = _difference(name, before[1:], after[:-1])
-    existed = np.arange(n) < pages[:, journal.SIZE, None]  # a state that is added later is padding
+    # A state that is added later is padding.
+    existed = np.arange(n) < history[:, journal.SIZE, None]
     G *= existed[:, None, :]
 
-    time, turned = pages[:, journal.TIME].copy(), pages[:, journal.TURNED]
-    start, end, turn = np.zeros((len(pages), n)), np.zeros((len(pages), n)), np.zeros(len(pages))
-    change = np.zeros((len(pages), n, n))
+    time, turned = history[:, journal.TIME].copy(), history[:, journal.TURNED]
+    start, end, turn = (
+        np.zeros((len(history), n)),
+        np.zeros((len(history), n)),
+        np.zeros(len(history)),
+    )
+    change = np.zeros((len(history), n, n))
     if later is not None:
         _, _, start[-1], end[-1], change[-1], turn[-1] = later.steps
-    for k in range(min(count, len(pages) - 1) - 1, -1, -1):
-        if not pages[k + 1, journal.BROKEN]:
+    for k in range(min(count, len(history) - 1) - 1, -1, -1):
+        if not history[k + 1, journal.BROKEN]:
             end[k] = update[k] + start[k + 1]
             start[k] = G[k] @ end[k]
             change[k] = G[k] @ (P[k + 1] + change[k + 1] - P_after[k]) @ G[k].T
@@ -104,7 +109,7 @@ def _backward(name: str, n: int, pages: Array, later: _Later | None) -> _Steps:
             turn[k] = turn[k + 1]
             if turned[k + 1] != turned[k]:
                 turn[k] += turned[k + 1] - turned[k] + start[k + 1, state.YAW]
-    return _Steps(time, pages[:, journal.DURATION].copy(), start, end, change, turn)
+    return _Steps(time, history[:, journal.DURATION].copy(), start, end, change, turn)
 
 
 def _estimated_axes(facts: Array) -> Array:
@@ -178,22 +183,22 @@ def _correct_descriptions(
 def _smooth_run(
     core: Core, n: int, samples: Samples, later: _Later | None
 ) -> tuple[Estimates, _Later | None]:
-    core.pages = np.empty(
+    core.history = np.empty(
         (
             3 * (len(samples) + timeline.backlog(core.sequencer.timeline)) + 2 * FIRST_TICKS,
-            journal.page_width(n),
+            journal.entry_width(n),
         )
     )
-    core.pages[0, 0], core.pages[0, journal.SIZE], core.sequencer.described = 0, n, False
+    core.history[0, 0], core.history[0, journal.SIZE], core.sequencer.described = 0, n, False
     inputs = number_inputs(core, samples.roles, samples.extras)
     keys, rows, descriptions = core.run(samples.stamps, inputs, samples.values)
-    pages = core.pages[1 : journal.written(core.pages) + 1]
-    if len(pages) or later is not None:
-        steps = _backward(core.name, n, pages, later)
-        if len(pages):
-            later = _Later(pages[0].copy(), _Steps(*(np.copy(part[0]) for part in steps)))
-        step = np.minimum(descriptions[:, output.PAGE].astype(int), len(steps.time) - 1)
-        facts, k = descriptions[:, : output.PAGE][keys[:, 1]], step[keys[:, 1]]
+    history = core.history[1 : journal.written(core.history) + 1]
+    if len(history) or later is not None:
+        steps = _backward(core.name, n, history, later)
+        if len(history):
+            later = _Later(history[0].copy(), _Steps(*(np.copy(part[0]) for part in steps)))
+        step = np.minimum(descriptions[:, output.ENTRY].astype(int), len(steps.time) - 1)
+        facts, k = descriptions[:, : output.ENTRY][keys[:, 1]], step[keys[:, 1]]
         remaining = (steps.time[k] - (keys[:, 0] * 1e-9 - facts[:, output.ORIGIN])) / np.maximum(
             steps.duration[k], 1e-9
         )
@@ -227,9 +232,14 @@ class Smoother:
                 lineage.mark(self._core.filter)
             checkpoint = copy.deepcopy(self._core, shared)
             odom = parts_of(self._engine.feed(run))[1][:, output.LOCAL_POSE].copy()
-            f = self._core.filter
+            estimator = self._core.filter
             self._runs.append(
-                _Run(checkpoint, run, lineage.branches(f) if isinstance(f, Bank) else [], odom)
+                _Run(
+                    checkpoint,
+                    run,
+                    lineage.branches(estimator) if isinstance(estimator, Bank) else [],
+                    odom,
+                )
             )
 
     def finish(self, progress: Callable[[int], object] = int) -> Iterator[Estimates]:

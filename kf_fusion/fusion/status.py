@@ -26,9 +26,6 @@ _TRANSFORM_PATIENCE = 2.0  # s of data; /tf_static may come after the first samp
 _STEADY_LEAD = 0.25  # s ahead of the IMU, on average, which its own delay does not explain
 _MANY = 20  # samples, before a share or an average is believed
 _TOO_MANY = 0.5  # the share of outliers that is no longer bad luck
-# Times the least size in the table. The filter's own errors in a hard manoeuvre reach as far, so a
-# smaller jump, or a smaller fault that has ended, is only a note.
-_GROSS_JUMP, _GROSS_FAULT = 3.0, 1.5
 _LASTING = 1.0  # s; a shorter fault is a few outliers
 _SIMULATOR_START = (
     "a few samples stamped zero are dropped, as a simulator sends before its clock runs"
@@ -42,6 +39,7 @@ _NO_IMU = "the robot has no IMU, so the estimate rests on the other inputs"
 # For each jump that blames an instrument: what shows that there is none, and the words for then.
 _INERTIAL = {
     Change.VELOCITY: (Event.NO_FORCE, "the velocity changed abruptly"),
+    Change.IMU_NOISE: (Event.NO_FORCE, "the velocity changed abruptly"),
     Change.MOTION: (Event.NO_FORCE, "the velocity changed abruptly"),
     Change.ACCELEROMETER_BIAS: (Event.NO_FORCE, "the acceleration changed abruptly"),
     Change.ATTITUDE: (Event.NO_RATE, "the attitude changed abruptly"),
@@ -175,8 +173,10 @@ def may_be_quiet(core: Core, each: Input, spoke_at: Transform) -> bool:
 
 def is_doubted(core: Core, index: int) -> bool:
     """Tell whether an input is held to have a fault that has not ended."""
-    f = core.filter
-    return isinstance(f, Bank) and evidence.is_doubted(leader(f).aiding.faults, index)
+    estimator = core.filter
+    return isinstance(estimator, Bank) and evidence.is_doubted(
+        leader(estimator).aiding.faults, index
+    )
 
 
 def has_imu(core: Core) -> bool:
@@ -209,16 +209,15 @@ def _last_jump(core: Core, index: int, count: int) -> Problem:
     health, origin = protocol.health(core.filter), core.sequencer.timeline.origin * 1e-9
     jump, began, outcome = _jump_of(core, index), health.jump_at[index], ""
     label, size = core.inputs[index].label, health.sizes[index, Event.DOUBTED]
-    if not jump.lasts:  # one with an event of its own is told of under that name
-        matters = jump.event == Event.DOUBTED and jump.change != Change.POSITION
-        matters = matters and size > _GROSS_JUMP * jump.least
+    if not jump.lasts:  # it is mended, and one that asks for a cure has an event of its own
+        matters = False
     elif is_doubted(core, index):
         outcome += "; that has not ended"
         matters = core.sequencer.timeline.now * 1e-9 - origin - began >= _LASTING
     else:
         lasted = max(health.jump_ended_at[index] - began, 0.0)
         outcome += f"; that ended after {lasted:.1f} s"
-        matters = lasted >= _LASTING and size > _GROSS_FAULT * jump.least
+        matters = lasted >= _LASTING
     matters = matters and (index != Role.IMU or has_imu(core))  # else nothing has failed
     words = messages.jump_in_words(jump, Quantity(health.jump_quantity[index]), size)
     problem = messages.explain(

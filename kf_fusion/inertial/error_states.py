@@ -28,3 +28,6 @@ class ErrorState(NamedTuple):
     # The first core state, if these are a place or a direction in map that shares its noise. Such
     # a clone has to be set anew whenever the estimate's `epoch` changes.
     clone_of: int = -1
+    # Above zero for an error that most robots do not have: how much of it other errors can mimic.
+    # See `dormant`.
+    mimicked: float = 0.0

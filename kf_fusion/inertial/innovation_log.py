@@ -18,7 +18,7 @@ VARIANCE = slice(5, 8)  # the diagonal of S, or zero for a component that is not
 class InnovationLog(Record):
     """A ring, which a reader empties before it wraps. A late sample logs again what follows it."""
 
-    enabled: bool
+    calibrating: bool  # also widens the gates and keeps the bank to one copy, so that all is logged
     written: int
     rows: Array = array(ROWS, VARIANCE.stop)
 

@@ -11,13 +11,14 @@ from kf_fusion.geometry.quaternion import unrotate
 from kf_fusion.geometry.vector import Vec3, add, take, variances
 from kf_fusion.inertial.health import Health
 from kf_fusion.inertial.observed import FRESH, Observed
-from kf_fusion.inertial.state import CAPACITY, GYROSCOPE_BIAS, VELOCITY, attitude
+from kf_fusion.inertial.state import CAPACITY, CORE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 from kf_fusion.kalman import steps
 
 # Standard deviations at the start.
 TILT_STDDEV = 0.3  # rad; one accelerometer sample, taken in motion
 GYROSCOPE_BIAS_STDDEV = 0.01  # rad/s; most MEMS gyroscopes, as their drivers publish them
+MEAN_TIME = 2.0  # s, or a few strides, over which `mean_force` and `mean_up` are taken
 RAW_BIAS_STDDEV = 0.05  # rad/s; the others, once they have given themselves away
 ACCELEROMETER_BIAS_STDDEV = 0.07  # m/s²; 10 mg
 SPEED_STDDEV = 1.0  # m/s; a hand or a walker. A source of velocity replaces it.
@@ -37,11 +38,16 @@ class Navigation(Record):
     integrals: Integers = array(CAPACITY, dtype=np.int64)  # the state that each is the rate of
     pending_noise: Array = array(CAPACITY)  # variances that the next step adds
     inflation: Array = array(CAPACITY)  # variances added since the last step
+    unlearnt: Array = array(CAPACITY)  # the mean square of a dormant state, which P leaves out
+    # Leaky sums of each state's corrections, and of the variance that they should have.
+    corrections: Array = array(CORE)
+    correction_variances: Array = array(CORE)
     noise_factor: float  # on the IMU's noise, from the innovations
+    excess_noise: float  # (m/s²)²/Hz that a misbehaving IMU has beyond that, and that dies away
     site: Site
     health: Health
     observed: Observed
-    speaker: int  # the input whose sample is being fused, or the IMU for none
+    current_input: int  # the input whose sample is being fused, or the IMU for none
 
     time: float  # s since the first sample
     period: float  # s, of the IMU
@@ -56,10 +62,11 @@ class Navigation(Record):
     smooth_rate: Vec3
     smooth_force: Vec3
     manoeuvre: float  # its mean square over the last second
+    mean_force: Vec3  # in base axes, over the last seconds
     mean_up: Vec3  # the vertical in base axes, over the last seconds
 
     # Sums since the start, whose differences are of use.
-    gained: Vec3  # the velocity in base axes that the IMU alone has added
+    imu_delta_v: Vec3  # the velocity in base axes that the IMU alone has added
     travel: Vec3  # the displacement in map that it has added
     reading_total: float  # the gyroscope's reading about z
     odom_shift: Vec3  # corrections that odom is to take up, in base axes
@@ -72,10 +79,11 @@ class Navigation(Record):
     turned: float  # rad by which resets have turned the heading
     scales: int  # the first of the gyroscope's and the accelerometer's scale errors, or zero
     usual_force: Vec3  # in base axes, when those were added
-    trail: int  # the first of the states of `inertial.trail`, or zero
-    trail_at: float
+    delayed: int  # the first of the states of `inertial.delayed_position`, or zero
+    delayed_at: float
     keeps_past: bool
     raw_gyroscope: bool  # its bias has outgrown the usual prior
+    losses: int  # counts the times that it has been lost
     epoch: int  # counts the resets of position and attitude, from 1
     was_reset: bool  # x and P were edited directly since the last step
 
@@ -131,18 +139,6 @@ def earth_rate(nav: Navigation) -> Vec3:
 
 
 @kernel
-def without_prior(nav: Navigation, i: int) -> tuple[float, float]:
-    """Return what the measurements alone say of a constant: its value, and their information."""
-    variance = float(covariance(nav)[i, i])
-    information = 1 / variance - 1 / nav.first_variances[i]
-    return (
-        (float(nav.x[i]) / (variance * information), information)
-        if information > 1e-6
-        else (0.0, 0.0)
-    )
-
-
-@kernel
 def owe_odom(nav: Navigation, shift: Vec3, turn: float) -> None:
     """Have odom take up a correction, given in map."""
     nav.odom_shift = add(nav.odom_shift, unrotate(attitude(nav.x), shift))
@@ -167,4 +163,9 @@ def set_noise_factor(nav: Navigation, value: float) -> None:
 
 @kernel
 def select_input(nav: Navigation, index: int) -> None:
-    nav.speaker = index
+    nav.current_input = index
+
+
+@kernel
+def add_excess_noise(nav: Navigation, squared_density: float) -> None:
+    nav.excess_noise += squared_density

@@ -19,12 +19,13 @@ from kf_fusion.geometry.vector import (
     norm,
     sandwich,
     scale,
+    smoothing,
     take,
     thrice,
 )
 from kf_fusion.inertial.imu import Imu
 from kf_fusion.inertial.motion import Increment, projection
-from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.navigation import Navigation, measured_in_map
 from kf_fusion.inertial.observed import FRESH
 from kf_fusion.inertial.settings import Settings
 from kf_fusion.inertial.state import (
@@ -51,6 +52,9 @@ _GYROSCOPE_BLAME = 0.3  # the power of the innovations' noise factor that the gy
 # A consumer part's noise, and what vibration adds, is partly a bias, which changes
 # over about this long.
 _WANDER_TIME = 25.0  # s
+_EXCESS_TIME = 2.0  # s in which an IMU that has misbehaved is trusted again, by e
+_EXCESS_TURNING = 0.003  # (rad/s per m/s²)²; a tilt that errs so for two seconds does as much harm
+_EXCESS_BIAS = 0.3  # 1/s²; an error that lasts those two seconds is a bias
 # How fast a vehicle's motion may change unseen while the IMU is silent.
 _UNSEEN_ANGULAR_ACCELERATION = 0.3  # rad/s²
 _UNSEEN_JERK = 3.0  # m/s³
@@ -65,9 +69,9 @@ _GROUND_TILT = 0.02  # rad/m·√s by which the ground's slope changes
 
 
 @kernel
-def imu_grade(c: Settings) -> float:
+def imu_grade(settings: Settings) -> float:
     """Return the share of a consumer part's errors of calibration that the IMU is taken to have."""
-    return min(1.0, c.gyroscope_noise_density / _CONSUMER_GYROSCOPE_DENSITY)
+    return min(1.0, settings.gyroscope_noise_density / _CONSUMER_GYROSCOPE_DENSITY)
 
 
 @kernel
@@ -93,15 +97,15 @@ def _without_gyroscope(nav: Navigation) -> Vec3:
 
 
 @kernel
-def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Array:
+def process_noise(nav: Navigation, imu: Imu, settings: Settings, step: Increment) -> Array:
     """Return Q, in error coordinates, for a step. Uses up `nav.pending_noise`."""
     Q, T = np.zeros((nav.size, nav.size)), step.duration
-    sigma_g, sigma_a = c.gyroscope_noise_density, c.accelerometer_noise_density
+    sigma_g, sigma_a = settings.gyroscope_noise_density, settings.accelerometer_noise_density
     turning, pushing = thrice(sigma_g**2), thrice(sigma_a**2)
     grade = swing = push = 0.0
     calm, boost = min(nav.noise_factor, 1.0), max(nav.noise_factor, 1.0)
-    if c.adaptive:
-        grade = imu_grade(c) ** 2
+    if settings.adaptive:
+        grade = imu_grade(settings) ** 2
         error = _UNCHECKED_SCALE_NOISE if nav.observed.unaided else _GYROSCOPE_SCALE_NOISE
         swing = grade * error**2 * dot(nav.rate, nav.rate) * nav.noise_factor
         push = grade * _ACCELEROMETER_SCALE_NOISE**2 * dot(nav.acceleration, nav.acceleration)
@@ -113,8 +117,10 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
         )
     wander = grade / _WANDER_TIME**2
     drift = ZERO if nav.observed.dead_reckoning else scale(turning, wander)
-    _add_bias_walk(Q, GYROSCOPE_BIAS, c.gyroscope_random_walk, drift, T)
-    _add_bias_walk(Q, ACCELEROMETER_BIAS, c.accelerometer_random_walk, scale(pushing, wander), T)
+    _add_bias_walk(Q, GYROSCOPE_BIAS, settings.gyroscope_random_walk, drift, T)
+    _add_bias_walk(
+        Q, ACCELEROMETER_BIAS, settings.accelerometer_random_walk, scale(pushing, wander), T
+    )
     gyroscope = diagonal(add(turning, thrice(swing)))
     accelerometer = diagonal(add(pushing, thrice(push)))
     R = matrix(attitude(nav.x))
@@ -131,6 +137,19 @@ def process_noise(nav: Navigation, imu: Imu, c: Settings, step: Increment) -> Ar
     add_block(Q, POSITION, VELOCITY, force_noise, boosted * T / 2)
     add_block(Q, VELOCITY, POSITION, force_noise, boosted * T / 2)
     add_block(Q, POSITION, POSITION, force_noise, boosted * T * T / 3)
+    if nav.excess_noise > 0:
+        add_block(Q, VELOCITY, VELOCITY, IDENTITY, nav.excess_noise * T)
+        add_block(
+            Q,
+            ATTITUDE,
+            ATTITUDE,
+            diagonal((1.0, 1.0, 1.0 * measured_in_map(nav))),
+            _EXCESS_TURNING * nav.excess_noise * T,
+        )
+        add_block(
+            Q, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS, IDENTITY, _EXCESS_BIAS * nav.excess_noise * T
+        )
+        nav.excess_noise *= (1 - smoothing(T, _EXCESS_TIME)) * (nav.excess_noise > sigma_a**2)
     if imu.gap > 0:
         unseen = imu.gap**2 / 2
         turn = unseen**2 * (_UNSEEN_ANGULAR_ACCELERATION**2 + dot(nav.rate, nav.rate))

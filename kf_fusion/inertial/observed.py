@@ -44,6 +44,7 @@ class Observed(Record):
     # When each was last fused, on the filter's clock.
     map_motion_at: float  # position or velocity in map
     body_motion_at: float  # velocity or displacement in the body's frame
+    displacement_at: float  # the second of those
     motion_input: int  # the last to have measured horizontal motion in any way
     motion_at: float
     other_input: int  # the one before it
@@ -76,7 +77,7 @@ class Observed(Record):
 @kernel
 def begin_unobserved(observed: Observed) -> None:
     observed.map_motion_at = observed.body_motion_at = observed.height_at = NEVER
-    observed.position_at = observed.geodetic_at = NEVER
+    observed.position_at = observed.geodetic_at = observed.displacement_at = NEVER
     observed.climb_at = observed.frozen_at = observed.motion_at = observed.other_motion_at = NEVER
     observed.unaided = True
 
@@ -99,6 +100,9 @@ def note(observed: Observed, what: Observable, time: float, believed: bool) -> N
     if is_relative(what):
         observed.body_motion_at = time
         observed.dead_reckoning = what == Observable.RECKONED_VELOCITY
+        observed.displacement_at = (
+            time if what == Observable.DISPLACEMENT else observed.displacement_at
+        )
     elif what == Observable.POSITION or (what == Observable.VELOCITY and believed):
         observed.map_motion_at = time
     elif what == Observable.HEIGHT:

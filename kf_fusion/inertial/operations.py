@@ -13,6 +13,8 @@ from kf_fusion.jit.kernels import Array, kernel, number
 from kf_fusion.kalman.matrix import add_product, copy_start, transposed
 from kf_fusion.kalman.steps import reset_variance, transform_rows
 
+DORMANT_SHARE = 0.003  # of its σ, which a state has until it shows
+
 
 @kernel
 def _resize(nav: Navigation, size: int) -> None:
@@ -37,7 +39,10 @@ def add_states(nav: Navigation, declared: ErrorState, share: float = 1.0) -> int
     first, stddev = nav.size, share * declared.stddev
     _resize(nav, first + declared.size)
     for i in range(first, nav.size):
-        _define(nav, i, stddev, share * declared.walk, declared.kind)
+        if declared.mimicked > 0:
+            _define(nav, i, DORMANT_SHARE * stddev, 0.0, declared.kind)
+        else:
+            _define(nav, i, stddev, share * declared.walk, declared.kind)
         if declared.time_constant > 0:
             nav.decay_rates[i] = 1 / declared.time_constant
             nav.walks[i] = 2 * stddev**2 * nav.decay_rates[i]
@@ -182,3 +187,11 @@ def take_reset(nav: Navigation) -> bool:
     """Tell whether the state has been edited since this was last asked."""
     was_reset, nav.was_reset = nav.was_reset, False
     return was_reset
+
+
+@kernel
+def exchange(nav: Navigation, G: Array, amount: float) -> None:
+    """Move the mean by an amount along the one row of G, and be that much less sure along it."""
+    plus(nav.x, G[0] * amount, nav.x)
+    add_uncertainty(nav, G, amount**2)
+    note_reset(nav, False)

@@ -10,6 +10,7 @@ from kf_fusion.geometry.quaternion import Quat
 from kf_fusion.geometry.vector import (
     IDENTITY,
     UP,
+    ZERO,
     Vec3,
     add,
     add_block,
@@ -33,10 +34,19 @@ from kf_fusion.inertial.navigation import (
     covariance,
     measured_in_body,
     measured_in_map,
+    variance_of,
     variances_of,
 )
 from kf_fusion.inertial.observed import begin_unobserved
-from kf_fusion.inertial.operations import add_noise, note_reset, reset_block, reset_state, revise
+from kf_fusion.inertial.operations import (
+    add_noise,
+    forget,
+    note_reset,
+    reset_block,
+    reset_state,
+    revise,
+    set_walk,
+)
 from kf_fusion.inertial.state import (
     ACCELEROMETER_BIAS,
     ATTITUDE,
@@ -58,6 +68,8 @@ from kf_fusion.kalman.steps import transform_rows
 _CALM_TILT_STDDEV = 0.1  # rad; from a sample that shows plain gravity and no turning
 _CALM_TIME = 1.0  # s; a turn at 0.1 rad/s and 10 m/s leans the force by 0.1 rad
 _GRAVITY_STDDEV = 0.02  # m/s²; from pole to equator
+_LOST_TILT_STDDEV = 0.2  # rad; a vehicle's acceleration leans the force about so far
+_RESTED_BIAS_STDDEV = 0.002  # rad/s by which a bias may have drifted since it was last measured
 _UNLEARNT = 0.5  # of its first standard deviation; a bias so unsure is little more than its prior
 _LINEAR = 0.3  # rad; the largest error of attitude that can be linearised
 
@@ -201,3 +213,30 @@ def move_to_site(nav: Navigation, site: Site) -> None:
         nav.x[vertical] = -site.gravity
         reset_state(nav, vertical, DEFLECTION_STDDEV**2)
     copy_site(nav.site, site)
+
+
+@kernel
+def start_over(nav: Navigation, distance: float, speed: float) -> None:
+    """Give a lost estimate its priors back. It keeps its place, which is off by about so much."""
+    force = add(nav.recent_acceleration, (0.0, 0.0, STANDARD_GRAVITY))
+    relevel(nav, force, _LOST_TILT_STDDEV**2)
+    nav.recent_acceleration = nav.smooth_acceleration = ZERO
+    nav.mean_up = quaternion.matrix(attitude(nav.x))[2]
+    reset_block(nav, POSITION, max(variances_of(nav, POSITION)) + distance**2)
+    reset_block(nav, VELOCITY, (SPEED_STDDEV + speed) ** 2)
+    reset_state(nav, YAW, variance_of(nav, YAW))
+    put(nav.x, GYROSCOPE_BIAS, nav.rest_bias)
+    reset_block(
+        nav, GYROSCOPE_BIAS, (_RESTED_BIAS_STDDEV if nav.rested_at else GYROSCOPE_BIAS_STDDEV) ** 2
+    )
+    put(nav.x, ACCELEROMETER_BIAS, ZERO)
+    reset_block(nav, ACCELEROMETER_BIAS, ACCELEROMETER_BIAS_STDDEV**2)
+    for i in range(CORE, nav.size):
+        if int(nav.kinds[i]) == Kind.CALIBRATION:
+            forget(nav, i, 1)
+    if nav.scales:  # the gyroscope's are dormant again
+        set_walk(nav, slice(nav.scales, nav.scales + 3), 0.0)
+    nav.noise_factor, nav.excess_noise = 1.0, 0.0
+    nav.corrections.fill(0.0)
+    nav.observed.heading_known = nav.observed.compass_distrusted = False
+    nav.losses += 1

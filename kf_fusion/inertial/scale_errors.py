@@ -10,19 +10,23 @@ import numpy as np
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
 from kf_fusion.geometry.vector import scale
+from kf_fusion.inertial import dormant
 from kf_fusion.inertial.error_states import ErrorState, Kind
-from kf_fusion.inertial.navigation import Navigation, without_prior
-from kf_fusion.inertial.operations import add_states, reset_state, revise
+from kf_fusion.inertial.navigation import Navigation
+from kf_fusion.inertial.operations import add_states, reset_state
 from kf_fusion.inertial.state import attitude
 from kf_fusion.jit.dispatch import INPUTS
 from kf_fusion.jit.kernels import Array, Integers, Record, array, kernel, record
 
 SCALE_STDDEV = 0.01  # of a consumer MEMS part, before any calibration
-_CALIBRATED_STDDEV = 3e-4  # a gyroscope is taken to be this good until it shows otherwise...
-_EVIDENT = 3.0  # ...by so many sigmas
 SCALE_WALK = 2e-5  # 1/√s; a tenth of a percent an hour, as it warms
 GYROSCOPE_SCALE = ErrorState(
-    "the gyroscope's scale errors", _CALIBRATED_STDDEV, kind=Kind.CALIBRATION, size=3
+    "the gyroscope's scale errors",
+    SCALE_STDDEV,
+    SCALE_WALK,
+    kind=Kind.CALIBRATION,
+    size=3,
+    mimicked=0.003,
 )
 ACCELEROMETER_SCALE = ErrorState(
     "the accelerometer's scale errors", SCALE_STDDEV, SCALE_WALK, kind=Kind.CALIBRATION, size=3
@@ -45,12 +49,12 @@ def adopt(scales: Scales, which: int, nav: Navigation, state: int) -> None:
     """Say which state holds a scale error, and start it from an earlier run's if there is one."""
     scales.states[which] = state
     # A gyroscope that had shown no error is still taken to be calibrated.
-    shown = which >= OF_ACCELEROMETER or abs(scales.values[which]) > _EVIDENT * _CALIBRATED_STDDEV
+    shown = which >= OF_ACCELEROMETER or abs(scales.values[which]) > GYROSCOPE_SCALE.mimicked
     if state and shown and scales.variances[which] > 0:
         nav.x[state] = scales.values[which]
         reset_state(nav, state, float(scales.variances[which]))
         if nav.walks[state] == 0:
-            nav.walks[state] = SCALE_WALK**2
+            nav.walks[state], nav.unlearnt[state] = SCALE_WALK**2, 0.0
 
 
 @kernel
@@ -71,11 +75,7 @@ def add_scale_errors(scales: Scales, nav: Navigation, grade: float) -> None:
 
 
 @kernel
-def review_scale_errors(nav: Navigation) -> None:
-    """Widen the prior of a gyroscope's scale error, in hindsight, once there evidently is one."""
+def review_scale_errors(nav: Navigation, grade: float) -> None:
     for i in range(nav.scales, nav.scales + 3):
-        value, information = without_prior(nav, i) if nav.walks[i] == 0 else (0.0, 0.0)
-        if value**2 * information > _EVIDENT**2 and abs(value) > SCALE_STDDEV / 3:
-            variance = 1 / (information + 1 / SCALE_STDDEV**2)
-            revise(nav, i, value * information * variance, variance)
-            nav.walks[i] = SCALE_WALK**2
+        if dormant.is_dormant(nav, i):
+            dormant.review(nav, i, GYROSCOPE_SCALE, grade, -1.0)

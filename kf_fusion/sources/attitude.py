@@ -91,7 +91,7 @@ def _jacobian(model: Attitude, x: Array, H: Array) -> None:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     measured = take_quaternion(row, QUATERNION)
     if not is_rotation(measured):
         return Event.INVALID
@@ -103,19 +103,19 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _follows_another(sensor: Sensor, nav: Navigation, c: Settings) -> bool:
+def _follows_another(sensor: Sensor, nav: Navigation, settings: Settings) -> bool:
     """Tell whether an earlier input of this role has been fused, and so defines the base's axes."""
     for index in range(sensor.index):
         fused = nav.health.counts[index, number(Event.FUSED)] > 0
-        if fused and sensor_of(c.inputs, index).role == sensor.role:
+        if fused and sensor_of(settings.inputs, index).role == sensor.role:
             return True
     return False
 
 
 @kernel
-def fuse(tracker: Tracker, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, measured, stddev = a.nav, take_quaternion(row, QUATERNION), take(row, STDDEV)
-    if not tracker.first and _follows_another(config.sensor, nav, c):
+def fuse(tracker: Tracker, config: Config, aiding: Aiding, settings: Settings, row: Array) -> None:
+    nav, measured, stddev = aiding.nav, take_quaternion(row, QUATERNION), take(row, STDDEV)
+    if not tracker.first and _follows_another(config.sensor, nav, settings):
         tracker.first, tracker.acquired = add_states(nav, ALIGNMENT), True
     if not tracker.acquired:
         rotate_solution(nav, multiply(measured, conjugate(attitude(nav.x))))
@@ -123,7 +123,9 @@ def fuse(tracker: Tracker, config: Config, a: Aiding, c: Settings, row: Array) -
         note(nav.observed, Observable.ATTITUDE, nav.time, True)
         tracker.acquired = True
     model = Attitude(measured, config.sensor.mounting, tracker.first)
-    observe(a, c, tracker.noise, _OBSERVATION, model, Errors(squares(stddev), ZERO, 0.0))
+    observe(
+        aiding, settings, tracker.noise, _OBSERVATION, model, Errors(squares(stddev), ZERO, 0.0)
+    )
 
 
 # fmt: off

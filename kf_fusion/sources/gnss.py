@@ -76,59 +76,63 @@ def has_altitude(row: Array) -> bool:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     found, index = verdict(config.accept_unknown_status, row), config.sensor.index
     if found != OK:
         return found
     latitude, longitude, altitude = take(row, sample.VALUE)
-    if norm(sub(ecef(latitude, longitude, 0.0), c.place)) > _SITE_RADIUS:
+    if norm(sub(ecef(latitude, longitude, 0.0), settings.place)) > _SITE_RADIUS:
         return Event.ELSEWHERE
     default = scale((1.0, 1.0, VERTICAL_DILUTION), config.sensor.stddev)
     east, north, up = usable_variances(health, index, row, default, _LEAST_STDDEV)
     if has_altitude(row):
-        config.height = altitude - c.altitude
+        config.height = altitude - settings.altitude
     else:
         count(health, index, Event.NO_ALTITUDE)
-        altitude, up = c.altitude + config.height, 0.0
-    position = rotate(c.map_from_ecef, sub(ecef(latitude, longitude, altitude), c.origin))
-    map_from_enu = multiply(c.map_from_ecef, ecef_from_enu(latitude, longitude))
-    put(row, CURVATURE, quaternion.between(about_vertical(-c.map_yaw), map_from_enu))
-    put_in_map(row, c, position, (east, north, up))
+        altitude, up = settings.altitude + config.height, 0.0
+    position = rotate(
+        settings.map_from_ecef, sub(ecef(latitude, longitude, altitude), settings.origin)
+    )
+    map_from_enu = multiply(settings.map_from_ecef, ecef_from_enu(latitude, longitude))
+    put(row, CURVATURE, quaternion.between(about_vertical(-settings.map_yaw), map_from_enu))
+    put_in_map(row, settings, position, (east, north, up))
     return OK
 
 
 @kernel
-def _leave_local_map(a: Aiding, c: Settings, sensor: Sensor, row: Array) -> None:
+def _leave_local_map(aiding: Aiding, settings: Settings, sensor: Sensor, row: Array) -> None:
     """At the first fix, what the filter has had from a localiser becomes a map of its own.
 
     It has one already if an earlier run placed it, and the fix may show that to be wrong.
     """
-    nav, oriented = a.nav, a.nav.observed.heading_known
+    nav, oriented = aiding.nav, aiding.nav.observed.heading_known
     variance, yaw_variance = variance_of(nav, POSITION.start), variance_of(nav, YAW)
     error = residual(Position(take(row, sample.VALUE), sensor.arm), nav.x)
-    if local_map.is_as_expected(a.frame, c, nav, error, row[sample.VARIANCE.start]):
-        if a.frame.first == 0:
-            local_map.begin_as_expected(a.frame, nav, c)
+    if local_map.is_as_expected(aiding.frame, settings, nav, error, row[sample.VARIANCE.start]):
+        if aiding.frame.first == 0:
+            local_map.begin_as_expected(aiding.frame, nav, settings)
     else:
-        if a.frame.first == 0:
+        if aiding.frame.first == 0:
             local_map.begin(
-                a.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
+                aiding.frame, nav, take(nav.x, POSITION), attitude(nav.x), variance, yaw_variance
             )
         lose_pose(nav.observed)
-        shared.forget_course(a)
-    a.frame.oriented, a.frame.unchecked = oriented, False
+        shared.forget_course(aiding)
+    aiding.frame.oriented, aiding.frame.unchecked = oriented, False
     set_own_north(nav.observed, False)
 
 
 @kernel
-def fuse(receiver: Receiver, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav = a.nav
-    move_to_site(nav, c.site)
-    if a.frame.unchecked or (nav.observed.localised and a.frame.first == 0):
-        _leave_local_map(a, c, config.sensor, row)
-    a.curvature = take(row, CURVATURE)
+def fuse(
+    receiver: Receiver, config: Config, aiding: Aiding, settings: Settings, row: Array
+) -> None:
+    nav = aiding.nav
+    move_to_site(nav, settings.site)
+    if aiding.frame.unchecked or (nav.observed.localised and aiding.frame.first == 0):
+        _leave_local_map(aiding, settings, config.sensor, row)
+    aiding.curvature = take(row, CURVATURE)
     upgraded, receiver.status = row[STATUS] > receiver.status, float(row[STATUS])
-    if position_fix.fuse(receiver.fix, config.sensor, a, c, row, upgraded, 0):
+    if position_fix.fuse(receiver.fix, config.sensor, aiding, settings, row, upgraded, 0):
         note_frame(nav.observed, True, nav.time)
 
 
@@ -152,7 +156,7 @@ SOURCE = Source(
         Jump("the fixes jumped", Change.OFFSET, 1e-2, 1.0, 1e7, lasts=10.0),
         Jump("the fixes ran away", Change.DRIFT, 2e-3, 1.0, 100.0, lasts=7.0, walk=0.02, when=When.ACCOMPANIED, drags=True),
         Jump("the fixes began to scatter", Change.SCATTER, 1e-3, 1.0, 1e7),
-        Jump("the fixes stepped a little", Change.POSITION, 1e-2, 0.05, 0.3),
+        Jump("the fixes stepped", Change.POSITION, 1e-2, 0.05, 0.3),
         Jump("the fixes moved for good", Change.POSE, 4e-4, 0.05, 1e7, Event.LOCK_OUT),
     ),
 )

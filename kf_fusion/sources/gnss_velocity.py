@@ -42,7 +42,7 @@ from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import Navigation, measured_in_body
 from kf_fusion.inertial.observed import FRESH, Observable, note
-from kf_fusion.inertial.operations import add_noise, add_states, one
+from kf_fusion.inertial.operations import add_noise, add_states, one, set_walk
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
 from kf_fusion.inertial.state import ATTITUDE, GYROSCOPE_BIAS, VELOCITY, attitude
 from kf_fusion.jit.dispatch import implements
@@ -59,7 +59,11 @@ from kf_fusion.sources.source import Source, noise
 
 _GUESSED_CLIMB_STDDEV = 3.0  # m/s; holds the vertical channel while nothing measures it
 LAG = ErrorState("the lag of GNSS velocity, which receivers smooth", 0.1, 0.001)
+TRACKING = ErrorState(
+    "the error of its tracking loops, whose size is learnt", 1e-3, time_constant=0.7, size=2
+)
 _HORIZONTAL, _CLIMB = Observation(Observable.VELOCITY), Observation(Observable.CLIMB)
+_LASTING_SHARE = 0.3  # of the reported variance: the first guess for that error
 _LONG_LAG = 0.25  # s; beyond it the model is no longer linear enough, so the stamps are moved
 _TRACKING_TIME = 0.1  # s; a receiver's loops err by about this much of the acceleration
 _DOPPLER_TAILS = 5.0  # on its variance: unlike a fix, a velocity may show all of it in one sample
@@ -68,7 +72,7 @@ _DOPPLER_TAILS = 5.0  # on its variance: unlike a fix, a velocity may show all o
 @record
 class GnssVelocity(Record):
     lag: int  # the state: s by which the receiver's velocity trails its stamp
-    doubted: bool
+    lag_widened: bool
     last_value: Vec3
     horizontal: Adaptation
     vertical: Adaptation
@@ -82,7 +86,7 @@ class AntennaVelocity(NamedTuple):
     reading: Vec3  # the gyroscope's
     acceleration: Vec3  # in map
     shift: float  # s by which the sample has been moved back already
-    lag: int
+    lag: int  # the state, which the two of `TRACKING` follow
 
 
 @kernel
@@ -93,7 +97,7 @@ def _swing(model: AntennaVelocity, x: Array) -> Vec3:
 
 @implements(residual, AntennaVelocity)
 def _residual(model: AntennaVelocity, x: Array) -> Vec3:
-    now = add(take(x, VELOCITY), _swing(model, x))
+    now = add(add(take(x, VELOCITY), _swing(model, x)), (x[model.lag + 1], x[model.lag + 2], 0.0))
     return sub(model.value, add_scaled(now, model.acceleration, model.shift - x[model.lag]))
 
 
@@ -103,10 +107,11 @@ def _jacobian(model: AntennaVelocity, x: Array, H: Array) -> None:
     add_block(H, XYZ, ATTITUDE, skew(_swing(model, x)), -1.0)
     add_block(H, XYZ, GYROSCOPE_BIAS, product(matrix(attitude(x)), skew(model.arm)), 1.0)
     put_column(H, model.lag, scale(model.acceleration, -1.0))
+    H[0, model.lag + 1] = H[1, model.lag + 2] = 1.0
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+def screen(sensor: Sensor, settings: Settings, health: Health, row: Array) -> Event:
     east, north, up = take(row, sample.VALUE)
     if not within((east, north, 0.0), GREATEST_SPEED):
         return Event.INVALID
@@ -117,32 +122,47 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
     # Many drivers leave the climb rate, which NMEA lacks, at zero with no variance.
     if not abs(up) <= GREATEST_SPEED or (up == 0 and take(row, sample.VARIANCE)[2] == 0):
         up, variance = 0.0, horizontal(variance)
-    put_in_map(row, c, rotate(about_vertical(-c.map_yaw), (east, north, up)), variance)
+    put_in_map(
+        row, settings, rotate(about_vertical(-settings.map_yaw), (east, north, up)), variance
+    )
     return OK
 
 
 @kernel
-def _errors(nav: Navigation, c: Settings, reported: Vec3, axes: Vec3) -> Errors:
-    tracking, own = _TRACKING_TIME**2 * nav.manoeuvre * c.adaptive, times_each(reported, axes)
+def _errors(nav: Navigation, settings: Settings, reported: Vec3, axes: Vec3) -> Errors:
+    tracking, own = (
+        _TRACKING_TIME**2 * nav.manoeuvre * settings.adaptive,
+        times_each(reported, axes),
+    )
     return Errors(own, scale(axes, tracking), adaptation.slack(_DOPPLER_TAILS * max(own)))
 
 
 @kernel
-def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    nav, reported = a.nav, take(row, sample.VARIANCE)
+def fuse(
+    gnss: GnssVelocity, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array
+) -> None:
+    nav, reported = aiding.nav, take(row, sample.VARIANCE)
     repeats, gnss.last_value = take(row, sample.VALUE) == gnss.last_value, take(row, sample.VALUE)
     if repeats and nav.time - nav.observed.frozen_at < FRESH:  # with the fixes
         count(nav.health, sensor.index, Event.FROZEN)
         return
     if gnss.lag == 0:
         gnss.lag = add_states(nav, LAG)
-    if nav.observed.fix_delay != 0 and not gnss.doubted:  # it comes from the same driver
-        gnss.doubted = True
+        add_states(nav, TRACKING)
+    lasting = (
+        settings.adaptive
+        * _LASTING_SHARE
+        * adaptation.lasting_factor(gnss.horizontal)
+        * reported[0]
+    )
+    set_walk(nav, slice(gnss.lag + 1, gnss.lag + 3), 2 * (lasting + 1e-8) / TRACKING.time_constant)
+    if nav.observed.fix_delay != 0 and not gnss.lag_widened:  # it comes from the same driver
+        gnss.lag_widened = True
         add_noise(nav, one(gnss.lag), nav.observed.fix_delay**2)
-    if c.adaptive and (nav.x[gnss.lag] > _LONG_LAG or sensor.delay > 0):
+    if settings.adaptive and (nav.x[gnss.lag] > _LONG_LAG or sensor.delay > 0):
         stamp_delay.move_stamps(sensor, nav, gnss.lag)
-    release_priors(a, c, Observable.VELOCITY)
-    value = rotate(quaternion.exp(a.curvature), take(row, sample.VALUE))
+    release_priors(aiding, settings, Observable.VELOCITY)
+    value = rotate(quaternion.exp(aiding.curvature), take(row, sample.VALUE))
     acceleration = nav.recent_acceleration if nav.observed.heading_known else ZERO
     model = AntennaVelocity(
         value, sensor.arm, nav.rate_reading, acceleration, float(row[sample.SHIFT]), gnss.lag
@@ -152,15 +172,21 @@ def fuse(gnss: GnssVelocity, sensor: Sensor, a: Aiding, c: Settings, row: Array)
         note(nav.observed, Observable.VELOCITY, nav.time, True)
         sound = True
     else:
-        errors = _errors(nav, c, reported, (1.0, 1.0, 0.0))
-        sound = believed(nav, a.faults, observe(a, c, gnss.horizontal, _HORIZONTAL, model, errors))
+        errors = _errors(nav, settings, reported, (1.0, 1.0, 0.0))
+        sound = believed(
+            nav,
+            aiding.faults,
+            observe(aiding, settings, gnss.horizontal, _HORIZONTAL, model, errors),
+        )
     if sound:
         trusted = scale(reported, max(1.0, adaptation.factor(gnss.horizontal)))
-        shared.offer_motion(a, False, value, trusted, cross(nav.rate, sensor.arm))
+        shared.offer_motion(aiding, False, value, trusted, cross(nav.rate, sensor.arm))
     if reported[2] > 0:
-        observe(a, c, gnss.vertical, _CLIMB, model, _errors(nav, c, reported, UP), 0)
+        observe(
+            aiding, settings, gnss.vertical, _CLIMB, model, _errors(nav, settings, reported, UP), 0
+        )
     elif nav.time - nav.observed.height_at > FRESH:
-        update(Velocity(ZERO), nav, c, (0.0, 0.0, _GUESSED_CLIMB_STDDEV**2), NO_GATE)
+        update(Velocity(ZERO), nav, settings, (0.0, 0.0, _GUESSED_CLIMB_STDDEV**2), NO_GATE)
 
 
 # fmt: off

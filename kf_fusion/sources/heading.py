@@ -19,7 +19,7 @@ _LEAST_STDDEV = 0.001  # rad
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+def screen(sensor: Sensor, settings: Settings, health: Health, row: Array) -> Event:
     q, (first, _, yaw) = (
         take_quaternion(row, sample.ORIENTATION),
         take(row, sample.ORIENTATION_VARIANCE),
@@ -35,15 +35,20 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def fuse(fix: HeadingFix, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    if a.nav.observed.own_north:
-        count(a.nav.health, sensor.index, Event.UNUSED)
+def fuse(fix: HeadingFix, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array) -> None:
+    if aiding.nav.observed.own_north:
+        count(aiding.nav.health, sensor.index, Event.UNUSED)
         return
+    fix.deviation = heading_fix.deviation_states(fix.deviation, aiding.nav, settings)
     model = heading_fix.model_of(
-        take_quaternion(row, sample.ORIENTATION), sensor.mounting, c.map_yaw
+        take_quaternion(row, sample.ORIENTATION),
+        sensor.mounting,
+        settings.map_yaw,
+        0,
+        fix.deviation,
     )
     variance = take(row, sample.ORIENTATION_VARIANCE)[2]
-    heading_fix.fuse(fix, a, c, model, variance, 1)
+    heading_fix.fuse(fix, aiding, settings, model, variance, 1)
 
 
 # fmt: off

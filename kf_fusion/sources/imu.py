@@ -57,13 +57,13 @@ _config_of = viewer(Config)
 
 
 @kernel
-def use_noise_of(c: Settings, index: int) -> None:
+def use_noise_of(settings: Settings, index: int) -> None:
     """Give the filter the noise figures of the IMU that drives it."""
-    config = _config_of(c.inputs, index)
-    c.gyroscope_noise_density = config.gyroscope_noise_density
-    c.gyroscope_random_walk = config.gyroscope_random_walk
-    c.accelerometer_noise_density = config.accelerometer_noise_density
-    c.accelerometer_random_walk = config.accelerometer_random_walk
+    config = _config_of(settings.inputs, index)
+    settings.gyroscope_noise_density = config.gyroscope_noise_density
+    settings.gyroscope_random_walk = config.gyroscope_random_walk
+    settings.accelerometer_noise_density = config.accelerometer_noise_density
+    settings.accelerometer_random_walk = config.accelerometer_random_walk
 
 
 @kernel
@@ -82,7 +82,7 @@ def _is_blank(reading: Vec3) -> bool:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     """A variance of −1 is believed only of readings that have never been anything but blank."""
     rate = scale(take(row, sample.GYROSCOPE), config.gyroscope_scale)
     force = scale(take(row, sample.ACCELEROMETER), config.accelerometer_scale)
@@ -104,14 +104,14 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
         force = scale(
             unrotate(normalise(q) if tilted else config.sensor.mounting, UP), STANDARD_GRAVITY
         )
-        if c.uses_accelerometer and config.use_accelerometer:
+        if settings.uses_accelerometer and config.use_accelerometer:
             count(health, index, Event.NO_FORCE)
     elif config.gravity_removed:
         if not oriented:
             return Event.INVALID
         force = add(force, unrotate(normalise(q), (0.0, 0.0, STANDARD_GRAVITY)))
     if not within(force, _GREATEST_FORCE):
-        if c.uses_accelerometer:
+        if settings.uses_accelerometer:
             return Event.INVALID
         force = ZERO
     again, config.was_too_fast = config.was_too_fast, not within(rate, GREATEST_RATE)
@@ -123,9 +123,9 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
     put(
         row,
         sample.ACCELEROMETER,
-        rotate(config.sensor.mounting, force) if c.uses_accelerometer or has_force else ZERO,
+        rotate(config.sensor.mounting, force) if settings.uses_accelerometer or has_force else ZERO,
     )
-    frozen = has_rate and c.bridges_imu and is_frozen(config.repeats, rate, force)
+    frozen = has_rate and settings.bridges_imu and is_frozen(config.repeats, rate, force)
     if frozen:  # it becomes a tick
         put(row, sample.ACCELEROMETER, ZERO)
     row[sample.HAS_RATE], row[sample.HAS_FORCE] = has_rate and not frozen, has_force and not frozen
@@ -157,6 +157,8 @@ SOURCE = Source(
         Jump("the gyroscope missed a turn", Change.ATTITUDE, 1e-3, 0.02, 0.5),
         Jump("the gyroscope's bias stepped", Change.GYROSCOPE_BIAS, 3e-3, 0.003, 0.03),
         Jump("the accelerometer's bias stepped", Change.ACCELEROMETER_BIAS, 5e-4, 0.1, 0.5),
+        Jump("the IMU was noisier than assumed", Change.IMU_NOISE, 1e-3, 0.1, 30.0),
+        Jump("the estimate was lost", Change.LOST, 1e-4, 0.0, 7.0, Event.LOCK_OUT),
         Jump("the heading was lost", Change.HEADING, 1e-4, 0.3, 30.0, Event.REALIGNED),
         Jump("the vehicle set off the other way", Change.REVERSAL, 0.0, 0.0, 0.0),
     ),

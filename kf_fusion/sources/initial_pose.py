@@ -56,7 +56,7 @@ class Nothing(Record):
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+def screen(sensor: Sensor, settings: Settings, health: Health, row: Array) -> Event:
     if not within(take(row, sample.VALUE), GREATEST_DISTANCE):
         return Event.INVALID
     for i in range(sample.VARIANCE.start, sample.VARIANCE.stop):
@@ -66,26 +66,26 @@ def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _set_pose(a: Aiding, c: Settings, pose: Vec3, variance: Vec3) -> None:
-    nav, (x, y, yaw) = a.nav, pose
+def _set_pose(aiding: Aiding, settings: Settings, pose: Vec3, variance: Vec3) -> None:
+    nav, (x, y, yaw) = aiding.nav, pose
     align(nav, wrap(yaw - quaternion.yaw(attitude(nav.x))), variance[2])
-    arm = rotate(attitude(nav.x), c.imu_to_base)
-    height = a.held.position[2] if nav.observed.unaided else float(nav.x[HEIGHT]) + arm[2]
-    hold(a.held, (x, y, height), ZERO, variance[0])
+    arm = rotate(attitude(nav.x), settings.imu_to_base)
+    height = aiding.held.position[2] if nav.observed.unaided else float(nav.x[HEIGHT]) + arm[2]
+    hold(aiding.held, (x, y, height), ZERO, variance[0])
     if not nav.observed.unaided:
-        set_block(nav, POSITION, sub(a.held.position, arm))
+        set_block(nav, POSITION, sub(aiding.held.position, arm))
         reset_state(nav, POSITION.start, variance[0])
         reset_state(nav, POSITION.start + 1, variance[1])
     note_placed(nav.observed, False)
-    a.aligner.running = False
+    aiding.aligner.running = False
 
 
 @kernel
-def _set_position(a: Aiding, c: Settings, position: Vec3, variance: float) -> None:
-    nav = a.nav
-    hold(a.held, position, ZERO, variance)
+def _set_position(aiding: Aiding, settings: Settings, position: Vec3, variance: float) -> None:
+    nav = aiding.nav
+    hold(aiding.held, position, ZERO, variance)
     if not nav.observed.unaided:
-        set_block(nav, POSITION, sub(position, rotate(attitude(nav.x), c.imu_to_base)))
+        set_block(nav, POSITION, sub(position, rotate(attitude(nav.x), settings.imu_to_base)))
         reset_block(nav, POSITION, variance + _LEAST_STDDEV**2)
 
 
@@ -97,9 +97,9 @@ def _set_bias(nav: Navigation, block: slice, value: Vec3, variance: Vec3) -> Non
 
 
 @kernel
-def _move_to_earth(a: Aiding) -> None:
+def _move_to_earth(aiding: Aiding) -> None:
     """A pose has started the filter in the localiser's map, whose place has come only now."""
-    nav, frame, expected = a.nav, a.frame, a.frame.expected
+    nav, frame, expected = aiding.nav, aiding.frame, aiding.frame.expected
     position = take(nav.x, POSITION)
     variance, yaw_variance = variance_of(nav, POSITION.start), variance_of(nav, YAW)
     if nav.observed.own_north:
@@ -117,22 +117,22 @@ def _move_to_earth(a: Aiding) -> None:
 
 
 @kernel
-def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    nav, part = a.nav, int(row[PART])
+def fuse(state: Nothing, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array) -> None:
+    nav, part = aiding.nav, int(row[PART])
     value, variance = take(row, sample.VALUE), take(row, sample.VARIANCE)
     turn = wrap(value[0] - quaternion.yaw(attitude(nav.x)))
     # A measurement with the very same stamp has come first, and knows better.
     lacks_position, lacks_heading = not nav.observed.position_known, not nav.observed.heading_known
     if part == number(Part.POSE):
-        _set_pose(a, c, value, variance)
+        _set_pose(aiding, settings, value, variance)
     elif part == number(Part.POSITION) and lacks_position:
-        _set_position(a, c, value, max(variance[0], variance[1]))
+        _set_position(aiding, settings, value, max(variance[0], variance[1]))
         note_placed(nav.observed, False)
     elif part == number(Part.POSITION):
-        here = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
+        here = add(take(nav.x, POSITION), rotate(attitude(nav.x), settings.imu_to_base))
         check_restored(nav, norm(horizontal(sub(value, here))) ** 2, variance[0])
     elif part == number(Part.RECKONED_POSITION) and lacks_position:
-        _set_position(a, c, value, 0.0)
+        _set_position(aiding, settings, value, 0.0)
     elif part == number(Part.HEADING) and lacks_heading:
         align(nav, turn, variance[0])
         note_placed(nav.observed, True)
@@ -143,14 +143,14 @@ def fuse(state: Nothing, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
     elif part == number(Part.ACCELEROMETER_BIAS):
         _set_bias(nav, ACCELEROMETER_BIAS, value, variance)
     elif part == number(Part.SCALE_ERROR):
-        scale_errors.recall(a.scales, int(row[WHICH]), nav, value[0], variance[0])
+        scale_errors.recall(aiding.scales, int(row[WHICH]), nav, value[0], variance[0])
     elif part == number(Part.LOCAL_MAP):
-        expected = a.frame.expected
+        expected = aiding.frame.expected
         expected.saved, expected.origin, expected.variance = True, value, variance
         expected.turn, expected.turn_variance = float(row[TURN]), float(row[TURN_VARIANCE])
         expected.near = take(row, NEAR)
         if nav.observed.localised and nav.observed.geodetic_at < 0:
-            _move_to_earth(a)
+            _move_to_earth(aiding)
 
 
 SOURCE = Source(topic="", types=(), fields=(), screen=screen, state=Nothing, fuse=fuse)

@@ -35,6 +35,7 @@ from kf_fusion.geometry.vector import (
     cross,
     dot,
     horizontal,
+    norm,
     scale,
     sub,
     take,
@@ -44,7 +45,7 @@ from kf_fusion.geometry.vector import (
 from kf_fusion.inertial import sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import Navigation, variance_of
-from kf_fusion.inertial.observed import FRESH, Observable, note_frame, set_own_north
+from kf_fusion.inertial.observed import FRESH, Observable, lose_pose, note_frame, set_own_north
 from kf_fusion.inertial.operations import reset_state, set_state
 from kf_fusion.inertial.restarts import align, locate
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
@@ -63,6 +64,7 @@ from kf_fusion.sources.screening import (
 from kf_fusion.sources.source import Source, axes, noise
 
 _LEAST_STDDEV = 0.001  # m and rad
+_STOOD = 0.05  # m; localisers wait for several times this much motion
 _ROUGHLY = 0.15  # rad; a map that is placed so well converges
 _UNTRUSTED = 100.0  # on the variance: a prior that leaves all to the first update
 _ANGLE_STDDEV = 0.5  # rad for each metre of the position's, where none is reported
@@ -83,6 +85,9 @@ class Pose(Record):
     # The first position that had no heading, and the estimate's then.
     first_position: Vec3
     first_estimate: Vec3
+    # The IMU's own sum of displacements, and the time, at the last pose.
+    travel: Vec3
+    time: float
 
 
 @kernel
@@ -110,7 +115,7 @@ def _measured(row: Array) -> tuple[Vec3, Vec3]:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     sensor, q = config.sensor, take_quaternion(row, sample.ORIENTATION)
     if q == (0.0, 0.0, 0.0, 0.0) and take(row, sample.VALUE) == ZERO and config.has_orientation:
         return Event.INVALID  # what motion capture sends while its markers are hidden
@@ -138,12 +143,14 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, c: Settings, row: Array) -> None:
+def _fuse_tilt(pose: Pose, sensor: Sensor, nav: Navigation, settings: Settings, row: Array) -> None:
     up = rotate(sensor.mounting, unrotate(take_quaternion(row, sample.ORIENTATION), UP))
     variance = horizontal(take(row, sample.ORIENTATION_VARIANCE))
     if variance[0] > 0 and variance[1] > 0:
-        innovation = update(Upward(up), nav, c, scale(variance, adaptation.factor(pose.tilt)))
-        if c.adaptive:
+        innovation = update(
+            Upward(up), nav, settings, scale(variance, adaptation.factor(pose.tilt))
+        )
+        if settings.adaptive:
             adaptation.learn_size(pose.tilt, innovation, 1.0)
 
 
@@ -155,33 +162,35 @@ def _turn_of_map(sensor: Sensor, nav: Navigation, row: Array) -> float:
 
 
 @kernel
-def _expected_error(sensor: Sensor, a: Aiding, row: Array) -> Vec3:
+def _expected_error(sensor: Sensor, aiding: Aiding, row: Array) -> Vec3:
     """Return the pose's position less the estimate's, if its map lies where it is expected."""
-    expected = a.frame.expected
+    expected = aiding.frame.expected
     value = add(expected.origin, rotate(about_vertical(expected.turn), take(row, sample.VALUE)))
-    return residual(Position(value, sensor.arm), a.nav.x)
+    return residual(Position(value, sensor.arm), aiding.nav.x)
 
 
 @kernel
-def _enter_saved_map(sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+def _enter_saved_map(sensor: Sensor, aiding: Aiding, settings: Settings, row: Array) -> None:
     """With no fix yet, the robot is where the first pose says, in the map that was saved."""
-    nav, expected = a.nav, a.frame.expected
-    release_priors(a, c, Observable.POSITION)
+    nav, expected = aiding.nav, aiding.frame.expected
+    release_priors(aiding, settings, Observable.POSITION)
     if row[sample.ORIENTATION_VARIANCE.stop - 1] > 0:
         align(nav, wrap(expected.turn - _turn_of_map(sensor, nav, row)), 1.0)
-    offset = _expected_error(sensor, a, row)
+    offset = _expected_error(sensor, aiding, row)
     variance = max(local_map.expected_variance(expected, add(take(nav.x, POSITION), offset)))
     set_state(nav, HEIGHT, nav.x[HEIGHT] + offset[2])
     reset_state(nav, HEIGHT, _UNTRUSTED * (variance + max(take(row, sample.VARIANCE))))
     locate(nav, offset, horizontal(thrice(variance_of(nav, HEIGHT))))
-    local_map.begin_as_expected(a.frame, nav, c)
-    a.frame.unchecked, a.frame.oriented = True, nav.observed.heading_known
+    local_map.begin_as_expected(aiding.frame, nav, settings)
+    aiding.frame.unchecked, aiding.frame.oriented = True, nav.observed.heading_known
 
 
 @kernel
-def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
+def _place_local_map(
+    pose: Pose, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array
+) -> None:
     """Place the map on the Earth by the first pose, or by the first few metres if it has no yaw."""
-    nav, value, variance = a.nav, take(row, sample.VALUE), float(row[sample.VARIANCE.start])
+    nav, value, variance = aiding.nav, take(row, sample.VALUE), float(row[sample.VARIANCE.start])
     error, yaw_variance = (
         residual(Position(value, sensor.arm), nav.x),
         float(row[sample.ORIENTATION_VARIANCE.stop - 1]),
@@ -189,15 +198,15 @@ def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Ar
     here, turn, surprise = sub(value, error), 0.0, 0.0
     if yaw_variance > 0:
         turn = _turn_of_map(sensor, nav, row)
-        surprise = wrap(turn - a.frame.expected.turn)
+        surprise = wrap(turn - aiding.frame.expected.turn)
     aligned = not nav.observed.heading_known or surprise**2 <= GATE * (
-        yaw_variance + variance_of(nav, YAW) + a.frame.expected.turn_variance
+        yaw_variance + variance_of(nav, YAW) + aiding.frame.expected.turn_variance
     )
-    error = _expected_error(sensor, a, row)
-    if aligned and local_map.is_as_expected(a.frame, c, nav, error, variance):
+    error = _expected_error(sensor, aiding, row)
+    if aligned and local_map.is_as_expected(aiding.frame, settings, nav, error, variance):
         if yaw_variance > 0 and not nav.observed.heading_known:
             align(nav, -surprise, 1.0)
-        local_map.begin_as_expected(a.frame, nav, c)
+        local_map.begin_as_expected(aiding.frame, nav, settings)
     else:
         if yaw_variance == 0:
             if pose.first_position == ZERO:
@@ -209,56 +218,68 @@ def _place_local_map(pose: Pose, sensor: Sensor, a: Aiding, c: Settings, row: Ar
             turn, yaw_variance = math.atan2(cross(theirs, ours)[2], dot(theirs, ours)), _ROUGHLY**2
         q = multiply(about_vertical(-turn), attitude(nav.x))
         local_map.begin(
-            a.frame,
+            aiding.frame,
             nav,
             sub(value, rotate(q, sensor.arm)),
             q,
             _UNTRUSTED * variance,
             min(_UNTRUSTED * yaw_variance, 0.1),
         )
-    a.frame.oriented = True
+    aiding.frame.oriented = True
 
 
 @kernel
-def carry(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> Array:
-    nav, frame, index = a.nav, a.frame, config.sensor.index
+def _supersede(pose: Pose, nav: Navigation) -> None:
+    """A localiser's pose includes all that it knew before, and it speaks only when it has news.
+
+    So one that breaks a silence, while the robot has stood, replaces the last one.
+    """
+    silent = pose.time > 0 and nav.time - max(pose.time, nav.observed.position_at) > FRESH
+    if silent and norm(horizontal(sub(nav.travel, pose.travel))) < _STOOD:
+        lose_pose(nav.observed)
+    pose.travel, pose.time = nav.travel, max(nav.time, 1e-9)
+
+
+@kernel
+def carry(pose: Pose, config: Config, aiding: Aiding, settings: Settings, row: Array) -> Array:
+    nav, frame, index = aiding.nav, aiding.frame, config.sensor.index
     F = identity_rows(nav.size, nav.size, 0)
     if frame.first and row[sample.VARIANCE.start] > 0:
         here = horizontal(frame.position)
         local_map.recentre(frame, nav, (here[0], here[1], frame.centre[2]), F)
         # While there are fixes, a pose that jumps has moved its map and not the robot.
         on_earth = nav.time - nav.observed.geodetic_at < FRESH
-        set_origin(a.faults, index, frame.first * on_earth, local_map.SIZE)
+        set_origin(aiding.faults, index, frame.first * on_earth, local_map.SIZE)
     return F
 
 
 @kernel
-def fuse(pose: Pose, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, observed, sensor, frame = a.nav, a.nav.observed, config.sensor, a.frame
+def fuse(pose: Pose, config: Config, aiding: Aiding, settings: Settings, row: Array) -> None:
+    nav, observed, sensor, frame = aiding.nav, aiding.nav.observed, config.sensor, aiding.frame
     flat = row[sample.VARIANCE.start] > 0 or row[sample.VARIANCE.start + 1] > 0
     if flat and observed.geodetic_at >= 0 and frame.first == 0:
-        _place_local_map(pose, sensor, a, c, row)
+        _place_local_map(pose, sensor, aiding, settings, row)
         if frame.first == 0:
             count(nav.health, sensor.index, Event.OTHER_MAP)
             return
     elif flat and frame.first == 0 and frame.expected.saved:
-        _enter_saved_map(sensor, a, c, row)
-    origin, frame.epoch = (
-        frame.first * flat,
-        nav.epoch,
-    )  # a jump that it explains is the robot's own
+        _enter_saved_map(sensor, aiding, settings, row)
+    # A jump that it explains is the robot's own.
+    origin, frame.epoch = (frame.first * flat, nav.epoch)
+    if flat and not origin and row[sample.ORIENTATION_VARIANCE.stop - 1] > 0:
+        _supersede(pose, nav)
     yaw_variance = take(row, sample.ORIENTATION_VARIANCE)[2]
     if yaw_variance > 0:
         turn = origin + local_map.TURN if origin else 0
         model = heading_fix.model_of(
             take_quaternion(row, sample.ORIENTATION), sensor.mounting, 0.0, turn
         )
-        heading_fix.fuse(pose.heading, a, c, model, yaw_variance, 0)
+        heading_fix.fuse(pose.heading, aiding, settings, model, yaw_variance, 0)
         set_own_north(observed, observed.geodetic_at < 0 and frame.first == 0)
-    _fuse_tilt(pose, sensor, nav, c, row)
+    _fuse_tilt(pose, sensor, nav, settings, row)
     if max(take(row, sample.VARIANCE)) == 0:
         count(nav.health, sensor.index, Event.FUSED)
-    elif position_fix.fuse(pose.position, sensor, a, c, row, False, origin):
+    elif position_fix.fuse(pose.position, sensor, aiding, settings, row, False, origin):
         note_frame(observed, False, nav.time)
 
 

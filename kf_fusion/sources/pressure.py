@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from kf_fusion.aiding.models import Position
-from kf_fusion.aiding.noise import adaptation
 from kf_fusion.aiding.noise.adaptation import Adaptation
 from kf_fusion.aiding.observation import Errors, Observation, observe, release_priors
 from kf_fusion.aiding.shared import Aiding
@@ -44,6 +43,8 @@ _SCALE_WALK = 0.1  # m/√m of climb; the air is not the standard atmosphere's
 _GUST = 0.06  # of the dynamic pressure per √s, as wind and the angle of attack change
 _SETTLING = 1.0  # s of samples that set the offset, while something else holds the body
 _OBSERVATION = Observation(Observable.HEIGHT, 20.0, Reach.ALL_BUT_HEADING)
+# Gusts and the rotors' wash last for many samples, which only another height can show.
+_CHECKED = _OBSERVATION._replace(correlated=True)
 _SETTLING_OFFSET = _OBSERVATION._replace(observes=Observable.OWN_HEIGHT)
 _UNKNOWN_OFFSET = 100.0  # m²; a prior that leaves all to the first update
 
@@ -91,7 +92,7 @@ def _jacobian(model: Height, x: Array, H: Array) -> None:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     pressure, reported, _ = take(row, sample.VALUE)
     pressure, reported = pressure * config.scale, reported * config.scale**2
     if config.medium == 0:
@@ -117,7 +118,7 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def collect(barometer: Barometer, config: Config, a: Aiding, row: Array, now: Moment) -> None:
+def collect(barometer: Barometer, config: Config, aiding: Aiding, row: Array, now: Moment) -> None:
     height, barometer.variance, _ = take(row, sample.VALUE)
     barometer.total += height
     barometer.total_time += now.time + now.lead
@@ -125,14 +126,14 @@ def collect(barometer: Barometer, config: Config, a: Aiding, row: Array, now: Mo
 
 
 @kernel
-def _wander(barometer: Barometer, config: Config, nav: Navigation, c: Settings) -> float:
+def _wander(barometer: Barometer, config: Config, nav: Navigation, settings: Settings) -> float:
     """Return the variance that speed and climb have added to the offset since the last batch."""
     velocity, dt = take(nav.x, VELOCITY), min(nav.time - barometer.last_time, FRESH)
     before = barometer.dynamic_head
     barometer.dynamic_head = (
         0.0 if nav.observed.unaided else dot(velocity, velocity) / (2 * STANDARD_GRAVITY)
     )
-    if not c.adaptive:
+    if not settings.adaptive:
         return 0.0
     swept = abs(barometer.dynamic_head - before) * barometer.dynamic_head
     climb = _SCALE_WALK**2 * abs(velocity[2]) * dt if config.medium == 0 else 0.0
@@ -142,32 +143,39 @@ def _wander(barometer: Barometer, config: Config, nav: Navigation, c: Settings) 
 
 
 @kernel
-def fuse(barometer: Barometer, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, index, batch = a.nav, config.sensor.index, barometer.samples
+def fuse(
+    barometer: Barometer, config: Config, aiding: Aiding, settings: Settings, row: Array
+) -> None:
+    nav, index, batch = aiding.nav, config.sensor.index, barometer.samples
     if barometer.offset == 0:
         barometer.offset = add_states(nav, OFFSET, 1.0 if config.medium == 0 else _WATER_SHARE)
-        set_origin(a.faults, index, barometer.offset, 1)
+        set_origin(aiding.faults, index, barometer.offset, 1)
     state = one(barometer.offset)
     climbed = take(nav.x, VELOCITY)[2] * (nav.time - barometer.total_time / batch)
     model = Height(barometer.total / batch + climbed, config.sensor.arm, barometer.offset)
     barometer.total, barometer.total_time, barometer.samples = 0.0, 0.0, 0
-    release_priors(a, c, Observable.HEIGHT)
+    release_priors(aiding, settings, Observable.HEIGHT)
     if barometer.epoch != nav.epoch:
         barometer.epoch, barometer.settled_at = nav.epoch, nav.time + _SETTLING
         set_state(nav, barometer.offset, nav.x[barometer.offset] - residual(model, nav.x)[2])
         inflate(nav, state, _UNKNOWN_OFFSET + _UNKNOWN_OFFSET * variances_of(nav, POSITION)[2])
     if nav.observed.height_at != barometer.height_at:
         barometer.others_at = nav.observed.height_at
-    held = (a.chassis.measured or measured_in_body(nav)) and nav.time < barometer.settled_at
+    held = (aiding.chassis.measured or measured_in_body(nav)) and nav.time < barometer.settled_at
+    checked = nav.time - barometer.others_at < FRESH
     errors = Errors((0.0, 0.0, barometer.variance / batch), ZERO, 0.0)
     innovation = observe(
-        a, c, barometer.noise, _SETTLING_OFFSET if held else _OBSERVATION, model, errors, batch
+        aiding,
+        settings,
+        barometer.noise,
+        _SETTLING_OFFSET if held else _CHECKED if checked else _OBSERVATION,
+        model,
+        errors,
+        batch,
     )
     if accepted(innovation) and not held:
         barometer.height_at = nav.time
-    if nav.time - barometer.others_at < FRESH:  # then a lasting difference is the offset's
-        add_noise(nav, state, adaptation.trend(barometer.noise, innovation))
-    add_noise(nav, state, _wander(barometer, config, nav, c))
+    add_noise(nav, state, _wander(barometer, config, nav, settings))
     barometer.last_time = nav.time
 
 

@@ -108,7 +108,7 @@ def _jacobian(model: Range, x: Array, H: Array) -> None:
 
 
 @kernel
-def screen(sensor: Sensor, c: Settings, health: Health, row: Array) -> Event:
+def screen(sensor: Sensor, settings: Settings, health: Health, row: Array) -> Event:
     distance, reported = float(row[DISTANCE]), float(row[VARIANCE])
     if not within(take(row, PLACE), GREATEST_DISTANCE):
         return Event.NO_BEACON
@@ -178,29 +178,31 @@ def _trilaterate(beacons: Array, nav: Navigation, tag: Vec3) -> tuple[Vec3, floa
 
 
 @kernel
-def _find(beacons: Array, sensor: Sensor, a: Aiding, c: Settings) -> None:
+def _find(beacons: Array, sensor: Sensor, aiding: Aiding, settings: Settings) -> None:
     """Put the tag where the ranges meet, if it has no place or they clearly deny the one it has."""
-    nav, was_known = a.nav, a.nav.observed.position_known
+    nav, was_known = aiding.nav, aiding.nav.observed.position_known
     tag = scale(residual(Position(ZERO, sensor.arm), nav.x), -1.0)
     place, spread, gain = _trilaterate(beacons, nav, tag)
     if spread > (_SHARP * np.mean(beacons[:, DISTANCE])) ** 2 or (was_known and gain < _DECISIVE):
         return
-    release_priors(a, c, Observable.POSITION)
+    release_priors(aiding, settings, Observable.POSITION)
     offset = residual(Position(place, sensor.arm), nav.x)
     variance = spread + beacons[0, VARIANCE] + BIAS.stddev**2
     vertical = (BIAS.stddev + _SHARP * abs(offset[2])) ** 2
     shared.check_restored(nav, norm(offset) ** 2, variance)
     locate(nav, offset, (variance, variance, vertical * (not nav.observed.altitude_known)))
-    shared.forget_course(a)
+    shared.forget_course(aiding)
     if was_known:
         report(nav.health, sensor.index, Event.LOCK_OUT, norm(offset))
         lose_heading(nav.observed)
 
 
 @kernel
-def _observe(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> bool:
+def _observe(
+    ranges: Ranges, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array
+) -> bool:
     """Fuse a range, and tell whether it was believed. A blocked path stays so while it reads long."""
-    nav, beacon, variance = a.nav, ranges.beacons[0], float(row[VARIANCE])
+    nav, beacon, variance = aiding.nav, ranges.beacons[0], float(row[VARIANCE])
     model = Range(float(row[DISTANCE]), take(row, PLACE), sensor.arm, ranges.bias)
     linear = linearise(model, nav)
     expected = covariance_of(nav, linear[1])[0, 0] + variance * factor(ranges.noise)
@@ -211,31 +213,31 @@ def _observe(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array)
     curvature = max(horizontal(variances_of(nav, POSITION))) / max(model.value, _SLOW)
     errors = Errors((variance, 0.0, 0.0), (curvature**2 / 2, 0.0, 0.0), slack(variance))
     gate = _LONG**2 if sigmas > 0 else GATE
-    observation = Observation(Observable.POSITION, gate, Reach.ALL, LEAST_WHITE)
+    observation = Observation(Observable.POSITION, gate, Reach.ALL, LEAST_WHITE, False)
     if beacon[_SIGMAS]:  # a straying estimate shows differently in each beacon, and so seems noise
         resume(ranges.noise, (beacon[_SIGMAS], 0.0, 0.0))
-    innovation = observe_linear(a, c, ranges.noise, observation, linear, errors, 1, 0.0)
+    innovation = observe_linear(aiding, settings, ranges.noise, observation, linear, errors, 1, 0.0)
     gross = abs(linear[0][0]) > BIAS.stddev + SCALE.stddev * model.value
     beacon[_SIGMAS] = ranges.noise.previous[0] * gross  # a smaller error may be the beacon's own
-    sound = believed(nav, a.faults, innovation)
+    sound = believed(nav, aiding.faults, innovation)
     beacon[_BLOCKED] = 1.0 * (sigmas > 0 and not sound)
     if sound:
-        shared.rank_source(a, variance, thrice(_SLOW**2))
+        shared.rank_source(aiding, variance, thrice(_SLOW**2))
     return sound
 
 
 @kernel
-def fuse(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> None:
-    nav, index, interval = a.nav, sensor.index, a.nav.time - ranges.beacons[0, _HEARD_AT]
+def fuse(ranges: Ranges, sensor: Sensor, aiding: Aiding, settings: Settings, row: Array) -> None:
+    nav, index, interval = aiding.nav, sensor.index, aiding.nav.time - ranges.beacons[0, _HEARD_AT]
     if not _remember(ranges.beacons, row, nav.time):
         count(nav.health, index, Event.DUPLICATE)
         return
     beacons = ranges.beacons[: np.count_nonzero(ranges.beacons[:, DISTANCE])]
     ranges.heard, in_a_line = ranges.heard + 1, _are_in_a_line(beacons)
-    lost = ranges.denied > len(beacons) and a.best_input in (index, IMU)
+    lost = ranges.denied > len(beacons) and aiding.best_input in (index, IMU)
     if not in_a_line and (lost or not nav.observed.position_known):
         ranges.denied = 0
-        _find(beacons, sensor, a, c)
+        _find(beacons, sensor, aiding, settings)
     if ranges.heard > _PATIENCE and (in_a_line or not nav.observed.position_known):
         report(nav.health, index, Event.FEW_BEACONS, len(beacons))
     if not nav.observed.position_known:
@@ -244,13 +246,13 @@ def fuse(ranges: Ranges, sensor: Sensor, a: Aiding, c: Settings, row: Array) -> 
     if ranges.bias == 0:
         ranges.bias = add_states(nav, BIAS)
         add_states(nav, SCALE)
-    offsets.confine(nav, a.faults)
-    release_priors(a, c, Observable.POSITION)
+    offsets.confine(nav, aiding.faults)
+    release_priors(aiding, settings, Observable.POSITION)
     set_pivot(nav, sensor.arm)
-    sound = _observe(ranges, sensor, a, c, row)
+    sound = _observe(ranges, sensor, aiding, settings, row)
     ranges.denied = max(ranges.denied + (-1 if sound else 1), 0)
     if interval > 0 and nav.time - nav.observed.height_at > FRESH and not measured_in_body(nav):
-        update(Velocity(ZERO), nav, c, (0.0, 0.0, _CLIMB**2 / min(interval, FRESH)), NO_GATE)
+        update(Velocity(ZERO), nav, settings, (0.0, 0.0, _CLIMB**2 / min(interval, FRESH)), NO_GATE)
 
 
 # fmt: off

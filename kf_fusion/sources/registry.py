@@ -72,12 +72,16 @@ JUMP_TABLE = as_array(JUMPS)
 
 def _screening(source: Source) -> Callable[..., Any]:
     config, hook = viewer(source.config), source.screen
-    return kernel(lambda i, c, health, row: hook(config(c.inputs, i), c, health, row))
+    return kernel(
+        lambda i, settings, health, row: hook(config(settings.inputs, i), settings, health, row)
+    )
 
 
 def _with_records(source: Source, hook: Callable[..., Any]) -> Callable[..., Any]:
     state, config = viewer(source.state), viewer(source.config)
-    return kernel(lambda states, c, i, rest: hook(state(states, i), config(c.inputs, i), *rest))
+    return kernel(
+        lambda states, settings, i, rest: hook(state(states, i), config(settings.inputs, i), *rest)
+    )
 
 
 def _switch(name: str) -> Callable[..., Any]:
@@ -90,22 +94,30 @@ _fuse, _collect, _carry = _switch("fuse"), _switch("collect"), _switch("carry")
 
 
 @kernel
-def screen(index: int, c: Settings, health: Health, row: Array) -> Event:
-    return _screen(sensor_of(c.inputs, index).role, (index, c, health, row))
+def screen(index: int, settings: Settings, health: Health, row: Array) -> Event:
+    return _screen(sensor_of(settings.inputs, index).role, (index, settings, health, row))
 
 
 @kernel
-def fuse(states: Slots, index: int, a: Aiding, c: Settings, row: Array) -> None:
-    select_input(a.nav, index)
-    _fuse(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
-    select_input(a.nav, IMU)
+def fuse(states: Slots, index: int, aiding: Aiding, settings: Settings, row: Array) -> None:
+    select_input(aiding.nav, index)
+    _fuse(
+        sensor_of(settings.inputs, index).role, (states, settings, index, (aiding, settings, row))
+    )
+    select_input(aiding.nav, IMU)
 
 
 @kernel
-def collect(states: Slots, index: int, a: Aiding, c: Settings, row: Array, moment: Moment) -> None:
-    _collect(sensor_of(c.inputs, index).role, (states, c, index, (a, row, moment)))
+def collect(
+    states: Slots, index: int, aiding: Aiding, settings: Settings, row: Array, moment: Moment
+) -> None:
+    _collect(
+        sensor_of(settings.inputs, index).role, (states, settings, index, (aiding, row, moment))
+    )
 
 
 @kernel
-def carry(states: Slots, index: int, a: Aiding, c: Settings, row: Array) -> Array:
-    return _carry(sensor_of(c.inputs, index).role, (states, c, index, (a, c, row)))
+def carry(states: Slots, index: int, aiding: Aiding, settings: Settings, row: Array) -> Array:
+    return _carry(
+        sensor_of(settings.inputs, index).role, (states, settings, index, (aiding, settings, row))
+    )

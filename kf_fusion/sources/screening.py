@@ -72,9 +72,9 @@ def usable_variances(health: Health, index: int, row: Array, default: Vec3, leas
 
 
 @kernel
-def put_in_map(row: Array, c: Settings, value: Vec3, variance: Vec3) -> None:
+def put_in_map(row: Array, settings: Settings, value: Vec3, variance: Vec3) -> None:
     """Store a value in map, with variances that were given east, north and up."""
-    share = math.cos(c.map_yaw) ** 2
+    share = math.cos(settings.map_yaw) ** 2
     x = share * variance[0] + (1 - share) * variance[1]
     put(row, sample.VALUE, value)
     put(row, sample.VARIANCE, (x, variance[0] + variance[1] - x, variance[2]))

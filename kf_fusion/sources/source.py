@@ -54,13 +54,13 @@ class Moment(NamedTuple):
 class Source:
     """A role. Its kernels are given an input's own `state` and `config` records.
 
-    * `screen(config, c, health, row)` checks a sample as it arrives, and converts it in place. It
+    * `screen(config, settings, health, row)` checks a sample as it arrives, and converts it in place. It
       returns `OK`, or the event under which the sample is dropped.
-    * `fuse(state, config, aiding, c, row)` updates the filter, which is at the sample's stamp.
+    * `fuse(state, config, aiding, settings, row)` updates the filter, which is at the sample's stamp.
     * `collect(state, config, aiding, row, moment)` makes a source batched. It is given every
       sample, and `fuse` is then called about ten times a second, with no use for its row.
 
-    * `carry(state, config, aiding, c, row)` comes just before `fuse`, for a source whose own
+    * `carry(state, config, aiding, settings, row)` comes just before `fuse`, for a source whose own
       states move with each sample. It moves them and P, and returns the transition matrix.
 
     A late sample winds `state` back along with the filter. `config` is never wound back. Each of

@@ -78,7 +78,7 @@ def _jacobian(model: SensorVelocity, x: Array, H: Array) -> None:
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     sensor, (x, y, z) = config.sensor, take(row, sample.VALUE)
     if x == y == z and abs(x) > _SENTINEL:
         return Event.INVALID
@@ -97,9 +97,11 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, sensor = a.nav, config.sensor
-    release_priors(a, c, Observable.BODY_VELOCITY)
+def fuse(
+    body: BodyVelocity, config: Config, aiding: Aiding, settings: Settings, row: Array
+) -> None:
+    nav, sensor = aiding.nav, config.sensor
+    release_priors(aiding, settings, Observable.BODY_VELOCITY)
     interval = body_velocity.interval(body, nav.time)
     model = SensorVelocity(take(row, sample.VALUE), sensor.arm, sensor.mounting, nav.rate_reading)
     variance, linear = take(row, sample.VARIANCE), linearise(model, nav)
@@ -108,11 +110,11 @@ def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array)
         Errors(variance, ZERO, body_velocity.SLACK**2),
         1.0 if row[_REPORTED] else _LEAST_FACTOR,
     )
-    note_blank(a.faults, sensor.index, model.value == ZERO)
+    note_blank(aiding.faults, sensor.index, model.value == ZERO)
     body_velocity.fuse(
         body,
-        a,
-        c,
+        aiding,
+        settings,
         Measurement(linear, errors, least, 1, model.value, interval, shift, -interval / 2),
     )
     if min(variance) > 0:
@@ -125,7 +127,7 @@ def fuse(body: BodyVelocity, config: Config, a: Aiding, c: Settings, row: Array)
         guess = _GUESSED_STDDEV**2 / max(interval, 1e-3)
         x, y, z = variance
         missing = (0.0 if x else guess, 0.0 if y else guess, 0.0 if z else guess)
-        update(model, nav, c, missing, NO_GATE, Reach.ALL_BUT_HEADING)
+        update(model, nav, settings, missing, NO_GATE, Reach.ALL_BUT_HEADING)
 
 
 # fmt: off

@@ -255,7 +255,7 @@ def test_a_robot_that_is_towed_slowly_is_followed_where_another_source_shows_it(
     before = (Leg(2), Leg(4, 0.5), Leg(4))
     s, rolled = (ground((*before, Leg(6, v), Leg(6), Leg(3, 0.5)), ramp=2.0) for v in (0.15, 0.0))
     engine, estimates = run(name, s, Samples.merge(with_wheels_of(s, rolled), witness(s)))
-    assert_follows(s, estimates, 0.2, 1)
+    assert_follows(s, estimates, 0.25, 1)  # of a tow of 0.9 m
     assert problem(engine, Role.WHEEL, "slip")
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import kf_fusion.sources.registry  # noqa: F401  (for its models)
 from kf_fusion.aiding.position import local_map
-from kf_fusion.aiding.position.position_fix import Fix
+from kf_fusion.aiding.position.fix_model import Fix
 from kf_fusion.aiding.priors.ground import Grade
 from kf_fusion.estimators import ekf, eskf
 from kf_fusion.estimators.model import jacobian, residual

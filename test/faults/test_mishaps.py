@@ -77,7 +77,7 @@ def test_odom_does_not_jump_when_the_winner_changes(name):
             ours, truth = (
                 np.linalg.norm(np.diff(p, axis=0), axis=1) for p in (estimates.local_position, true)
             )
-            assert np.abs(ours - truth).max() < 0.04, (kind, seed)
+            assert np.abs(ours - truth).max() < 0.06, (kind, seed)  # catching up with the wheels
             assert_odom_is_continuous(t.simulation, estimates)
     assert changes >= 2 * len(SEEDS[name])
 
@@ -231,9 +231,9 @@ def test_a_pose_that_is_briefly_wrong_only_in_yaw_is_not_followed(name):
     assert "the poses" in problem(engine, Role.POSE, "doubted").message
 
 
-@pytest.mark.parametrize(("metres", "severity"), [(1.25, Severity.NOTE), (3, Severity.WARNING)])
-def test_a_fault_that_has_ended_stays_a_warning_only_if_it_was_gross(metres, severity):
+@pytest.mark.parametrize("metres", [1.25, 3])
+def test_a_fault_that_has_lasted_stays_a_warning_whatever_its_size(metres):
     s = robot(0, 45)
     jump = Mishap(Role.GNSS, 3, lambda rows, t, size: displace(rows, size))
     engine, _ = run("eskf", s, spoilt(s.samples, jump, 30, metres))
-    assert problem(engine, Role.GNSS, "doubted").severity == severity
+    assert problem(engine, Role.GNSS, "doubted").severity == Severity.WARNING

@@ -9,7 +9,7 @@ pytestmark = pytest.mark.skipif(not kernels.AVAILABLE, reason="takes too long wi
 
 ROBOTS = 36
 # The largest share of them that may break each rule.
-LIMITS = {"worse": 0.12, "overconfident": 0.23, "alarmed": 0.06, "stranded": 0.06}
+LIMITS = {"worse": 0.03, "overconfident": 0.14, "alarmed": 0.03, "stranded": 0.03}
 
 
 def test_few_robots_break_a_rule():

@@ -47,4 +47,5 @@ def test_check_raises_no_false_alarm(shared, capsys):
             for line in capsys.readouterr().out.splitlines()
             if line.startswith(("  warning", "  error"))
         ]
-        assert all("imu: gap" in alarm for alarm in alarms), (path, alarms)  # some do have one
+        real = ("imu: gap", "no_transform")  # some do have a gap, or lack a transform
+        assert all(any(name in alarm for name in real) for alarm in alarms), (path, alarms)

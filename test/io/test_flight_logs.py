@@ -310,7 +310,9 @@ def test_replay_follows_a_log_with_no_options_and_writes_every_form(
     table = read_csv(tmp_path / "out.csv")
     assert table["stamp"][-1] == np.loadtxt(tmp_path / "out.tum")[-1, 0] == BOOT / 1e6 + 20
     place = [table[-1][column] for column in ("latitude", "longitude", "altitude")]
-    assert np.linalg.norm(geodesy.geodetic_to_enu(place, s.origin) - s.position[-1]) < 1.5
+    error = geodesy.geodetic_to_enu(place, s.origin) - s.position[-1]
+    assert np.hypot(*error[:2]) < 0.5
+    assert abs(error[2]) < 2.5  # half of the lever arm; the fixes' height wanders by the rest
     assert '"autopilot' in (tmp_path / "out.html").read_text("utf-8")
     assert open_recording(tmp_path / "out").topics["/odometry/filtered"].messages == len(table)
 

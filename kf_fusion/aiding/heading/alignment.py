@@ -72,6 +72,7 @@ class Aligner(Record):
     quick: Vec3  # the same, less so
     drift_variance: float  # of the gyroscope's bias about a horizontal axis
     spin_variance: float  # and about the vertical
+    wander: float  # m²/s by which the fixes wander
 
 
 @kernel
@@ -135,7 +136,7 @@ def _propagate(aligner: Aligner) -> None:
     place(F, _DRIFT, _DRIFT, math.cos(aligner.turn), math.sin(aligner.turn))
     F = times(G, F)
     Q = np.zeros((_SIZE, _SIZE))
-    place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3, 0.0)
+    place(Q, _POSITION, _POSITION, _ACCELERATION_NOISE**2 * T**3 / 3 + aligner.wander * T, 0.0)
     place(Q, _VELOCITY, _VELOCITY, _ACCELERATION_NOISE**2 * T, 0.0)
     place(Q, _OFFSET, _OFFSET, _OFFSET_WALK**2 * T, 0.0)
     place(Q, _DRIFT, _DRIFT, _DRIFT_WALK**2 * T, 0.0)

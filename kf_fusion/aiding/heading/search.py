@@ -106,9 +106,10 @@ def _by_course(
     """Return the error of yaw that a wheeled vehicle's course shows, and its variance."""
     angle, variance = alignment.course_error(aligner, quaternion.yaw(attitude(nav.x)))
     slow_angle, slow_variance, speed = course.heading_error(track)
+    # An antenna that swings about the body shows no course.
     if norm(cross(nav.rate, nav.pivot)) > _SWING * max(
         speed, norm(take(nav.x, VELOCITY)) - speed_stddev(nav), _LEAST_SPEED
-    ):  # the antenna is going its own way
+    ):
         track.running = False
         return 0.0, math.inf
     if variance > 1 and slow_variance < _SLOW_COURSE_STDDEV**2 and _LEAST_SPEED < speed < 1.0:
@@ -122,7 +123,7 @@ def _by_course(
 
 @kernel
 def consider(
-    aligner: Aligner, track: Course, nav: Navigation, faults: Faults, c: Settings, index: int
+    aligner: Aligner, track: Course, nav: Navigation, faults: Faults, settings: Settings, index: int
 ) -> None:
     """After a measurement in map, take the aligner's heading if the filter's is missing or bad."""
     observed = nav.observed
@@ -135,7 +136,7 @@ def consider(
         report(nav.health, index, Event.REALIGNED, abs(quaternion.wrap(angle)))
         distrust_compass(observed)
     elif variance > GOOD_ENOUGH**2:
-        if not c.wheeled or measured_in_body(nav):
+        if not settings.wheeled or measured_in_body(nav):
             return
         angle, variance = _by_course(aligner, track, nav, faults)
         if variance > 1:

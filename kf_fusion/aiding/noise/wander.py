@@ -21,6 +21,8 @@ from kf_fusion.inertial.operations import (
     add_noise,
     add_states,
     add_uncertainty,
+    exchange,
+    inflate,
     one,
     reset_state,
     set_state,
@@ -29,7 +31,7 @@ from kf_fusion.inertial.operations import (
 from kf_fusion.inertial.state import POSITION
 from kf_fusion.jit.kernels import Record, kernel, record
 
-_TIME = 60.0  # s in which multipath, the atmosphere and the satellites in view change
+_TIME = 30.0  # s in which multipath, the atmosphere and the satellites in view change
 WANDER = ErrorState(
     "the wander of a receiver or localiser, whose size is learnt", 1e-6, time_constant=_TIME, size=3
 )
@@ -38,7 +40,9 @@ WANDER = ErrorState(
 _FIRST_SHARE, _FIRST_FOLLOWED_SHARE = 0.7, 0.1
 _LEARNING_TIME, _FOLLOWED_LEARNING_TIME = 15.0, 4.0  # s in which the share can fall by e
 _LEAST_SHARE, _GREATEST_SHARE = 1e-4, 2.0
-_GREATEST_HEIGHT_SHARE = 30.0  # heights wander by several times what receivers say
+_BOUND = 3.0  # sigmas of what a source reports, beyond which nothing is wander
+_GREATEST_WITNESSED_SHARE = 30.0  # of heights, and while wheels that stand leave no doubt
+_DEGRADED = 3.0  # times the variance that a receiver reports as it loses RTK, which is hopeful
 _WINDOW = 4.0  # s over which innovations are summed
 _CHANGED = 5.0  # times the reported variance; the source has become another, as when RTK fixes
 _BEST_TIME = 3.0  # s in which a better variance is forgotten, by e; some flap at every fix
@@ -70,6 +74,12 @@ class Wander(Record):
 def variance(wander: Wander) -> Vec3:
     (x, y, z), flat = wander.reported, min(wander.horizontal.share, wander.ceiling)
     return x * flat, y * flat, z * min(wander.vertical.share, wander.ceiling)
+
+
+@kernel
+def drive(wander: Wander) -> float:
+    """Return the squared density of the horizontal wander's noise."""
+    return 2 * variance(wander)[0] / _TIME
 
 
 @kernel
@@ -109,17 +119,18 @@ def prepare(
 ) -> None:
     """Take a sample's reported variance. A source that has changed has a new error."""
     before = wander.reported[0]
+    degraded = _DEGRADED * (0 < before * _CHANGED < reported[0])
     anew = (
         anew
         or not before / _CHANGED <= reported[0] <= before * _CHANGED
         or max(wander.reported) == 0
     )
     wander.reported, wander.ceiling, observed = reported, ceiling, nav.observed
-    if not is_doubted(faults, nav.speaker):
+    if not is_doubted(faults, nav.current_input):
         wander.believed = reported[0]
     wander.best = min(wander.best * (1 + dt / _BEST_TIME) or math.inf, reported[0])
     # Only another source can tell the wander from the motion. Until then it is followed.
-    flat = measured_in_body(nav) or (
+    flat = (measured_in_body(nav) and observed.heading_known) or (
         nav.time - observed.position_at < FRESH and observed.position_at > wander.heard_at
     )
     up = nav.time - observed.height_at < FRESH and observed.height_at > wander.heard_at
@@ -138,11 +149,13 @@ def prepare(
             set_walk(nav, one(i), resisted * drive + 1e-15)
             if anew:
                 set_state(nav, i, 0.0)
-                reset_state(nav, i, max(stationary, 1e-12))
+                reset_state(nav, i, max(stationary, 1e-12) + degraded * reported[axis])
+        elif degraded:
+            inflate(nav, one(POSITION.start + axis), degraded * reported[axis])
 
 
 @kernel
-def learn(wander: Wander, level: Level, innovation: Innovation, dt: float) -> None:
+def learn(wander: Wander, level: Level, innovation: Innovation, dt: float, standing: bool) -> None:
     keep = 1 - smoothing(dt, _WINDOW)
     level.total = add_scaled(in_sigmas(innovation), level.total, keep)
     level.expected = keep**2 * level.expected + 1
@@ -152,5 +165,21 @@ def learn(wander: Wander, level: Level, innovation: Innovation, dt: float) -> No
     flat = innovation.components > 1
     shown = wander.shown[0] if flat else wander.shown[2]
     gain = smoothing(dt, _LEARNING_TIME if shown else _FOLLOWED_LEARNING_TIME)
-    greatest = _GREATEST_SHARE if flat else _GREATEST_HEIGHT_SHARE
+    greatest = _GREATEST_SHARE if flat and not standing else _GREATEST_WITNESSED_SHARE
     level.share = clip(level.share * math.exp(gain * excess), _LEAST_SHARE, greatest)
+
+
+@kernel
+def bound(wander: Wander, nav: Navigation) -> None:
+    """Wander beyond all that a source admits to is the estimate's own error, so move it there."""
+    for axis in range(3 if wander.first else 0):
+        i, j, limit = (
+            POSITION.start + axis,
+            wander.first + axis,
+            _BOUND * math.sqrt(wander.reported[axis]),
+        )
+        excess = nav.x[j] - clip(nav.x[j], -limit, limit)
+        if excess and limit:
+            G = np.zeros((1, nav.size))
+            G[0, i], G[0, j] = 1.0, -1.0
+            exchange(nav, G, excess)

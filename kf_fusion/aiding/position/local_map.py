@@ -151,30 +151,32 @@ def expected_variance(expected: Expected, position: Vec3) -> Vec3:
 
 @kernel
 def is_as_expected(
-    frame: LocalMap, c: Settings, nav: Navigation, error: Vec3, variance: float
+    frame: LocalMap, settings: Settings, nav: Navigation, error: Vec3, variance: float
 ) -> bool:
     """Tell whether a datum or an earlier run has placed the map, and the inputs agree with that."""
-    variance += variance_of(nav, 0) + _REMEMBERED**2 * c.datum_is_old
+    variance += variance_of(nav, 0) + _REMEMBERED**2 * settings.datum_is_old
     if frame.first == 0:
         variance += expected_variance(frame.expected, take(nav.x, POSITION))[0]
-    return (c.has_datum or c.datum_is_old) and norm(horizontal(error)) ** 2 < GATE * variance
+    return (settings.has_datum or settings.datum_is_old) and norm(
+        horizontal(error)
+    ) ** 2 < GATE * variance
 
 
 @kernel
-def begin_as_expected(frame: LocalMap, nav: Navigation, c: Settings) -> None:
+def begin_as_expected(frame: LocalMap, nav: Navigation, settings: Settings) -> None:
     """Add the states for a map that lies where it is expected, until it proves not to."""
     expected, position = frame.expected, take(nav.x, POSITION)
     back = about_vertical(-expected.turn)
     in_map = rotate(back, sub(position, expected.origin))
     begin(frame, nav, in_map, multiply(back, attitude(nav.x)), 0.0, 0.0)
-    usual = (_SURVEYED if c.has_datum else _REMEMBERED) ** 2
+    usual = (_SURVEYED if settings.has_datum else _REMEMBERED) ** 2
     variance, turn_variance = (usual, usual, usual), usual / _ARM**2
     if expected.saved:
         variance, turn_variance = expected_variance(expected, position), expected.turn_variance
     for axis in range(3):
         reset_state(nav, frame.first + axis, variance[axis])
     reset_state(nav, frame.first + TURN, turn_variance)
-    if c.has_datum and not expected.saved:  # a surveyed map does not wander with the fixes
+    if settings.has_datum and not expected.saved:  # a surveyed map does not wander with the fixes
         detach(nav, slice(frame.first, frame.first + SIZE))
 
 

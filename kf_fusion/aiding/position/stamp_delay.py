@@ -1,27 +1,23 @@
-"""How late a source's stamps are, learnt only once motion has shown that they are late at all.
+"""How late a source's stamps are: a dormant state, since a wide prior would blur punctual fixes.
 
-A delay with a wide prior would blur every punctual receiver along its track. So the delay is a
-state with a prior too tight to matter. Its mean and variance still hold the evidence, and when that
-is clear the prior is taken away. What has been learnt then moves the stamps of later samples, so
-that the model need only be linear in what is left.
+What has been learnt moves the stamps of later samples, so that the model need only be linear in
+what is left.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from kf_fusion.geometry.vector import clip, put, take
+from kf_fusion.inertial import dormant
 from kf_fusion.inertial.error_states import ErrorState
 from kf_fusion.inertial.health import Event, report
-from kf_fusion.inertial.navigation import Navigation, set_noise_factor, variance_of
+from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.observed import note_delay
 from kf_fusion.inertial.operations import (
     add_states,
     add_uncertainty,
     one,
-    revise,
     set_state,
     set_walk,
     transform,
@@ -30,54 +26,48 @@ from kf_fusion.inertial.settings import Sensor, Settings
 from kf_fusion.inertial.state import POSITION, VELOCITY
 from kf_fusion.jit.kernels import Record, kernel, record
 
-LONGEST = 0.5  # s
-_TIGHT_STDDEV = 1e-4  # s
-DELAY = ErrorState("the delay of the fixes' stamps", _TIGHT_STDDEV)
-_LEAST = 0.08  # s; a smaller delay costs little, and an IMU's own filters can mimic it
-_SIGMAS = 5.0
-_CONFIRMATIONS = 3  # fixes; a heading that is still settling can mimic a delay for a moment
-_SETTLED = (_SIGMAS / _LEAST) ** 2  # the information that would have shown any delay of note
-_RETRIAL = 60.0  # s after which that verdict is reopened, since a busy driver may fall behind
-_CAUTION = 0.3  # of the first estimate, which was made while the delay bent all else
-_WALK = 5e-4  # s/√s
+# The IMU's own filters delay it by about as much as can be mimicked.
+DELAY = ErrorState("the delay of the fixes' stamps", 0.1, 5e-4, mimicked=0.015)
+_LONGEST = 0.6  # s
+_NOTABLE = 0.08  # s; a smaller delay is not worth the user's attention
+_RETRIAL = 60.0  # s after which a verdict of no delay is reopened, since a driver may fall behind
+_PROBATION = 10.0  # s; a delay found so shortly before the estimate was lost was part of that
 _STEP = 0.01  # s by which the estimate must change before the stamps are moved again
 
 
 @record
 class StampDelay(Record):
     state: int
-    clear_for: int  # fixes in a row after which the evidence has been clear
-    doubted_at: float  # when the evidence was last dropped
-    found: bool
+    tried_at: float  # when the evidence was last dropped
+    dormant_at: float
+    losses: int  # of the estimate, at the last review
 
 
 @kernel
-def _begin_trial(nav: Navigation, i: int) -> None:
+def _begin_trial(delay: StampDelay, nav: Navigation) -> None:
     """The estimate has followed the fixes so far, so it is as late as they are."""
-    G = np.zeros((1, nav.size))
-    G[0, i] = 1.0
+    G, i, delay.tried_at = np.zeros((1, nav.size)), delay.state, nav.time
+    transform(nav, i, G)  # so tight a state is nothing to the smoother
     set_state(nav, i, 0.0)
+    G[0, i] = 1.0
     put(G[0], POSITION, take(nav.x, VELOCITY))
     put(G[0], VELOCITY, nav.smooth_acceleration)
-    transform(nav, i, np.zeros((1, nav.size)))  # so tight a state is nothing to the smoother
-    add_uncertainty(nav, G, _TIGHT_STDDEV**2)
+    add_uncertainty(nav, G, nav.first_variances[i])
 
 
 @kernel
-def state_of(delay: StampDelay, nav: Navigation, c: Settings) -> int:
+def state_of(delay: StampDelay, nav: Navigation, settings: Settings) -> int:
     """Return the delay's state. There is none until the heading is known, for nothing shows it."""
-    if delay.state == 0 and c.adaptive and nav.observed.heading_known:
+    if delay.state == 0 and settings.adaptive and nav.observed.heading_known:
         delay.state = add_states(nav, DELAY)
-        _begin_trial(nav, delay.state)
+        _begin_trial(delay, nav)
     return delay.state
 
 
 @kernel
 def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
     """Have an input's later samples moved back by a state's value."""
-    set_state(
-        nav, state, clip(nav.x[state], min(sensor.time_offset, 0.0) - _LEAST, LONGEST + _LEAST)
-    )
+    set_state(nav, state, clip(nav.x[state], min(sensor.time_offset, 0.0) - _NOTABLE, _LONGEST))
     if abs(nav.x[state] - sensor.delay) > _STEP:
         sensor.delay = float(nav.x[state])
 
@@ -85,31 +75,20 @@ def move_stamps(sensor: Sensor, nav: Navigation, state: int) -> None:
 @kernel
 def review(delay: StampDelay, sensor: Sensor, nav: Navigation) -> None:
     i = delay.state
-    if delay.found and abs(nav.x[i]) + 2 * math.sqrt(variance_of(nav, i)) < _LEAST / 2:
-        revise(nav, i, 0.0, _TIGHT_STDDEV**2)  # a false alarm
-        delay.found, sensor.delay = False, 0.0
+    lost, delay.losses = delay.losses != nav.losses or not nav.observed.heading_known, nav.losses
+    if i and lost and nav.time - delay.dormant_at < _PROBATION:
         set_walk(nav, one(i), 0.0)
-        note_delay(nav.observed, 0.0)
-    if delay.found:
+        _begin_trial(delay, nav)
+        delay.dormant_at, sensor.delay = nav.time, 0.0
+    elif i and dormant.is_dormant(nav, i):
+        delay.dormant_at = nav.time
+        # No driver stamps a fix before it is true, though `time_offset` may have overdone it.
+        dormant.review(nav, i, DELAY, 1.0, min(sensor.time_offset, 0.0))
+        if 0 < nav.unlearnt[i] < DELAY.mimicked**2 and nav.time > delay.tried_at + _RETRIAL:
+            _begin_trial(delay, nav)
+    elif i:
+        dormant.reconsider(nav, i, DELAY)
         move_stamps(sensor, nav, i)
         note_delay(nav.observed, sensor.delay)
-        if abs(sensor.delay) > _LEAST:
+        if abs(sensor.delay) > _NOTABLE:
             report(nav.health, sensor.index, Event.LATE_STAMPS, sensor.delay)
-        return
-    variance = float(variance_of(nav, i)) if i else _TIGHT_STDDEV**2
-    information = 1 / variance - 1 / _TIGHT_STDDEV**2
-    if information < 1 / LONGEST**2:
-        return
-    estimate = float(nav.x[i]) / (variance * information)
-    # No driver stamps a fix before it is true, though `time_offset` may have overdone it.
-    estimate = clip(estimate, min(sensor.time_offset, 0.0), LONGEST)
-    clear = abs(estimate) > max(_LEAST, _SIGMAS / math.sqrt(information))
-    delay.clear_for = delay.clear_for + 1 if clear else 0
-    if delay.clear_for == 0 and information > _SETTLED and nav.time > delay.doubted_at + _RETRIAL:
-        delay.doubted_at = nav.time
-        _begin_trial(nav, i)
-    if delay.clear_for >= _CONFIRMATIONS:
-        revise(nav, i, estimate, 1 / information + (_CAUTION * estimate) ** 2)
-        delay.found = True
-        set_walk(nav, one(i), _WALK**2)
-        set_noise_factor(nav, math.sqrt(nav.noise_factor))

@@ -70,7 +70,7 @@ def _grade_jacobian(model: Grade, x: Array, H: Array) -> None:
 
 @kernel
 def _measure_grade(
-    ground: Ground, chassis: int, nav: Navigation, c: Settings, ahead: float
+    ground: Ground, chassis: int, nav: Navigation, settings: Settings, ahead: float
 ) -> None:
     grade = (
         ground.rise / ground.distance * ahead
@@ -84,12 +84,12 @@ def _measure_grade(
     odds = math.sqrt(slope / floor) * math.exp(grade**2 / 2 * (1 / slope - 1 / floor))
     sharp = odds / (1 + odds) / (_FLOOR**2)
     information = sharp + ground.distance / _SLOPE_LENGTH / _SLOPE**2
-    update(model, nav, c, (1 / information, 0.0, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
+    update(model, nav, settings, (1 / information, 0.0, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
     ground.distance, ground.rise, ground.doubt = 0.0, 0.0, 1 / (1 / doubt + information)
 
 
 @kernel
-def follow(ground: Ground, chassis: int, nav: Navigation, c: Settings, dt: float) -> None:
+def follow(ground: Ground, chassis: int, nav: Navigation, settings: Settings, dt: float) -> None:
     """Revise the height that the last batch has added."""
     observed, speed = nav.observed, norm(horizontal(take(nav.x, VELOCITY)))
     blind = nav.time - max(observed.height_at, observed.climb_at) > FRESH
@@ -108,13 +108,13 @@ def follow(ground: Ground, chassis: int, nav: Navigation, c: Settings, dt: float
         ground.distance, ground.rise = ground.distance + speed * dt, ground.rise + rise
         if ground.doubt == 0 and nav.rested_at > 0 and nav.time > 1 and speed < 0.01:
             ground.distance = 0.0
-            _measure_grade(ground, chassis, nav, c, 1.0)
+            _measure_grade(ground, chassis, nav, settings, 1.0)
         elif ground.distance > length:
             _measure_grade(
                 ground,
                 chassis,
                 nav,
-                c,
+                settings,
                 math.copysign(1.0, unrotate(attitude(nav.x), take(nav.x, VELOCITY))[0]),
             )
         set_state(nav, HEIGHT, ground.height + climbed)

@@ -122,7 +122,12 @@ def _jacobian(model: Strolling, x: Array, H: Array) -> None:
 
 @kernel
 def follow(
-    prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings, force: Vec3, T: float
+    prior: MotionPrior,
+    held: PositionHold,
+    nav: Navigation,
+    settings: Settings,
+    force: Vec3,
+    T: float,
 ) -> None:
     """Account for one step, whose mean specific force in map is given."""
     gain = smoothing(T, min(nav.time - T, _SWING_TIME))
@@ -141,14 +146,14 @@ def follow(
         and unaided_for > _COAST_TIME
         and speed_stddev(nav) > max(_LOST_SPEED_STDDEV, norm(take(nav.x, VELOCITY)) / 2)
     ):
-        base = add(take(nav.x, POSITION), rotate(attitude(nav.x), c.imu_to_base))
+        base = add(take(nav.x, POSITION), rotate(attitude(nav.x), settings.imu_to_base))
         hold(held, base, take(nav.x, VELOCITY), max(variances_of(nav, POSITION)))
         set_aiding(nav.observed, True)
         _halt(nav, _LOST_SPEED_STDDEV)
 
     if nav.observed.unaided and prior.has_height:  # what is published is then the filter's own
         x, y, _ = held.position
-        height = float(nav.x[HEIGHT]) + rotate(attitude(nav.x), c.imu_to_base)[2]
+        height = float(nav.x[HEIGHT]) + rotate(attitude(nav.x), settings.imu_to_base)[2]
         prior.has_height = nav.time - nav.observed.height_at < FRESH
         held.position = (x, y, height)
         held.velocity = (held.velocity[0], held.velocity[1], take(nav.x, VELOCITY)[2])
@@ -171,10 +176,10 @@ def _halt(nav: Navigation, speed: float) -> None:
 
 @kernel
 def release(
-    prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings, at_rest: bool
+    prior: MotionPrior, held: PositionHold, nav: Navigation, settings: Settings, at_rest: bool
 ) -> None:
     """Hand over to a real source of position or velocity, from what has been published."""
-    set_block(nav, POSITION, sub(held.position, rotate(attitude(nav.x), c.imu_to_base)))
+    set_block(nav, POSITION, sub(held.position, rotate(attitude(nav.x), settings.imu_to_base)))
     set_block(nav, VELOCITY, held.velocity)
     reset_block(nav, POSITION, held.stddev**2 + 1e-6)
     reset_block(nav, VELOCITY, _ANY_SPEED**2)
@@ -190,15 +195,17 @@ def release(
 
 
 @kernel
-def release_height(prior: MotionPrior, held: PositionHold, nav: Navigation, c: Settings) -> None:
+def release_height(
+    prior: MotionPrior, held: PositionHold, nav: Navigation, settings: Settings
+) -> None:
     """Hand over the vertical alone."""
-    set_state(nav, HEIGHT, held.position[2] - rotate(attitude(nav.x), c.imu_to_base)[2])
+    set_state(nav, HEIGHT, held.position[2] - rotate(attitude(nav.x), settings.imu_to_base)[2])
     reset_state(nav, HEIGHT, _FIRST_HEIGHT_STDDEV**2)
     prior.has_height = True
 
 
 @kernel
-def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
+def apply_updates(prior: MotionPrior, nav: Navigation, settings: Settings) -> None:
     dt, prior.used_at = clip(nav.time - prior.used_at, 0.01, 1.0), nav.time
     if not nav.observed.unaided:
         return
@@ -209,4 +216,4 @@ def apply_updates(prior: MotionPrior, nav: Navigation, c: Settings) -> None:
     if prior.stride:
         walk = 2 * _STRIDE_GAIN**2 * prior.activity / _STRIDE_TIME
         set_walk(nav, slice(prior.stride, prior.stride + 3), walk)
-    update(Strolling(prior.stride), nav, c, variance, NO_GATE, Reach.ALL_BUT_HEADING)
+    update(Strolling(prior.stride), nav, settings, variance, NO_GATE, Reach.ALL_BUT_HEADING)

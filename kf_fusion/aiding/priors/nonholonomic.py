@@ -40,6 +40,7 @@ from kf_fusion.geometry.vector import (
     sub,
     take,
     transpose,
+    unit,
 )
 from kf_fusion.inertial.error_states import ErrorState, Kind
 from kf_fusion.inertial.navigation import Navigation, covariance_of, measured_in_body
@@ -63,6 +64,9 @@ TOE = ErrorState(
     kind=Kind.CALIBRATION,
 )
 AXLE_PLACE = ErrorState("how far ahead the axle is", 0.7, kind=Kind.CALIBRATION)
+STRAFE = ErrorState(
+    "the share of a sideways speed that rollers lose", 0.1, 1e-3, kind=Kind.CALIBRATION
+)
 # Standard deviations of the axle's sideways and upward speed, per batch.
 _SLIP = 0.05  # m/s; tyres and suspension
 _SLIP_ANGLE = 0.01  # rad per m/s² of acceleration: cornering stiffness, and dive under braking
@@ -81,6 +85,7 @@ PITCH, YAW, AXLE = 0, 1, 2
 @record
 class Chassis(Record):
     first: int  # of its states, or zero until they are needed
+    strafe: int  # the state, once they have
     holonomic: bool  # the wheels have reported a sideways speed, so the constraint does not hold
     wheels_at: float  # when a wheel speed was last fused, or zero
     measured: bool  # this batch has wheel speeds, whose update includes the constraint
@@ -95,6 +100,7 @@ class AxleVelocity(NamedTuple):
     acceleration: float  # forward
     # The chassis's first state; those of the speed's relative error and its lag, or zeros for none.
     states: tuple[int, int, int]
+    strafe: int  # that of `STRAFE`, or zero
 
 
 @kernel
@@ -124,7 +130,8 @@ def _residual(model: AxleVelocity, x: Array) -> Vec3:
     rolling = apply(_rolling_from_base(model, x), _in_base_axes(model, x))
     lag = float(x[model.states[2]]) if model.states[2] else 0.0
     predicted = add_scaled(apply(_scaling(model, x), rolling), FORWARD, -lag * model.acceleration)
-    return sub(model.value, predicted)
+    slip = x[model.strafe] * model.value[1] if model.strafe else 0.0
+    return sub(model.value, add(predicted, (0.0, slip, 0.0)))
 
 
 @implements(jacobian, AxleVelocity)
@@ -141,11 +148,14 @@ def _jacobian(model: AxleVelocity, x: Array, H: Array) -> None:
     if model.states[1]:
         H[0, model.states[1]] = dot(C[0], u)
         H[0, model.states[2]] = -model.acceleration
+    if model.strafe:
+        H[1, model.strafe] = model.value[1]
 
 
 @kernel
 def upright(nav: Navigation) -> bool:
-    return matrix(attitude(nav.x))[2][2] > math.cos(_STEEPEST)
+    """Ask the accelerometer as well as the estimate, whose tilt the wheels may have to mend."""
+    return max(matrix(attitude(nav.x))[2][2], unit(nav.mean_force)[2]) > math.cos(_STEEPEST)
 
 
 @kernel
@@ -155,18 +165,20 @@ def states(chassis: Chassis, nav: Navigation) -> int:
         chassis.first = add_states(nav, MOUNTING)
         add_states(nav, MOUNTING if nav.has_rate or nav.has_force else TOE)
         add_states(nav, AXLE_PLACE)
+    if chassis.holonomic and chassis.strafe == 0:
+        chassis.strafe = add_states(nav, STRAFE)
     return chassis.first
 
 
 @kernel
-def variance(nav: Navigation, c: Settings) -> Vec3:
+def variance(nav: Navigation, settings: Settings) -> Vec3:
     """Return how loosely the constraint holds sideways and upward; it says nothing forward."""
     speed = norm(take(nav.x, VELOCITY))
     pace = clip(speed / _BRISK, _SLOW_SHARE, 1.0) if measured_in_body(nav) else 1.0
     slip = (_SLIP_ANGLE * speed * norm(nav.recent_acceleration)) ** 2
     sideways = (pace * _SLIP) ** 2 + slip + (_SLIP_ARM * nav.rate[0]) ** 2
     upward = _BOUNCE**2 + slip + (_SLIP_ARM * nav.rate[1]) ** 2
-    return scale((0.0, sideways, upward), 1.0 if c.wheeled else _LOOSE**2)
+    return scale((0.0, sideways, upward), 1.0 if settings.wheeled else _LOOSE**2)
 
 
 @kernel
@@ -178,16 +190,16 @@ def _is_linear(nav: Navigation) -> bool:
 
 
 @kernel
-def constrain(chassis: Chassis, nav: Navigation, faults: Faults, c: Settings) -> None:
+def constrain(chassis: Chassis, nav: Navigation, faults: Faults, settings: Settings) -> None:
     """Apply the constraint by itself, where there is no wheel speed."""
     oriented = nav.observed.heading_known or measured_in_body(nav)
     has_wheels = chassis.measured or (
         chassis.wheels_at > 0 and nav.time - chassis.wheels_at < FRESH
     )
     needed = oriented and not (nav.observed.unaided or has_wheels)
-    if c.wheeled and needed and not chassis.holonomic and upright(nav) and _is_linear(nav):
+    if settings.wheeled and needed and not chassis.holonomic and upright(nav) and _is_linear(nav):
         model = AxleVelocity(
-            ZERO, c.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0)
+            ZERO, settings.imu_to_base, nav.rate_reading, 0.0, (states(chassis, nav), 0, 0), 0
         )
-        terms = Terms(variance(nav, c), 0.0, GATE, Reach.ALL, -1.0)
-        measure(nav, faults, c, linearise(model, nav), Quantity.VELOCITY, terms)
+        terms = Terms(variance(nav, settings), 0.0, GATE, Reach.ALL, -1.0)
+        measure(nav, faults, settings, linearise(model, nav), Quantity.VELOCITY, terms)

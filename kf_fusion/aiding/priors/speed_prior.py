@@ -32,18 +32,18 @@ _SIZE = 5  # w, m and k
 _PERIOD = 0.5  # s over which each term is averaged
 _MEMORY = 30.0  # s
 _LEAST_LEARNING = 5.0  # s
-_NO_HABIT = 0.02  # the weight of the prior that a term is zero, as so many seconds of data
+_NO_TERM = 0.02  # the weight of the prior that a term is zero, as so many seconds of data
 _NO_WIND = 30.0  # times as much for the wind, which most vehicles do not feel
 _KNOWN_SPEED = 1.0  # m/s of standard deviation; a worse velocity teaches nothing
 _SILENCE = 1.5  # s without a measurement of motion that make an outage
-_LONGEST_OUTAGE = 60.0  # s after which the habit says nothing
+_LONGEST_OUTAGE = 60.0  # s after which the fit says nothing
 _FAST = 10.0  # m/s; but what moves as fast as this does not stop unnoticed
 _LASTING_TIME = 4.0  # s for which an error of the fit itself counts as one error
-_HABIT_TIME = 1.5  # s for which a departure from the fit lasts
+_DEPARTURE_TIME = 1.5  # s for which a departure from the fit lasts
 _LEAST_STDDEV = 0.15  # m/s
 _SHARE = 0.1  # of the speed along the heading, by which it may change even if it never has
 _NEEDED = 0.5  # of the fit's variance; an IMU that knows the velocity better is left alone
-_MANOEUVRE = 36.0  # a departure of six sigma is a manoeuvre that the IMU saw, and ends the habit
+_MANOEUVRE = 36.0  # a departure of six sigma is a manoeuvre that the IMU saw, and ends the fit
 
 
 @record
@@ -85,10 +85,10 @@ def _regressors(prior: SpeedPrior) -> Array:
 @kernel
 def _inverse_normal(prior: SpeedPrior) -> Array:
     """Invert the normal matrix, with priors that keep the velocity's own noise out of the fit."""
-    noise = 2 * _HABIT_TIME * prior.doubt / max(prior.square - prior.doubt, _LEAST_STDDEV**2)
+    noise = 2 * _DEPARTURE_TIME * prior.doubt / max(prior.square - prior.doubt, _LEAST_STDDEV**2)
     held = prior.normal.copy()
     for i in range(_SIZE):
-        held[i, i] += (_NO_HABIT + noise) * (_NO_WIND if i < 2 else 1.0)
+        held[i, i] += (_NO_TERM + noise) * (_NO_WIND if i < 2 else 1.0)
     return inverse(held)
 
 
@@ -114,7 +114,7 @@ def _learn(prior: SpeedPrior, nav: Navigation, X: Array, departure: Vec3) -> Non
 
 
 @kernel
-def _use(prior: SpeedPrior, nav: Navigation, c: Settings, X: Array, departure: Vec3) -> None:
+def _use(prior: SpeedPrior, nav: Navigation, settings: Settings, X: Array, departure: Vec3) -> None:
     expected = 2 * speed_stddev(nav) ** 2 + prior.misfit + _LEAST_STDDEV**2
     if dot(departure, departure) > _MANOEUVRE * expected:
         prior.learnt_for = 0.0
@@ -123,18 +123,18 @@ def _use(prior: SpeedPrior, nav: Navigation, c: Settings, X: Array, departure: V
     quick = max(prior.misfit - prior.doubt, prior.misfit / 4)
     # The errors of the fit itself, and a change of pace, last for the whole outage.
     lasting = (
-        prior.misfit * _HABIT_TIME * (spread[0, 0] + spread[1, 1])
+        prior.misfit * _DEPARTURE_TIME * (spread[0, 0] + spread[1, 1])
         + _SHARE**2 * (prior.fit[2, 0] ** 2 + prior.fit[3, 0] ** 2)
         + _LEAST_STDDEV**2
     )
     if speed_stddev(nav) ** 2 > _NEEDED * (quick + lasting):
-        variance = float(2 * (quick * _HABIT_TIME + lasting * _LASTING_TIME) / prior.duration)
+        variance = float(2 * (quick * _DEPARTURE_TIME + lasting * _LASTING_TIME) / prior.duration)
         model = Velocity(sub(take(nav.x, VELOCITY), departure))
-        update(model, nav, c, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
+        update(model, nav, settings, (variance, variance, 0.0), NO_GATE, Reach.ALL_BUT_HEADING)
 
 
 @kernel
-def apply_update(prior: SpeedPrior, nav: Navigation, c: Settings) -> None:
+def apply_update(prior: SpeedPrior, nav: Navigation, settings: Settings) -> None:
     """At the end of each period, learn from it or use what has been learnt."""
     if prior.duration < _PERIOD:
         return
@@ -149,6 +149,6 @@ def apply_update(prior: SpeedPrior, nav: Navigation, c: Settings) -> None:
     elif prior.learnt_for >= _LEAST_LEARNING and (
         outage < _LONGEST_OUTAGE or prior.square > _FAST**2
     ):
-        _use(prior, nav, c, X, departure)
+        _use(prior, nav, settings, X, departure)
     prior.duration = 0.0
     prior.velocity = prior.ahead = prior.drag = ZERO

@@ -37,7 +37,7 @@ from kf_fusion.inertial.navigation import (
     select_input,
     variances_of,
 )
-from kf_fusion.inertial.observed import Quantity
+from kf_fusion.inertial.observed import FRESH, Quantity
 from kf_fusion.inertial.operations import add_noise, note_reset, set_block
 from kf_fusion.inertial.restarts import doubt_gyroscope, turn_back
 from kf_fusion.inertial.sample import IMU
@@ -91,6 +91,13 @@ def holds_heading(still: Standstill) -> bool:
 
 
 @kernel
+def holds_place(still: Standstill, nav: Navigation) -> bool:
+    """Odometry needs the place to be free, or it could never show that the robot is towed."""
+    witnessed = nav.time - nav.observed.displacement_at < FRESH and not measured_in_map(nav)
+    return still.standing and not witnessed
+
+
+@kernel
 def _vertical(nav: Navigation) -> tuple[Vec3, float, float]:
     """Return the vertical in base axes, what the gyroscope reads about it at rest, and its σ."""
     up = matrix(attitude(nav.x))[2]
@@ -105,7 +112,7 @@ def _give_back(still: Standstill, nav: Navigation) -> None:
 
 
 @kernel
-def _close_block(still: Standstill, nav: Navigation, faults: Faults, c: Settings) -> None:
+def _close_block(still: Standstill, nav: Navigation, faults: Faults, settings: Settings) -> None:
     """Close a block, and use the one before it."""
     T, reading = still.block_duration, still.pending
     still.pending, still.block_sum, still.block_duration = scale(still.block_sum, 1 / T), ZERO, 0.0
@@ -115,16 +122,16 @@ def _close_block(still: Standstill, nav: Navigation, faults: Faults, c: Settings
     change = scale(squares(sub(still.pending, reading)), 0.5)
     still.scatter = blend(still.scatter, change, 1 / min(still.blocks - 1, _SCATTER_BLOCKS))
     if not still.turning:
-        _learn_bias(still, nav, faults, c, reading, T)
+        _learn_bias(still, nav, faults, settings, reading, T)
 
 
 @kernel
 def _learn_bias(
-    still: Standstill, nav: Navigation, faults: Faults, c: Settings, reading: Vec3, T: float
+    still: Standstill, nav: Navigation, faults: Faults, settings: Settings, reading: Vec3, T: float
 ) -> None:
-    white = c.gyroscope_noise_density**2 / T
-    x, y, z = still.scatter if c.adaptive else ZERO
-    if still.blocks < 4 and c.adaptive:  # too few to trust each axis's own
+    white = settings.gyroscope_noise_density**2 / T
+    x, y, z = still.scatter if settings.adaptive else ZERO
+    if still.blocks < 4 and settings.adaptive:  # too few to trust each axis's own
         x = y = z = max(x, y, z)
     variance = max(x, white), max(y, white), max(z, white)
     before = attitude(nav.x)
@@ -132,7 +139,7 @@ def _learn_bias(
     linear = linearise(ZeroRate(reading, earth_rate(nav)), nav)
     select_input(nav, still.index)
     innovation = measure(
-        nav, faults, c, linear, Quantity.RATE, Terms(variance, 0.0, GATE, reach, -1.0)
+        nav, faults, settings, linear, Quantity.RATE, Terms(variance, 0.0, GATE, reach, -1.0)
     )
     select_input(nav, IMU)
     if still.rolled_at == 0:  # what the bias had turned before the heading was held
@@ -179,7 +186,7 @@ def _watch_turn(still: Standstill, nav: Navigation, T: float) -> None:
 
 @kernel
 def apply_updates(
-    still: Standstill, nav: Navigation, faults: Faults, c: Settings, T: float
+    still: Standstill, nav: Navigation, faults: Faults, settings: Settings, T: float
 ) -> None:
     """Account for a step of T seconds, which `holds_heading` was true of or not throughout."""
     if still.stopped_at == 0:
@@ -191,7 +198,7 @@ def apply_updates(
     if not standing:
         if holds_heading(still):
             if nav.rested_at == 0 and still.blocks > 0:  # a start in haste: this is all there is
-                _learn_bias(still, nav, faults, c, still.pending, _BLOCK)
+                _learn_bias(still, nav, faults, settings, still.pending, _BLOCK)
             _give_back(still, nav)
         still.angle = still.duration = still.block_duration = 0.0
         still.block_sum, still.blocks, still.turning = ZERO, 0, False
@@ -200,5 +207,5 @@ def apply_updates(
         still.block_sum = add_scaled(still.block_sum, nav.rate_reading, T)
         still.block_duration += T
         if still.block_duration >= _BLOCK:
-            _close_block(still, nav, faults, c)
+            _close_block(still, nav, faults, settings)
     still.standing = standing

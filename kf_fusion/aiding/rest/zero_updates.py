@@ -28,7 +28,7 @@ _UNSURE_SPEED = 1.0  # m/s of standard deviation; with GNSS there, wait until it
 _STOP_TIME = 3.0  # ...and without, for readings that stay steady this many seconds
 _SETTLING_RATE = 0.08  # m/s of standard deviation that each second of steady readings excuses
 _STOP_SIGMAS = 2.5  # within which an estimated speed may be none
-_MOTION_SIGMAS = 4.0
+_MOTION_SIGMAS = 3.0  # beyond which it is motion, where something measures it
 _DOUBT_TIME = 5.0  # s of rest that contradict the bias, after which the bias is doubted
 _UNLEARNT = 0.003  # rad/s of standard deviation; a bias so unsure is little more than its prior
 _RAW_TIME = 2.0  # s of steady readings before a large rate is put down to a raw gyroscope
@@ -66,13 +66,13 @@ def _usable(still: Stillness, nav: Navigation) -> bool:
 
 
 @kernel
-def _zero_rate(still: Stillness, nav: Navigation, c: Settings) -> bool:
+def _zero_rate(still: Stillness, nav: Navigation, settings: Settings) -> bool:
     """A rate that contradicts the bias is a slow turn, unless the bias is the likelier culprit."""
-    variance = thrice(stillness.white_variance(c.gyroscope_noise_density))
-    if c.adaptive:
+    variance = thrice(stillness.white_variance(settings.gyroscope_noise_density))
+    if settings.adaptive:
         x, y, z = still.block_variance
         variance = max(variance[0], x), max(variance[1], y), max(variance[2], z)
-    innovation = update(ZeroRate(still.block_rate, earth_rate(nav)), nav, c, variance)
+    innovation = update(ZeroRate(still.block_rate, earth_rate(nav)), nav, settings, variance)
     bias = take(nav.x, GYROSCOPE_BIAS)
     if accepted(innovation):
         note_rest(nav)
@@ -101,6 +101,6 @@ def _has_stopped(still: Stillness, nav: Navigation) -> bool:
 
 
 @kernel
-def apply_updates(still: Stillness, nav: Navigation, c: Settings) -> None:
-    if _usable(still, nav) and _zero_rate(still, nav, c) and _has_stopped(still, nav):
-        update(Velocity(ZERO), nav, c, thrice(_SWAY**2))
+def apply_updates(still: Stillness, nav: Navigation, settings: Settings) -> None:
+    if _usable(still, nav) and _zero_rate(still, nav, settings) and _has_stopped(still, nav):
+        update(Velocity(ZERO), nav, settings, thrice(_SWAY**2))

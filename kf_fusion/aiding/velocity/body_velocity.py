@@ -17,7 +17,7 @@ from kf_fusion.estimators.update import GATE, Innovation, Linear, Reach, accepte
 from kf_fusion.faults.evidence import is_doubted
 from kf_fusion.geometry.vector import ZERO, Vec3, add, add_scaled, clip, dot, norm, sub, take
 from kf_fusion.inertial.error_states import Kind
-from kf_fusion.inertial.navigation import Navigation, speed_stddev, variance_of
+from kf_fusion.inertial.navigation import Navigation, variance_of
 from kf_fusion.inertial.observed import FRESH, Observable, is_accompanied, note
 from kf_fusion.inertial.operations import add_noise, set_block
 from kf_fusion.inertial.settings import Settings
@@ -25,7 +25,6 @@ from kf_fusion.inertial.state import CORE, HEIGHT, HORIZONTAL_POSITION, POSITION
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _GLITCH = 3.0  # m/s; not even a simulated base gains so much in one sample
-_CLEAR = 30.0  # sigmas of the velocity
 SLACK = 0.035  # m/s
 _WORST_CALIBRATION = 0.1
 _PERIOD_GAIN = 0.2  # per sample
@@ -46,11 +45,11 @@ class BodyVelocity(Record):
 class Measurement(NamedTuple):
     linear: Linear
     errors: Errors
-    least_factor: float
+    least_factor: float  # as in `Observation`
     samples: int
     value: Vec3
     interval: float  # s that it stands for
-    shift: Vec3  # in map: how much further it says the body has gone than the estimate has...
+    shortfall: Vec3  # in map: how much further it says the body has gone than the estimate has...
     age: float  # ...by this many seconds ago
 
 
@@ -85,63 +84,71 @@ def asked_for(linear: Linear, variance: Vec3) -> Vec3:
 
 
 @kernel
-def _calibration_variance(nav: Navigation, m: Measurement) -> float:
+def _calibration_variance(nav: Navigation, measurement: Measurement) -> float:
     """Return the relative variance that the source's own steady errors give its velocity."""
-    H, total = m.linear[1], 0.0
+    H, total = measurement.linear[1], 0.0
     for i in range(CORE, nav.size):
         if int(nav.kinds[i]) == Kind.CALIBRATION:
             total += (H[0, i] ** 2 + H[1, i] ** 2) * variance_of(nav, i)
-    return min(total / max(dot(m.value, m.value), 1e-6), _WORST_CALIBRATION**2)
+    return min(total / max(dot(measurement.value, measurement.value), 1e-6), _WORST_CALIBRATION**2)
 
 
 @kernel
-def _observation(a: Aiding, alone: bool, least_factor: float) -> Observation:
-    if alone:
-        return Observation(
-            Observable.RECKONED_VELOCITY, GATE, Reach.TILT_AND_VELOCITY, least_factor
-        )
-    # The heading's Jacobian is the velocity, so the noise in a slow one would be read as a heading.
-    slow = norm(take(a.nav.x, VELOCITY)) < _CLEAR * speed_stddev(a.nav)
-    blind = slow and not (a.chassis.measured and a.nav.observed.localised)
-    return Observation(
-        Observable.BODY_VELOCITY, GATE, Reach.ALL_BUT_HEADING if blind else Reach.ALL, least_factor
-    )
-
-
-@kernel
-def _grow_with_distance(body: BodyVelocity, nav: Navigation, m: Measurement) -> None:
+def _grow_with_distance(body: BodyVelocity, nav: Navigation, measurement: Measurement) -> None:
     """Errors of calibration do not average out, so dead reckoning's σ grows evenly."""
-    distance = norm(m.value) * m.interval
+    distance = norm(measurement.value) * measurement.interval
     body.reckoned += distance
     add_noise(
-        nav, HORIZONTAL_POSITION, _calibration_variance(nav, m) * 2 * body.reckoned * distance
+        nav,
+        HORIZONTAL_POSITION,
+        _calibration_variance(nav, measurement) * 2 * body.reckoned * distance,
     )
 
 
 @kernel
-def fuse(body: BodyVelocity, a: Aiding, c: Settings, m: Measurement) -> Innovation:
-    nav, body.resumed, standing = a.nav, False, a.standstill.standing
-    doubted = is_doubted(a.faults, nav.speaker)
-    alone = not (doubted or is_accompanied(nav.observed, nav.speaker, nav.time))
+def fuse(
+    body: BodyVelocity, aiding: Aiding, settings: Settings, measurement: Measurement
+) -> Innovation:
+    nav, body.resumed, standing = aiding.nav, False, aiding.standstill.standing
+    doubted = is_doubted(aiding.faults, nav.current_input)
+    alone = not (doubted or is_accompanied(nav.observed, nav.current_input, nav.time))
     before, jump = (
         relative.snapshot(nav),
-        asked_for(m.linear, add(m.errors.reported, m.errors.added)),
+        asked_for(measurement.linear, add(measurement.errors.reported, measurement.errors.added)),
     )
-    observation = _observation(a, alone, FIXED_NOISE if doubted else m.least_factor)
+    what, reach = (
+        (Observable.RECKONED_VELOCITY, Reach.NO_HEADING_OR_CALIBRATION)
+        if alone
+        else (Observable.BODY_VELOCITY, Reach.ALL)
+    )
+    observation = Observation(
+        what, GATE, reach, FIXED_NOISE if doubted else measurement.least_factor, False
+    )
     innovation = observe_linear(
-        a, c, body.noise, observation, m.linear, m.errors, m.samples, m.interval
+        aiding,
+        settings,
+        body.noise,
+        observation,
+        measurement.linear,
+        measurement.errors,
+        measurement.samples,
+        measurement.interval,
     )
     if not (accepted(innovation) or (alone and norm(jump) < _GLITCH)):
         return innovation
     note(nav.observed, observation.observes, nav.time, True)
     if alone and nav.observed.position_known:
-        _grow_with_distance(body, nav, m)
+        _grow_with_distance(body, nav, measurement)
     else:
         body.reckoned = 0.0
+    shift = add_scaled(
+        measurement.shortfall, sub(take(nav.x, VELOCITY), before.velocity), measurement.age
+    )
     if standing or alone:
-        shift = add_scaled(m.shift, sub(take(nav.x, VELOCITY), before.velocity), m.age)
         x, y, _ = add_scaled(before.position, shift, 1.0 * alone)
         set_block(nav, POSITION, (x, y, float(nav.x[HEIGHT])))
     if not (standing or doubted):
-        relative.pass_to_odom(nav, before, math.inf if alone else norm(jump) * m.interval, 0.0)
+        own = 0.0 if relative.is_map_aided(nav) else norm(jump) * measurement.interval
+        relative.pass_to_odom(nav, before, math.inf if alone else own, 0.0)
+        relative.steer_odom(aiding, ZERO if alone else shift)
     return innovation

@@ -36,6 +36,7 @@ from kf_fusion.kalman.matrix import copy_start
 from kf_fusion.sources.registry import JUMP_TABLE, JUMPS
 
 REVERSAL = [each.change for _, each in JUMPS].index(Change.REVERSAL)
+_LOST = [each.change for _, each in JUMPS].index(Change.LOST)
 _SURPRISE = 4.5  # nats, of an innovation; a sound one of two components exceeds it once in 500
 
 
@@ -44,7 +45,7 @@ def _cost_of_round(faults: Faults, reference: Array) -> float:
     """Return a round's cost over the leader's, from the inputs that both have tested alike."""
     total, evidence = 0.0, faults.evidence
     for index in range(INPUTS):
-        if faults.speakers >> index == 0:
+        if faults.tested_inputs >> index == 0:
             break
         if evidence[index, COMPONENTS] == reference[index, COMPONENTS]:
             total += evidence[index, COST] - reference[index, COST]
@@ -56,7 +57,7 @@ def most_surprising(faults: Faults) -> int:
     """Return the input whose innovation calls for new hypotheses, or the IMU for none."""
     found, greatest = IMU, _SURPRISE
     for index in range(1, INPUTS):
-        if faults.speakers >> index == 0:
+        if faults.tested_inputs >> index == 0:
             break
         if faults.evidence[index, SURPRISE] > greatest:
             found, greatest = index, faults.evidence[index, SURPRISE]
@@ -64,39 +65,51 @@ def most_surprising(faults: Faults) -> int:
 
 
 @kernel
-def _admit(bank: Bank, older: Integers) -> None:
+def _admit(bank: Bank, older: Integers, lost: bool) -> None:
     """Give the copy on trial a free slot, or else that of a dearer one from the same round.
 
-    An older copy has outlasted more evidence than one innovation, and only pruning drops it.
+    An older copy has outlasted more evidence than one innovation, and only pruning drops it. But
+    there is always room for the hypothesis that the estimate is lost.
     """
     slot = TRIAL
     if bank.others + 1 < COPIES:
         bank.others = slot = bank.others + 1
     else:
         for other in range(COPIES):
-            if not older[other] and hypothesis(bank, other).cost > hypothesis(bank, slot).cost:
+            if (not older[other] or (lost and other != bank.leader)) and hypothesis(
+                bank, other
+            ).cost > hypothesis(bank, slot).cost:
                 slot = other
     copy(bank, TRIAL, slot)
 
 
 @kernel
-def jump(h: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None:
+def jump(candidate: Hypothesis, turn: int, choice: Choice, evidence: Array) -> None:
     """Let a copy have had a jump in this round, and keep that for the smoother."""
-    a, (row, culprit, surprised) = h.filter.aiding, choice
-    if h.decided < DECISIONS:
-        h.decisions[h.decided, 0] = turn
-        put(h.decisions[h.decided], slice(1, 4), (1.0 * row, 1.0 * culprit, 1.0 * surprised))
-    h.decided, h.born_at = h.decided + 1, a.nav.time
-    if take_jump(a.nav, a.faults, JUMP_TABLE, choice, evidence):
-        shared.forget_course(a)
+    aiding, (row, culprit, surprised) = candidate.filter.aiding, choice
+    if candidate.decided < DECISIONS:
+        candidate.decisions[candidate.decided, 0] = turn
+        put(
+            candidate.decisions[candidate.decided],
+            slice(1, 4),
+            (1.0 * row, 1.0 * culprit, 1.0 * surprised),
+        )
+    candidate.decided, candidate.born_at = candidate.decided + 1, aiding.nav.time
+    if take_jump(aiding.nav, aiding.faults, JUMP_TABLE, choice, evidence):
+        shared.forget_course(aiding)
 
 
 @kernel
-def _prior(bank: Bank, c: Settings, choice: Choice, evidence: Array, reversal: float) -> float:
+def _prior(
+    bank: Bank, settings: Settings, choice: Choice, evidence: Array, reversal: float
+) -> float:
     row, culprit, surprised = choice
     if row == REVERSAL:
         return reversal * (culprit == surprised)
-    declared = row == ENDS or int(JUMP_TABLE[row, ROLE]) in (IMU, sensor_of(c.inputs, culprit).role)
+    declared = row == ENDS or int(JUMP_TABLE[row, ROLE]) in (
+        IMU,
+        sensor_of(settings.inputs, culprit).role,
+    )
     if IMU in (culprit, surprised) or not declared:
         return 0.0
     return chance(nav_of(bank, BEFORE), faults_of(bank, BEFORE), JUMP_TABLE, choice, evidence)
@@ -104,7 +117,7 @@ def _prior(bank: Bank, c: Settings, choice: Choice, evidence: Array, reversal: f
 
 @kernel
 def _branch(
-    bank: Bank, c: Settings, pages: Array, slot: int, reference: Array, older: Integers
+    bank: Bank, settings: Settings, history: Array, slot: int, reference: Array, older: Integers
 ) -> None:
     """Update a copy's former self again after each jump that could explain its surprise."""
     faults, trial = faults_of(bank, slot), hypothesis(bank, TRIAL)
@@ -114,33 +127,33 @@ def _branch(
     evidence, since = faults.evidence[index].copy(), nav_of(bank, slot).time - FRESH
     least = hypothesis(bank, slot).cost - 2 * evidence[SURPRISE]  # that a jump could make it
     for culprit in range(INPUTS):
-        present = culprit == index or faults_of(bank, BEFORE).heard_at[culprit] > max(since, 0.0)
+        present = culprit == index or faults_of(bank, BEFORE).agreed_at[culprit] > max(since, 0.0)
         for row in range(ENDS, len(JUMP_TABLE) if present else ENDS):
             choice = Choice(row, culprit, index)
-            prior = _prior(bank, c, choice, evidence, reversal)
-            limit = hypothesis(bank, cheapest(bank)).cost + HOPELESS * (1 - c.haste)
+            prior = _prior(bank, settings, choice, evidence, reversal)
+            limit = hypothesis(bank, cheapest(bank)).cost + HOPELESS * (1 - settings.haste)
             if prior > 0 and least - math.log(prior) < limit:
                 copy(bank, BEFORE, TRIAL)
                 jump(trial, bank.rounds, choice, evidence)
-                ins.update(trial.filter, c, pages)
+                ins.update(trial.filter, settings, history)
                 trial.cost += _cost_of_round(faults_of(bank, TRIAL), reference) - math.log(prior)
                 if trial.cost < limit:
-                    _admit(bank, older)
+                    _admit(bank, older, row == _LOST)
 
 
 @kernel
-def weigh(bank: Bank, c: Settings, pages: Array) -> None:
+def weigh(bank: Bank, settings: Settings, history: Array) -> None:
     """Update every copy, the leader first, and let each that is surprised branch."""
     older, reference = np.zeros(COPIES, np.int64), np.zeros((INPUTS, EVIDENCE))
     older[: bank.others + 1].fill(1)
     first, count = bank.leader, bank.others + 1
     for turn in range(count):
         slot = (first + turn) % count
-        h = hypothesis(bank, slot)
+        candidate = hypothesis(bank, slot)
         copy(bank, slot, BEFORE)
-        ins.update(h.filter, c, pages if turn == 0 else pages[:0])
-        faults = h.filter.aiding.faults
+        ins.update(candidate.filter, settings, history if turn == 0 else history[:0])
+        faults = candidate.filter.aiding.faults
         if turn == 0:
             copy_start(reference.ravel(), faults.evidence.ravel(), reference.size)
-        h.cost += _cost_of_round(faults, reference)
-        _branch(bank, c, pages[:0], slot, reference, older)
+        candidate.cost += _cost_of_round(faults, reference)
+        _branch(bank, settings, history[:0], slot, reference, older)

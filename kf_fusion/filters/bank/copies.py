@@ -13,7 +13,7 @@ from kf_fusion.jit.dispatch import viewer
 from kf_fusion.jit.kernels import Array, Record, array, kernel, record
 from kf_fusion.kalman.matrix import copy_start
 
-COPIES = 6
+COPIES = 7
 TRIAL, BEFORE = COPIES, COPIES + 1  # slots for a copy on trial, and for its parent as it was
 DECISIONS = 128
 HOPELESS = 12.0  # nats behind the best copy, at which one is dropped

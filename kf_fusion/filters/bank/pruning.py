@@ -38,13 +38,13 @@ def _agree(bank: Bank, first: int, second: int) -> bool:
 
 @kernel
 def _is_redundant(bank: Bank, slot: int, best: int, margin: float) -> bool:
-    h, nav = hypothesis(bank, slot), nav_of(bank, slot)
-    behind = h.cost - hypothesis(bank, best).cost
+    candidate, nav = hypothesis(bank, slot), nav_of(bank, slot)
+    behind = candidate.cost - hypothesis(bank, best).cost
     if not behind < margin:
         return True
-    age = nav.time - h.born_at
+    age = nav.time - candidate.born_at
     for other in range(bank.others + 1):
-        lead = h.cost - hypothesis(bank, other).cost
+        lead = candidate.cost - hypothesis(bank, other).cost
         youngest = min(age, nav.time - hypothesis(bank, other).born_at)
         # The longer two have agreed, the less it matters which is kept.
         if (

@@ -44,63 +44,66 @@ def create(method: Method) -> Bank:
 
 
 @kernel
-def _follow_script(bank: Bank, c: Settings, pages: Array) -> None:
-    h = hypothesis(bank, 0)
-    if h.decided < DECISIONS and bank.script[h.decided, 0] == bank.rounds:
-        row, culprit, index = take(bank.script[h.decided], slice(1, 4))
+def _follow_script(bank: Bank, settings: Settings, history: Array) -> None:
+    candidate = hypothesis(bank, 0)
+    if candidate.decided < DECISIONS and bank.script[candidate.decided, 0] == bank.rounds:
+        row, culprit, index = take(bank.script[candidate.decided], slice(1, 4))
         copy(bank, 0, TRIAL)
-        ins.update(hypothesis(bank, TRIAL).filter, c, pages[:0])
-        nav = h.filter.aiding.nav
-        ins.open_page(nav, pages)
+        ins.update(hypothesis(bank, TRIAL).filter, settings, history[:0])
+        nav = candidate.filter.aiding.nav
+        ins.open_entry(nav, history)
         F = identity_rows(nav.size, nav.size, 0)
         jump(
-            h,
+            candidate,
             bank.rounds,
             Choice(int(row), int(culprit), int(index)),
             faults_of(bank, TRIAL).evidence[int(index)],
         )
-        journal.write_after(pages, nav.time, 0.0, nav.x, F, covariance(nav))
-    ins.update(h.filter, c, pages)
+        journal.write_after(history, nav.time, 0.0, nav.x, F, covariance(nav))
+    ins.update(candidate.filter, settings, history)
 
 
 @implements(protocol.sense, Bank)
-def sense(bank: Bank, c: Settings, row: Array, dt: float) -> None:
+def sense(bank: Bank, settings: Settings, row: Array, dt: float) -> None:
     for slot in range(bank.others + 1):
-        ins.sense(hypothesis(bank, slot).filter, c, row, dt)
+        ins.sense(hypothesis(bank, slot).filter, settings, row, dt)
 
 
 @implements(protocol.advance, Bank)
-def advance(bank: Bank, c: Settings, dt: float) -> None:
+def advance(bank: Bank, settings: Settings, dt: float) -> None:
     for slot in range(bank.others + 1):
         ins.advance(hypothesis(bank, slot).filter, dt)
 
 
 @implements(protocol.aid, Bank)
-def aid(bank: Bank, c: Settings, index: int, values: Array, lead: float) -> None:
+def aid(bank: Bank, settings: Settings, index: int, values: Array, lead: float) -> None:
     for slot in range(bank.others + 1):
-        ins.aid(hypothesis(bank, slot).filter, c, index, values, lead)
+        ins.aid(hypothesis(bank, slot).filter, settings, index, values, lead)
 
 
 @implements(protocol.settle, Bank)
-def settle(bank: Bank, c: Settings, pages: Array) -> bool:
+def settle(bank: Bank, settings: Settings, history: Array) -> bool:
     if not ins.is_due(leader(bank)):
         return False
     bank.rounds += 1
     for slot in range(bank.others + 1):
-        h = hypothesis(bank, slot)
-        ins.predict(h.filter, c, pages if slot == bank.leader else pages[:0])
-        a, T = h.filter.aiding, h.filter.step.duration
-        h.cost += age_faults(a.nav, a.faults, h.born_at, T) + shared.cost_of_reversing(a, c) * T
+        candidate = hypothesis(bank, slot)
+        ins.predict(candidate.filter, settings, history if slot == bank.leader else history[:0])
+        aiding, T = candidate.filter.aiding, candidate.filter.step.duration
+        candidate.cost += (
+            age_faults(aiding.nav, aiding.faults, candidate.born_at, T)
+            + shared.cost_of_reversing(aiding, settings) * T
+        )
     led = hypothesis(bank, bank.leader)
     born_at, decided = led.born_at, led.decided
     if bank.scripted:
-        _follow_script(bank, c, pages)
-    elif c.innovations.enabled or not (bank.others or ins.has_samples(led.filter)):
-        ins.update(led.filter, c, pages)
+        _follow_script(bank, settings, history)
+    elif settings.innovations.calibrating or not (bank.others or ins.has_samples(led.filter)):
+        ins.update(led.filter, settings, history)
     else:
-        weigh(bank, c, pages)
+        weigh(bank, settings, history)
         if bank.others:
-            prune(bank, most_surprising(led.filter.aiding.faults) == IMU, c.haste)
+            prune(bank, most_surprising(led.filter.aiding.faults) == IMU, settings.haste)
             led = hypothesis(bank, bank.leader)
             if led.born_at != born_at or led.decided != decided:
                 note_reset(led.filter.aiding.nav, False)
@@ -115,21 +118,21 @@ def ready(bank: Bank) -> bool:
 
 
 @implements(protocol.motion, Bank)
-def base_motion(bank: Bank, c: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    return ins_output.base_motion(leader(bank), c)
+def base_motion(bank: Bank, settings: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+    return ins_output.base_motion(leader(bank), settings)
 
 
 @kernel
-def _add_spread(bank: Bank, c: Settings, pose: Array, twist: Array) -> None:
+def _add_spread(bank: Bank, settings: Settings, pose: Array, twist: Array) -> None:
     """Add Σ wᵢ dᵢ dᵢᵀ, for each rival's weight and its difference from the leader."""
-    position, q, velocity, _, _ = ins_output.base_motion(leader(bank), c)
+    position, q, velocity, _, _ = ins_output.base_motion(leader(bank), settings)
     total = 0.0
     for slot in range(bank.others + 1):
         total += math.exp(-hypothesis(bank, slot).cost / _TEMPERATURE)
     for slot in range(bank.others + 1):
-        h = hypothesis(bank, slot)
-        weight = math.exp(-h.cost / _TEMPERATURE) / total
-        its_position, its_q, its_velocity, _, _ = ins_output.base_motion(h.filter, c)
+        candidate = hypothesis(bank, slot)
+        weight = math.exp(-candidate.cost / _TEMPERATURE) / total
+        its_position, its_q, its_velocity, _, _ = ins_output.base_motion(candidate.filter, settings)
         shift, turn = sub(its_position, position), quaternion.between(q, its_q)
         change = sub(unrotate(its_q, its_velocity), unrotate(q, velocity))
         add_block(pose, protocol.TRANSLATION, protocol.TRANSLATION, outer(shift, shift), weight)
@@ -138,12 +141,15 @@ def _add_spread(bank: Bank, c: Settings, pose: Array, twist: Array) -> None:
 
 
 @implements(protocol.describe, Bank)
-def describe(bank: Bank, c: Settings, row: Array, pose: Array, twist: Array) -> None:
-    ins_output.describe(leader(bank), c, row, pose, twist)
+def describe(bank: Bank, settings: Settings, row: Array, pose: Array, twist: Array) -> None:
+    ins_output.describe(leader(bank), settings, row, pose, twist)
     if bank.others:
-        _add_spread(bank, c, pose, twist)
-    h = hypothesis(bank, bank.leader)
-    row[protocol.HYPOTHESIS], row[protocol.COPIES] = h.born_at + 1e-3 * h.decided, bank.others + 1
+        _add_spread(bank, settings, pose, twist)
+    candidate = hypothesis(bank, bank.leader)
+    row[protocol.HYPOTHESIS], row[protocol.COPIES] = (
+        candidate.born_at + 1e-3 * candidate.decided,
+        bank.others + 1,
+    )
 
 
 @implements(protocol.path, Bank)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from kf_fusion.aiding.heading import heading_fix
 from kf_fusion.aiding.models import Bearing
 from kf_fusion.aiding.noise.adaptation import Adaptation
 from kf_fusion.aiding.observation import FIXED_NOISE, Errors, Observation, observe
@@ -12,6 +13,7 @@ from kf_fusion.estimators.update import NO_GATE, Reach, update
 from kf_fusion.faults.jump import Change, Jump
 from kf_fusion.geometry.quaternion import rotate, unrotate
 from kf_fusion.geometry.vector import (
+    FORWARD,
     XYZ,
     ZERO,
     Vec3,
@@ -40,9 +42,8 @@ from kf_fusion.sources.screening import OK
 from kf_fusion.sources.source import Moment, Parameter, Source
 
 _GREATEST_FIELD, _LEAST_FIELD = 1e12, 1e-12  # in any unit
-_OBSERVATION = Observation(
-    Observable.MAGNETIC_HEADING, 16.0, Reach.HEADING, FIXED_NOISE
-)  # four sigma
+# The gate is at four sigma.
+_OBSERVATION = Observation(Observable.MAGNETIC_HEADING, 16.0, Reach.HEADING, FIXED_NOISE)
 LOCAL_FIELD = ErrorState(
     "the turn of the local field, near steel that a compass passes",
     0.06,
@@ -70,11 +71,12 @@ class Compass(Record):
     field: Field
     noise: Adaptation
     error: int  # the state: rad by which the local field is turned from magnetic north
+    deviation: int
     used_at: float
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     measured = take(row, sample.VALUE)
     if not within(measured, _GREATEST_FIELD) or within(measured, _LEAST_FIELD):
         return Event.INVALID
@@ -84,58 +86,71 @@ def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
 
 
 @kernel
-def collect(compass: Compass, config: Config, a: Aiding, row: Array, now: Moment) -> None:
+def collect(compass: Compass, config: Config, aiding: Aiding, row: Array, now: Moment) -> None:
     field.collect(compass.field, now.attitude, take(row, sample.VALUE), now.rate, now.lead)
 
 
 @kernel
-def _lean_on_disturbed_field(compass: Compass, nav: Navigation, c: Settings, dt: float) -> None:
+def _lean_on_disturbed_field(
+    compass: Compass, nav: Navigation, settings: Settings, dt: float
+) -> None:
     """Disturbances average out as the body moves on, which beats a long coast on a poor bias."""
     seen = compass.field
     if variance_of(nav, YAW) < (_DRIFTED * seen.deviation) ** 2:
         return
-    model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, 0)
+    model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, 0, 0, ZERO)
     density = (
         _DISTURBED_NOISE**2 + (_DISTURBED_DEVIATION * seen.deviation) ** 2
     ) * field.steepness(seen) ** 2
-    update(model, nav, c, (density / dt, 0.0, 0.0), NO_GATE, Reach.HEADING)
+    update(model, nav, settings, (density / dt, 0.0, 0.0), NO_GATE, Reach.HEADING)
 
 
 @kernel
-def fuse(compass: Compass, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav, seen, index = a.nav, compass.field, config.sensor.index
+def fuse(compass: Compass, config: Config, aiding: Aiding, settings: Settings, row: Array) -> None:
+    nav, seen, index = aiding.nav, compass.field, config.sensor.index
     if nav.observed.own_north:
         count_many(nav.health, index, Event.UNUSED, seen.samples)
         field.assess(seen, 1.0, True)
         return
     if compass.error == 0:
         compass.error = add_states(nav, LOCAL_FIELD)
-    if stillness.watch_field(a.still, unrotate(attitude(nav.x), seen.total), nav.time - a.batch_at):
-        add_noise(nav, GYROSCOPE_BIAS, dot(a.still.mean_rate, a.still.mean_rate))
+    compass.deviation = heading_fix.deviation_states(compass.deviation, nav, settings)
+    if stillness.watch_field(
+        aiding.still, unrotate(attitude(nav.x), seen.total), nav.time - aiding.batch_at
+    ):
+        add_noise(nav, GYROSCOPE_BIAS, dot(aiding.still.mean_rate, aiding.still.mean_rate))
     dt = clip(nav.time - compass.used_at, 0.01, 1.0)
     compass.used_at = nav.time
     sound, distrusted = (
-        field.assess(seen, dt, stillness.at_rest(a.still), c.adaptive and nav.observed.unaided),
+        field.assess(
+            seen, dt, stillness.at_rest(aiding.still), settings.adaptive and nav.observed.unaided
+        ),
         nav.observed.compass_distrusted,
     )
     if distrusted or not sound:
         count_many(nav.health, index, field.rejection(distrusted, nav.time), seen.batch)
         if (
-            c.adaptive
+            settings.adaptive
             and nav.observed.magnetic_heading
             and nav.observed.unaided
-            and not (distrusted or stillness.at_rest(a.still))
+            and not (distrusted or stillness.at_rest(aiding.still))
         ):
-            _lean_on_disturbed_field(compass, nav, c, dt)
+            _lean_on_disturbed_field(compass, nav, settings, dt)
         return
     steepness, density = field.steepness(seen) ** 2, _NOISE**2
-    if c.adaptive:
+    if settings.adaptive:
         density += (_DEVIATION * seen.deviation) ** 2
-    model = Bearing(unrotate(attitude(nav.x), seen.mean), nav.site.magnetic_north, compass.error)
+    model = Bearing(
+        unrotate(attitude(nav.x), seen.mean),
+        nav.site.magnetic_north,
+        compass.error,
+        compass.deviation,
+        unrotate(attitude(nav.x), FORWARD),
+    )
     if not nav.observed.heading_known:
         align(nav, residual(model, nav.x)[0], 1.0)
     errors = Errors((density * steepness / dt, 0.0, 0.0), ZERO, 0.0)
-    observe(a, c, compass.noise, _OBSERVATION, model, errors, seen.batch)
+    observe(aiding, settings, compass.noise, _OBSERVATION, model, errors, seen.batch)
 
 
 # fmt: off

@@ -15,9 +15,9 @@ from kf_fusion.aiding.rest import stillness
 from kf_fusion.aiding.shared import Aiding
 from kf_fusion.aiding.velocity import relative
 from kf_fusion.estimators.update import Innovation, accepted
-from kf_fusion.faults.evidence import set_origin
+from kf_fusion.faults.evidence import set_origin, set_tolerance
 from kf_fusion.faults.jump import Change, Jump, When
-from kf_fusion.faults.measurement import record_outcome
+from kf_fusion.faults.measurement import believed, record_outcome
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import (
     Quat,
@@ -43,13 +43,13 @@ from kf_fusion.geometry.vector import (
     thrice,
     within,
 )
-from kf_fusion.inertial import sample, trail
+from kf_fusion.inertial import delayed_position, sample
 from kf_fusion.inertial.health import Event, Health, count
 from kf_fusion.inertial.navigation import Navigation, measured_in_body, measured_in_map, variance_of
 from kf_fusion.inertial.observed import FRESH, Observable, is_accompanied, note_climb
 from kf_fusion.inertial.operations import revise, transform
 from kf_fusion.inertial.settings import Pace, Sensor, Settings
-from kf_fusion.inertial.state import VELOCITY, YAW
+from kf_fusion.inertial.state import VELOCITY, YAW, attitude
 from kf_fusion.jit.kernels import Array, Record, kernel, record
 from kf_fusion.kalman.matrix import identity_rows
 from kf_fusion.sources.odometry import anchor, odometry_scale
@@ -77,6 +77,8 @@ _UNMEASURED_CLIMB = 0.5  # m/√s, the same
 _LONGEST_GAP = 1.0  # s, or five periods; after more, a restart could pass for motion
 _SLACK, _TURN_SLACK = 0.04, 3e-4  # m and rad by which an estimator refines its last poses
 _SLACK_BESIDE = 0.005  # m; less, where wheels or a twist leave no doubt of the velocity
+_STAMP_JITTER = 0.003  # s; a camera's frames are stamped as they come off the bus
+_TOLERANCE = 0.1  # s of travel; a drift of a few percent of the speed is its scale, and no fault
 _NEW_MAP = 0.25  # m; a larger jump is a restart, after which a single camera has a new scale
 _TURNING = 0.02  # rad in about two seconds, which rest cannot explain
 
@@ -98,13 +100,15 @@ class Odometry(Record):
     epoch: int  # of the estimate, when the anchor was set; zero if it has to be set again
     anchored_now: bool
     turn: Vec3  # of late
+    moved: Vec3  # in map, since `mark`
+    mark: Vec3  # the IMU's own sum of displacements, carried to the sensor
     scale: Scale
     translation: Adaptation  # of the jitter
     rotation: Adaptation
 
 
 @kernel
-def screen(config: Config, c: Settings, health: Health, row: Array) -> Event:
+def screen(config: Config, settings: Settings, health: Health, row: Array) -> Event:
     """Reported variances are not used: most are zero, and the others describe the whole drift."""
     orientation = take_quaternion(row, sample.ORIENTATION)
     if not (within(take(row, sample.VALUE), GREATEST_DISTANCE) and is_rotation(orientation)):
@@ -124,6 +128,7 @@ def _move_anchor(
     move = scale(unscaled, odometry_scale.factor(odometry.scale, nav))
     after = normalise(multiply(map_from_world, take_quaternion(row, sample.ORIENTATION)))
     anchor.move(odometry.anchor, nav, move, after, G)
+    odometry.moved = add(odometry.moved, move)
     odometry.turn = add(odometry.turn, quaternion.between(before, after))
     vouched = is_accompanied(nav.observed, index, nav.time) and measured_in_body(nav)
     slope = odometry_scale.slope(odometry.scale, nav, unscaled, odometry.interval, vouched)
@@ -137,8 +142,10 @@ def _move_anchor(
 
 
 @kernel
-def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> Array:
-    nav, first = a.nav, odometry.anchor.first
+def carry(
+    odometry: Odometry, config: Config, aiding: Aiding, settings: Settings, row: Array
+) -> Array:
+    nav, first = aiding.nav, odometry.anchor.first
     F = identity_rows(nav.size, nav.size, 0)
     if first == 0:
         return F
@@ -159,53 +166,67 @@ def carry(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array
         added, turn_added = thrice(jitter), thrice(turn_jitter)
     else:
         travel, doubt = _move_anchor(odometry, config.sensor.index, nav, row, G)
-        added, turn_added = (
-            thrice(drift * travel + doubt**2),
-            thrice(drift * TURN_DRIFT**2 * travel),
+        added = thrice(drift * adaptation.lasting_factor(odometry.translation) * travel + doubt**2)
+        turn_added = thrice(
+            drift * TURN_DRIFT**2 * adaptation.lasting_factor(odometry.rotation) * travel
         )
     if is_planar(row):
         turn_added = add_scaled(turn_added, (1.0, 1.0, 0.0), _UNMEASURED_TILT**2 * dt)
         if nav.time - nav.observed.height_at < FRESH:
             added = add_scaled(added, UP, _UNMEASURED_CLIMB**2 * dt)
     transform(nav, first, G)
-    trail.carry(nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav))
+    delayed_position.carry(
+        nav, F, odometry.anchored_now, odometry_scale.is_known(odometry.scale, nav)
+    )
     anchor.add_drift(odometry.anchor, nav, added, turn_added)
     return F
 
 
 @kernel
-def _add_states(odometry: Odometry, config: Config, a: Aiding) -> None:
-    nav = a.nav
-    anchor.add_to(odometry.anchor, nav)
+def _add_states(odometry: Odometry, config: Config, aiding: Aiding) -> None:
+    nav = aiding.nav
+    anchor.add_to(odometry.anchor, nav, config.metric)
     odometry_scale.add_to(odometry.scale, nav, config.metric)
-    set_origin(a.faults, nav.speaker, odometry.anchor.first, anchor.SIZE)
+    set_origin(aiding.faults, nav.current_input, odometry.anchor.first, anchor.SIZE)
 
 
 @kernel
-def _fuse_rotation(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> Innovation:
+def _fuse_rotation(
+    odometry: Odometry, config: Config, aiding: Aiding, settings: Settings
+) -> Innovation:
     base = multiply(odometry.anchor.orientation, conjugate(config.sensor.mounting))
-    errors = Errors(thrice((config.sensor.stddev * TURN_JITTER) ** 2), ZERO, _TURN_SLACK**2)
+    errors = Errors(
+        thrice((config.sensor.stddev * TURN_JITTER) ** 2),
+        thrice((_STAMP_JITTER * norm(aiding.nav.rate)) ** 2),
+        _TURN_SLACK**2,
+    )
     return observe(
-        a,
-        c,
+        aiding,
+        settings,
         odometry.rotation,
         _ROTATION,
-        AlignedWithAnchor(base, odometry.anchor.first),
+        AlignedWithAnchor(
+            base, rotate(attitude(aiding.nav.x), aiding.nav.rate), odometry.anchor.first
+        ),
         errors,
         0,
     )
 
 
 @kernel
-def _fuse_position(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> Innovation:
-    nav, jitter = a.nav, thrice((config.sensor.stddev * JITTER) ** 2)
-    beside = is_accompanied(nav.observed, nav.speaker, nav.time) and not measured_in_map(nav)
+def _fuse_position(
+    odometry: Odometry, config: Config, aiding: Aiding, settings: Settings
+) -> Innovation:
+    nav, jitter = aiding.nav, thrice((config.sensor.stddev * JITTER) ** 2)
+    beside = is_accompanied(nav.observed, nav.current_input, nav.time) and not measured_in_map(nav)
     slack = (_SLACK_BESIDE if beside else _SLACK) ** 2
     scaled = odometry_scale.is_known(odometry.scale, nav)
-    errors = Errors(jitter, ZERO, slack) if scaled else Errors(ZERO, jitter, slack)
+    set_tolerance(aiding.faults, nav.current_input, _TOLERANCE * norm(take(nav.x, VELOCITY)))
+    timing = thrice((_STAMP_JITTER * norm(take(nav.x, VELOCITY))) ** 2)
+    errors = Errors(jitter, timing, slack) if scaled else Errors(ZERO, add(jitter, timing), slack)
     return observe(
-        a,
-        c,
+        aiding,
+        settings,
         odometry.translation,
         _POSITION,
         AtAnchor(config.sensor.arm, odometry.anchor.first),
@@ -215,36 +236,52 @@ def _fuse_position(odometry: Odometry, config: Config, a: Aiding, c: Settings) -
 
 
 @kernel
-def _update(odometry: Odometry, config: Config, a: Aiding, c: Settings) -> None:
-    nav, before = a.nav, relative.snapshot(a.nav)
-    turn, shift = _fuse_rotation(odometry, config, a, c), _fuse_position(odometry, config, a, c)
-    relative.pass_to_odom(nav, before, norm(shift.value), norm(turn.value))
-    record_outcome(nav, a.faults, shift if accepted(turn) else turn, 1)
-    if nav.health.jump_at[nav.speaker] == nav.time and norm(shift.value) > _NEW_MAP:
+def _update(odometry: Odometry, config: Config, aiding: Aiding, settings: Settings) -> None:
+    nav, before = aiding.nav, relative.snapshot(aiding.nav)
+    turn, shift = (
+        _fuse_rotation(odometry, config, aiding, settings),
+        _fuse_position(odometry, config, aiding, settings),
+    )
+    relative.pass_to_odom(
+        nav, before, 0.0 if relative.is_map_aided(nav) else norm(shift.value), norm(turn.value)
+    )
+    if accepted(shift):
+        here = add(nav.travel, rotate(attitude(nav.x), config.sensor.arm))
+        if (
+            believed(nav, aiding.faults, shift)
+            and not aiding.faults.jumped
+            and odometry.mark != ZERO
+        ):
+            relative.steer_odom(aiding, sub(odometry.moved, sub(here, odometry.mark)))
+        odometry.moved, odometry.mark = ZERO, here
+    record_outcome(nav, aiding.faults, shift if accepted(turn) else turn, 1)
+    if nav.health.jump_at[nav.current_input] == nav.time and norm(shift.value) > _NEW_MAP:
         odometry_scale.doubt(odometry.scale, nav)
-    if c.innovations.enabled and not accepted(
-        shift
-    ):  # no hypothesis will say that it has restarted
+    # No hypothesis will say that it has restarted.
+    if settings.innovations.calibrating and not accepted(shift):
         odometry.epoch = 0
 
 
 @kernel
-def fuse(odometry: Odometry, config: Config, a: Aiding, c: Settings, row: Array) -> None:
-    nav = a.nav
-    release_priors(a, c, Observable.DISPLACEMENT)
+def fuse(
+    odometry: Odometry, config: Config, aiding: Aiding, settings: Settings, row: Array
+) -> None:
+    nav = aiding.nav
+    release_priors(aiding, settings, Observable.DISPLACEMENT)
     if odometry.anchor.first == 0:
-        _add_states(odometry, config, a)
+        _add_states(odometry, config, aiding)
     elif odometry.anchored_now or odometry.epoch != nav.epoch:
         count(nav.health, config.sensor.index, Event.FUSED)
+        odometry.mark = ZERO
     else:
-        _update(odometry, config, a, c)
-    trail.add_to(nav)
+        _update(odometry, config, aiding, settings)
+    delayed_position.add_to(nav)
     if not is_planar(row):
         note_climb(nav.observed, nav.time)
     odometry.period += 0.2 * (odometry.interval - odometry.period)
     odometry.turn = scale(odometry.turn, 1 - smoothing(odometry.interval, 2.0))
     if norm(odometry.turn) > _TURNING:
-        stillness.veto(a.still)
+        stillness.veto(aiding.still)
     odometry.last_time, odometry.last_position = nav.time, take(row, sample.VALUE)
     odometry.last_orientation = take_quaternion(row, sample.ORIENTATION)
 

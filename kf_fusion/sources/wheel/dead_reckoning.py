@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from kf_fusion.geometry.quaternion import Quat, matrix, rotate
 from kf_fusion.geometry.vector import (
     ZERO,
@@ -10,6 +12,7 @@ from kf_fusion.geometry.vector import (
     add_scaled,
     cross,
     horizontal,
+    scale,
     sub,
     take,
     transpose,
@@ -17,6 +20,16 @@ from kf_fusion.geometry.vector import (
 from kf_fusion.inertial.navigation import Navigation
 from kf_fusion.inertial.state import VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
+
+
+class Calibration(NamedTuple):
+    """The wheels' errors, as the filter has learnt them."""
+
+    scale: float
+    pitch: float
+    yaw: float
+    lag: float
+    strafe: float
 
 
 @record
@@ -50,21 +63,16 @@ def _mark(nav: Navigation, arm: Vec3, age: float) -> Vec3:
 
 @kernel
 def shortfall(
-    reckoning: Reckoning,
-    nav: Navigation,
-    errors: tuple[float, float, float, float],
-    arm: Vec3,
-    age: float,
+    reckoning: Reckoning, nav: Navigation, errors: Calibration, arm: Vec3, age: float
 ) -> Vec3:
-    """Return how much further the wheels have gone than the estimate, up to `age` seconds ago.
-
-    `errors` are their relative scale error, their frame's pitch and yaw, and their lag.
-    """
+    """Return how much further the wheels have gone than the estimate, up to `age` seconds ago."""
     rolled = add_scaled(
-        add_scaled(reckoning.forward, reckoning.upward, errors[1]), reckoning.turned, errors[2]
+        add_scaled(reckoning.forward, reckoning.upward, errors.pitch), reckoning.turned, errors.yaw
     )
-    rolled = add_scaled(rolled, reckoning.swung, errors[3])
-    measured = add_scaled(reckoning.leftward, rolled, 1 / (1 + errors[0]))
+    rolled = add_scaled(rolled, reckoning.swung, errors.lag)
+    measured = add_scaled(
+        scale(reckoning.leftward, 1 - errors.strafe), rolled, 1 / (1 + errors.scale)
+    )
     return sub(measured, sub(_mark(nav, arm, age), reckoning.mark))
 
 

@@ -113,7 +113,7 @@ def open_window(turns: Turns, nav: Navigation) -> None:
 
 
 @kernel
-def compare(turns: Turns, nav: Navigation, c: Settings, twist: Vec3, dt: float) -> None:
+def compare(turns: Turns, nav: Navigation, settings: Settings, twist: Vec3, dt: float) -> None:
     turns.window_total, turns.window = add_scaled(turns.window_total, twist, dt), turns.window + dt
     if min(turns.window, nav.time - turns.reading_at) < _TURN_WINDOW:
         return
@@ -121,16 +121,21 @@ def compare(turns: Turns, nav: Navigation, c: Settings, twist: Vec3, dt: float) 
     reading = (nav.reading_total - turns.reading_total) / (nav.time - turns.reading_at)
     reading -= unrotate(attitude(nav.x), earth_rate(nav))[2]
     variance = _TURN_NOISE**2 * adaptation.factor(turns.noise)
-    if c.adaptive:
+    if settings.adaptive:
         variance += (_SKID * turn) ** 2 + (_TURN_TIMING * (turn - turns.last_turn)) ** 2
     # Any rest knows the bias better than wheels do.
     reach = Reach.CALIBRATION if nav.rested_at or turns.discredited else Reach.ALL
     z = GYROSCOPE_BIAS.stop - 1
     bias = float(nav.x[z])
     innovation = update(
-        YawRate(turn, speed, reading, turns.first), nav, c, (variance, 0.0, 0.0), _TURN_GATE, reach
+        YawRate(turn, speed, reading, turns.first),
+        nav,
+        settings,
+        (variance, 0.0, 0.0),
+        _TURN_GATE,
+        reach,
     )
-    if c.adaptive and abs(turn) * _SKID < _TURN_NOISE:
+    if settings.adaptive and abs(turn) * _SKID < _TURN_NOISE:
         adaptation.learn_size(turns.noise, innovation, 0.1)
     turns.taught = turns.taught + float(nav.x[z]) - bias if reach == Reach.ALL else 0.0
     if not accepted(innovation):  # wheels can be that wrong, and a gyroscope cannot

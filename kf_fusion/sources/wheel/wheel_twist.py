@@ -10,7 +10,21 @@ import math
 
 from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, conjugate, multiply, unrotate
-from kf_fusion.geometry.vector import ZERO, Vec3, add_scaled, blend, norm, scale, smoothing, sub
+from kf_fusion.geometry.vector import (
+    ZERO,
+    Vec3,
+    add_scaled,
+    blend,
+    clip,
+    norm,
+    scale,
+    smoothing,
+    sub,
+    take,
+)
+from kf_fusion.inertial.navigation import MEAN_TIME, Navigation
+from kf_fusion.inertial.observed import is_accompanied
+from kf_fusion.inertial.state import VELOCITY, attitude
 from kf_fusion.jit.kernels import Record, kernel, record
 
 _SMOOTHING_TIME = 0.15  # s; evens out jitter in the stamps
@@ -25,6 +39,9 @@ _STRANGE_SAMPLES = 3
 _BEND = 0.1  # rad that the twist must claim, to show that an orientation is never filled in
 _CORNER = 1.0  # rad over which the two yaw rates are compared...
 _TURN_TOLERANCE = 0.1  # ...and the share by which they may differ
+_PREFERENCE = 2.0  # times as far from a witness as the twist that the pose must be...
+_MISFIT = 0.04  # ...until that adds up to so many metres or radians
+_SPEED_MEMORY = 1.0  # s for which an accelerometer knows a change of speed
 _TURNING = 0.1  # rad/s; slower, the sign of a yaw rate is its noise's
 
 
@@ -46,6 +63,20 @@ class TwistCheck(Record):
     pose_turn: float
     turns_differ: bool
     strange: int  # samples, up to a limit, whose pose has moved as no wheels would move it
+
+
+@record
+class Verdict(Record):
+    speeds: Vec3  # smoothed: the pose's and the twist's
+    changes: Vec3  # smoothed: their departures from that, and the accelerometer's
+    misfit: float  # m and rad by which the pose has been further from the witnesses than the twist
+    begun: bool
+
+
+@kernel
+def _misfit(pose: float, twist: float, witness: float) -> float:
+    differ = abs(pose - twist) > _MISFIT
+    return differ * (abs(pose - witness) - _PREFERENCE * abs(twist - witness))
 
 
 @kernel
@@ -117,19 +148,18 @@ def best_twist(check: TwistCheck, time: float, reported: Vec3, position: Vec3, q
         middle = multiply(check.orientation, quaternion.exp(scale(turn, 0.5)))
         step = unrotate(middle, sub(position, check.position))
         _watch_motion(check, step, turn)
-        check.lost = unrotate(
-            quaternion.about_vertical(turn[2]), check.lost
-        )  # it stays put in odom
+        # What was lost stays put in odom.
+        check.lost = unrotate(quaternion.about_vertical(turn[2]), check.lost)
         from_pose = step[0] / dt, step[1] / dt, turn[2] / dt
         _compare_turns(check, turn[2], reported[2], dt)
-        if (
-            not check.has_turned and check.reported_turn > 0
-        ):  # its position is all that can be compared
+        # Of a pose that never turns, only the position can be compared.
+        if not check.has_turned and check.reported_turn > 0:
             from_pose = math.copysign(norm(from_pose), reported[0]), reported[1], reported[2]
         if check.turns_differ and abs(from_pose[2] - reported[2]) < _GREATEST_CHANGE:
             twist = twist[0], twist[1], from_pose[2]
         if norm(sub(from_pose, twist)) < _GREATEST_CHANGE:
-            if not check.uses_pose:
+            # A pose that has never changed is not filled in.
+            if not check.uses_pose and (step != ZERO or check.has_turned):
                 _gather(check, from_pose, reported, dt)
             check.from_pose = from_pose
         if check.uses_pose:
@@ -141,3 +171,45 @@ def best_twist(check: TwistCheck, time: float, reported: Vec3, position: Vec3, q
             twist, check.lost = add_scaled(check.from_pose, repaid, 1 / dt), sub(check.lost, repaid)
     check.time, check.position, check.orientation = time, position, q
     return twist
+
+
+@kernel
+def speed_changes(verdict: Verdict, nav: Navigation, pose: float, twist: float, dt: float) -> Vec3:
+    """Return the late change of speed by the pose, by the twist and by the accelerometer.
+
+    The last is from the raw force, since a wrong speed soon bends the estimate's tilt to suit it.
+    """
+    speeds, begun, verdict.begun = (pose, twist, 0.0), verdict.begun, nav.time > _SPEED_MEMORY
+    verdict.speeds = blend(verdict.speeds, speeds, smoothing(dt, MEAN_TIME) if begun else 1.0)
+    changes = pose - verdict.speeds[0], twist - verdict.speeds[1], MEAN_TIME * nav.mean_force[0]
+    gain = smoothing(dt, _SPEED_MEMORY) if begun else 1.0  # this takes out gravity's share
+    verdict.changes = blend(verdict.changes, changes, gain)
+    return sub(changes, verdict.changes)
+
+
+@kernel
+def denies_pose(
+    verdict: Verdict,
+    nav: Navigation,
+    index: int,
+    from_pose: Vec3,
+    reported: Vec3,
+    changes: Vec3,
+    rate: float,
+    dt: float,
+) -> bool:
+    """Tell whether the other inputs overrule the guess that the pose is the half to believe.
+
+    The gyroscope judges the yaw rates. Another source of motion judges the speeds, or else the
+    accelerometer judges how they change.
+    """
+    pose, twist, witness = changes if nav.has_force else ZERO
+    if is_accompanied(nav.observed, index, nav.time):
+        pose, twist, witness = (
+            from_pose[0],
+            reported[0],
+            unrotate(attitude(nav.x), take(nav.x, VELOCITY))[0],
+        )
+    misfit = _misfit(pose, twist, witness) + nav.has_rate * _misfit(from_pose[2], reported[2], rate)
+    verdict.misfit = clip(verdict.misfit + misfit * dt, -2 * _MISFIT, 4 * _MISFIT)
+    return verdict.misfit > _MISFIT
