@@ -115,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
         "may be repeated",
     )
 
-    play = command("play", "publish a bag's sensors to running nodes")
+    play = command("play", "publish a bag's sensors to running nodes; this needs ROS")
     _add_bag(play)
     play.add_argument(
         "--filter", choices=FILTERS, default="eskf", help="whose block of --params to read"
@@ -132,7 +132,11 @@ def _parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "make a bag with truth")
     add = simulate.add_argument
-    add("scenario", choices=("drive", "indoor", "spacecraft"))
+    add(
+        "scenario",
+        choices=("drive", "indoor", "spacecraft"),
+        help="a car with GNSS, a wheeled robot with a localiser, or a star tracker",
+    )
     add(
         "--output",
         type=Path,
@@ -140,8 +144,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="gets bag, truth.csv and parameters.yaml",
     )
-    add("--seed", type=_seed, default=0)
-    add("--duration", type=_positive, metavar="SECONDS")
+    add("--seed", type=_seed, default=0, help="of the noise")
+    add("--duration", type=_positive, metavar="SECONDS", help="of the recording")
 
     check = command("check", "say what is wrong with a recording, and try the cures")
     _add_bag(check)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import shlex
 from collections.abc import Callable
 
 from kf_fusion.errors import InputError
@@ -38,5 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
         tables.write_truth(stack.enter_context(atomic.replacing(truth)), simulation)
         text = format_parameters(simulation.parameters, bag_metadata.SIMULATION_COMMENT)
         stack.enter_context(atomic.replacing(parameters)).write_text(text)
+    words = ["replay", bag, "--params", parameters, "--truth", truth]
+    words += ["--filter", "mekf"] * (arguments.scenario == "spacecraft")
     print(f"wrote bag, truth.csv and parameters.yaml in {folder}")
+    print(f"to fuse it: kf_fusion {shlex.join(map(str, words))} --output out.csv")
     return 0

@@ -123,10 +123,7 @@ def believed(nav: Navigation, faults: Faults, innovation: Innovation) -> bool:
 @kernel
 def record_outcome(nav: Navigation, faults: Faults, innovation: Innovation, samples: int) -> None:
     """Count some of the current input's samples as fused or as outliers."""
-    level, ratio = (
-        innovation.distance / innovation.components,
-        innovation.distance / innovation.gate,
-    )
+    level, ratio = innovation.nis / innovation.components, innovation.nis / innovation.gate
     if accepted(innovation):  # perhaps only thanks to its slack
         ratio = min(ratio, 1.0)
     if is_doubted(faults, nav.current_input):

@@ -161,6 +161,10 @@ def set_noise_factor(nav: Navigation, value: float) -> None:
     nav.noise_factor = value
 
 
+def select_method(nav: Navigation, method: int) -> None:
+    nav.method = method
+
+
 @kernel
 def select_input(nav: Navigation, index: int) -> None:
     nav.current_input = index

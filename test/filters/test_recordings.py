@@ -34,7 +34,8 @@ def test_raw_bags_need_no_options(name, shared, tmp_path):
 
 
 # The warnings are real: a receiver that lags, two that jump by metres, and a phone that is loose.
-FAULTY = ("car_city", "husky_gps", "ugv_rtk_float", "motorcycle_phone")
+# The quadcopter's velocity and its IMU differ by 2.5 m/s, and no reference says which is right.
+FAULTY = ("car_city", "husky_gps", "ugv_rtk_float", "motorcycle_phone", "quadcopter")
 
 
 def test_check_raises_no_false_alarm(shared, capsys):

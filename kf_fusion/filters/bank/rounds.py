@@ -26,7 +26,7 @@ from kf_fusion.geometry import quaternion
 from kf_fusion.geometry.quaternion import Quat, unrotate
 from kf_fusion.geometry.vector import XYZ, Vec3, add_block, outer, sub, take
 from kf_fusion.inertial.health import Health
-from kf_fusion.inertial.navigation import covariance
+from kf_fusion.inertial.navigation import covariance, select_method
 from kf_fusion.inertial.operations import note_reset
 from kf_fusion.inertial.sample import IMU
 from kf_fusion.inertial.settings import Settings
@@ -39,7 +39,7 @@ _TEMPERATURE = 2.0  # innovations are not as independent as the likelihood takes
 
 def create(method: Method) -> Bank:
     bank = Bank()
-    leader(bank).aiding.nav.method = method
+    select_method(leader(bank).aiding.nav, method)
     return bank
 
 
