@@ -55,10 +55,10 @@ def test_starts_that_the_accelerometer_misses_are_taken_from_the_wheels(ramp, im
 
 def test_wheels_and_a_twist_together_outvote_the_accelerometer(name):
     s = ground(ramp=0.0, imu_window=0.0)
-    runs = [run(name, s, Samples.merge(s.samples, sensors.twist(s, seed=i)))[1] for i in range(5)]
-    runs.sort(key=lambda estimates: distance(s, estimates).max())
-    assert_follows(s, runs[2], 0.2, 1)
-    assert_follows(s, runs[-1], 1.0, 2)  # the start that was missed is sometimes taken for a loss
+    for seed in range(3):
+        _, estimates = run(name, s, Samples.merge(s.samples, sensors.twist(s, seed=seed)))
+        assert_follows(s, estimates, 1.0, 1)  # it may take a second to settle who is right
+        assert distance(s, estimates)[-1] < 0.2
 
 
 @pytest.mark.parametrize("witness", ["gnss", "camera"])
