@@ -1,4 +1,4 @@
-"""CPU for each IMU sample through `fuse`, at 200 Hz: beside the release, and with every role."""
+"""CPU for each IMU sample through `fuse`, at 200 Hz: beside the release, and with eleven roles."""
 
 from __future__ import annotations
 
@@ -99,8 +99,9 @@ def main(comparison: Comparison) -> None:
         ]
     )
     print(
-        f"  eskf, every role at once: {np.median(together) / len(full.stamps) * 1e6:.2f} µs; "
+        f"  eskf, eleven roles at once: {np.median(together) / len(full.stamps) * 1e6:.2f} µs; "
         f"over IMU and GNSS alone {spread(together / alone)}"
     )
-    shares = (f"{role.label} {inputs[role].fused / inputs[role].received:.0%}" for role in SENSORS)
+    heard = [role for role in SENSORS if inputs[role].received]
+    shares = (f"{role.label} {inputs[role].fused / inputs[role].received:.0%}" for role in heard)
     print(f"    samples fused: {', '.join(shares)}")
