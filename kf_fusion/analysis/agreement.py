@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_fusion import geodesy, rotations
+from kf_fusion.calibration.tracks import sampled
 from kf_fusion.filters import protocol
 from kf_fusion.fusion import output
 from kf_fusion.fusion.core import Core
@@ -112,7 +113,7 @@ def _readings(core: Core, each: Input, samples: Samples) -> _Readings | None:
 def _integral(times: Array, values: Array, at: Array) -> Array:
     steps = (values[1:] + values[:-1]) / 2 * np.diff(times)[:, None]
     total = np.vstack([0 * values[:1], np.cumsum(steps, axis=0)])
-    return np.column_stack([np.interp(at, times, column) for column in total.T])
+    return sampled(times, total, at)
 
 
 def _speeds(positions: Array, times: Array) -> Array:

@@ -93,428 +93,343 @@ class Complementary(Record):
 
 
 @implements(protocol.sense, Complementary)
-def sense(complementary: Complementary, settings: Settings, row: Array, dt: float) -> None:
+def sense(state: Complementary, settings: Settings, row: Array, dt: float) -> None:
     rate, force = take(row, sample.GYROSCOPE), take(row, sample.ACCELEROMETER)
-    imu.read(complementary.imu, rate, force, dt)
+    imu.read(state.imu, rate, force, dt)
     if dt == 0:
-        complementary.level.attitude = quaternion.from_gravity(force)
-        complementary.compass_at = complementary.tracker_at = complementary.heading_at = NEVER
-        copy_site(complementary.site, settings.site)
+        state.level.attitude = quaternion.from_gravity(force)
+        state.compass_at = state.tracker_at = state.heading_at = NEVER
+        copy_site(state.site, settings.site)
 
 
 @implements(protocol.advance, Complementary)
-def advance(complementary: Complementary, settings: Settings, dt: float) -> None:
-    level = complementary.level
-    half_turn = quaternion.exp(scale(sub(complementary.imu.interval_rate, level.bias), dt / 2))
+def advance(state: Complementary, settings: Settings, dt: float) -> None:
+    level = state.level
+    half_turn = quaternion.exp(scale(sub(state.imu.interval_rate, level.bias), dt / 2))
     middle = multiply(level.attitude, half_turn)
     level.attitude = multiply(middle, half_turn)
-    force = rotate(middle, complementary.imu.interval_force)
-    complementary.force_integral = add_scaled(complementary.force_integral, force, dt)
-    imu.accumulate(complementary.imu, dt)
-    complementary.time += dt
-    if complementary.track.tracking:
+    force = rotate(middle, state.imu.interval_force)
+    state.force_integral = add_scaled(state.force_integral, force, dt)
+    imu.accumulate(state.imu, dt)
+    state.time += dt
+    if state.track.tracking:
         usable = 1.0 if level.heading_known else 0.0
         acceleration = (force[0] * usable, force[1] * usable, force[2] - STANDARD_GRAVITY)
-        track.integrate(complementary.track, acceleration, dt)
+        track.integrate(state.track, acceleration, dt)
 
 
 @kernel
-def _steer_by_compass(complementary: Complementary, settings: Settings) -> None:
-    dt = min(complementary.time - complementary.field_at, 1.0)
-    complementary.field_at = complementary.time
+def _steer_by_compass(state: Complementary, settings: Settings) -> None:
+    dt = min(state.time - state.field_at, 1.0)
+    state.field_at = state.time
     if stillness.watch_field(
-        complementary.still,
-        quaternion.unrotate(complementary.level.attitude, complementary.field.total),
-        dt,
+        state.still, quaternion.unrotate(state.level.attitude, state.field.total), dt
     ):
-        complementary.level.bias, complementary.level.bias_age, complementary.rested = (
-            ZERO,
-            0.0,
-            False,
-        )
-    sound = field.assess(complementary.field, dt, stillness.at_rest(complementary.still))
-    if complementary.compass_distrusted or not sound:
-        event = field.rejection(complementary.compass_distrusted, complementary.time)
-        count_many(complementary.health, complementary.compass, event, complementary.field.batch)
+        state.level.bias, state.level.bias_age, state.rested = (ZERO, 0.0, False)
+    sound = field.assess(state.field, dt, stillness.at_rest(state.still))
+    if state.compass_distrusted or not sound:
+        event = field.rejection(state.compass_distrusted, state.time)
+        count_many(state.health, state.compass, event, state.field.batch)
         return
-    if complementary.time - max(complementary.tracker_at, complementary.heading_at) < FRESH:
-        count_many(
-            complementary.health, complementary.compass, Event.UNUSED, complementary.field.batch
-        )
+    if state.time - max(state.tracker_at, state.heading_at) < FRESH:
+        count_many(state.health, state.compass, Event.UNUSED, state.field.batch)
         return
-    error = wrap(
-        complementary.site.magnetic_north
-        - math.atan2(complementary.field.mean[1], complementary.field.mean[0])
-    )
-    if not complementary.level.heading_known:
-        complementary.aligner.running = False
-    weight = 1 / (1 + (complementary.field.deviation / _DEVIATION) ** 2)
+    error = wrap(state.site.magnetic_north - math.atan2(state.field.mean[1], state.field.mean[0]))
+    if not state.level.heading_known:
+        state.aligner.running = False
+    weight = 1 / (1 + (state.field.deviation / _DEVIATION) ** 2)
     rotation = leveller.steer(
-        complementary.level, error, _COMPASS_STDDEV, dt, settings.heading_time_constant, weight
+        state.level, error, _COMPASS_STDDEV, dt, settings.heading_time_constant, weight
     )
-    alignment.note_correction(complementary.aligner, rotation)
+    alignment.note_correction(state.aligner, rotation)
     note_test(
-        complementary.health,
-        complementary.compass,
-        complementary.time,
+        state.health,
+        state.compass,
+        state.time,
         (error / _COMPASS_STDDEV) ** 2,
         0.0,
-        complementary.field.batch,
+        state.field.batch,
     )
-    complementary.compass_at = complementary.time
+    state.compass_at = state.time
 
 
 @kernel
-def _watch_rest(complementary: Complementary) -> None:
-    still, bias = complementary.still, complementary.level.bias
+def _watch_rest(state: Complementary) -> None:
+    still, bias = state.still, state.level.bias
     if not stillness.at_rest(still):
         return
     speed, doubt = (
-        norm(horizontal(complementary.track.velocity)),
-        min(complementary.track.velocity_stddev, _MOVING),
+        norm(horizontal(state.track.velocity)),
+        min(state.track.velocity_stddev, _MOVING),
     )
     smaller = norm(still.mean_rate) < 0.5 * norm(bias)  # then the old one was a turn
-    plausible = (
-        not complementary.rested or smaller or norm(sub(still.mean_rate, bias)) < _BIAS_CHANGE
-    )
-    if complementary.track.tracking and speed > _MOVING + 2 * doubt:
+    plausible = not state.rested or smaller or norm(sub(still.mean_rate, bias)) < _BIAS_CHANGE
+    if state.track.tracking and speed > _MOVING + 2 * doubt:
         stillness.veto(still)
     elif still.block_ready and plausible:
-        leveller.learn_at_rest(complementary.level, still.mean_rate)
-        complementary.rested = still.taught = True
+        leveller.learn_at_rest(state.level, still.mean_rate)
+        state.rested = still.taught = True
 
 
 @kernel
-def _close_step(complementary: Complementary, settings: Settings) -> None:
-    level, T = complementary.level, complementary.imu.duration
-    rate, force = imu.take_means(complementary.imu)
-    map_force, complementary.force_integral = scale(complementary.force_integral, 1 / T), ZERO
-    stillness.watch(complementary.still, rate, force, T)
-    _watch_rest(complementary)
-    leveller.follow(level, complementary.time, settings.tilt_time_constant, T)
+def _close_step(state: Complementary, settings: Settings) -> None:
+    level, T = state.level, state.imu.duration
+    rate, force = imu.take_means(state.imu)
+    map_force, state.force_integral = scale(state.force_integral, 1 / T), ZERO
+    stillness.watch(state.still, rate, force, T)
+    _watch_rest(state)
+    leveller.follow(level, state.time, settings.tilt_time_constant, T)
     alignment.accumulate(
-        complementary.aligner, level.attitude, map_force, sub(rate, level.bias), level.bias, T
+        state.aligner, level.attitude, map_force, sub(rate, level.bias), level.bias, T
     )
     track.follow(
-        complementary.track,
-        complementary.time,
-        0.0 if level.heading_known else norm(horizontal(map_force)),
-        T,
+        state.track, state.time, 0.0 if level.heading_known else norm(horizontal(map_force)), T
     )
-    if complementary.time - complementary.tracker_at < FRESH:
+    if state.time - state.tracker_at < FRESH:
         rotation = ZERO
-    elif (
-        complementary.track.tracking
-        and level.heading_known
-        and complementary.time > settings.tilt_time_constant
-    ):
+    elif state.track.tracking and level.heading_known and state.time > settings.tilt_time_constant:
         # What GNSS finds missing from the acceleration is tilt error.
-        moved = scale(
-            horizontal(complementary.track.offset), smoothing(T, settings.position_time_constant)
-        )
-        complementary.track.offset, level.swing = sub(complementary.track.offset, moved), ZERO
+        moved = scale(horizontal(state.track.offset), smoothing(T, settings.position_time_constant))
+        state.track.offset, level.swing = sub(state.track.offset, moved), ZERO
         rotation = leveller.lean(
-            level,
-            scale(moved, -1.0),
-            complementary.time,
-            _BIAS_CAUTION * settings.tilt_time_constant,
+            level, scale(moved, -1.0), state.time, _BIAS_CAUTION * settings.tilt_time_constant
         )
     else:
         rotation = leveller.level_by_force(
-            level, map_force, complementary.time, settings.tilt_time_constant, T
+            level, map_force, state.time, settings.tilt_time_constant, T
         )
-    alignment.note_correction(complementary.aligner, rotation)
-    if (
-        complementary.field.samples > 0
-        and complementary.time - complementary.field_at > _COMPASS_BATCH
-    ):
-        _steer_by_compass(complementary, settings)
+    alignment.note_correction(state.aligner, rotation)
+    if state.field.samples > 0 and state.time - state.field_at > _COMPASS_BATCH:
+        _steer_by_compass(state, settings)
 
 
 @kernel
-def _steer_by_motion(complementary: Complementary, settings: Settings) -> None:
+def _steer_by_motion(state: Complementary, settings: Settings) -> None:
     """Take heading from how the velocity changes or, failing that, from the course."""
-    level, dt = complementary.level, min(complementary.time - complementary.course_at, FRESH)
-    complementary.course_at = complementary.time
-    error, variance = alignment.heading_error(complementary.aligner)
+    level, dt = state.level, min(state.time - state.course_at, FRESH)
+    state.course_at = state.time
+    error, variance = alignment.heading_error(state.aligner)
     if level.heading_known and variance < search.SURE**2 and abs(wrap(error)) > search.WRONG:
-        report(complementary.health, complementary.arrived, Event.REALIGNED, abs(wrap(error)))
-        complementary.compass_distrusted, complementary.compass_at = (
-            complementary.compass_at >= 0,
-            NEVER,
-        )
+        report(state.health, state.arrived, Event.REALIGNED, abs(wrap(error)))
+        state.compass_distrusted, state.compass_at = (state.compass_at >= 0, NEVER)
         level.heading_known = False
-    if (
-        complementary.time
-        - max(complementary.compass_at, complementary.tracker_at, complementary.heading_at)
-        < FRESH
-    ):
+    if state.time - max(state.compass_at, state.tracker_at, state.heading_at) < FRESH:
         return
     by_course = variance > search.GOOD_ENOUGH**2 or (settings.wheeled and level.heading_known)
     if by_course:
-        error, variance = alignment.course_error(
-            complementary.aligner, quaternion.yaw(level.attitude)
-        )
+        error, variance = alignment.course_error(state.aligner, quaternion.yaw(level.attitude))
         if variance > 1 or (level.heading_known and not settings.wheeled):
             return
         if level.heading_known:  # forwards or backwards, whichever it was
             error = wrap(2 * error) / 2
     if not level.heading_known:
-        complementary.track.offset = (0.0, 0.0, complementary.track.offset[2])
+        state.track.offset = (0.0, 0.0, state.track.offset[2])
     stddev = math.sqrt(variance + _COMPASS_STDDEV**2)
     rotation = leveller.steer(level, wrap(error), stddev, dt, settings.tilt_time_constant, 1.0)
-    alignment.note_correction(complementary.aligner, rotation)
+    alignment.note_correction(state.aligner, rotation)
     if by_course and not settings.wheeled:  # the best guess, but the body may be moving sideways
         level.heading_known = False
 
 
 @kernel
 def _use_gnss(
-    complementary: Complementary, settings: Settings, is_fix: bool, value: Vec3, variance: Vec3
+    state: Complementary, settings: Settings, is_fix: bool, value: Vec3, variance: Vec3
 ) -> None:
     if is_fix:
         if (
-            complementary.compass_at >= 0
-            and max(complementary.tracker_at, complementary.heading_at) < 0
-            and not complementary.site.known
+            state.compass_at >= 0
+            and max(state.tracker_at, state.heading_at) < 0
+            and not state.site.known
         ):
             leveller.turn(
-                complementary.level,
-                (0.0, 0.0, settings.site.magnetic_north - complementary.site.magnetic_north),
+                state.level, (0.0, 0.0, settings.site.magnetic_north - state.site.magnetic_north)
             )
-        copy_site(complementary.site, settings.site)
-    arm = sensor_of(settings.inputs, complementary.arrived).arm
-    complementary.reach = norm(sub(arm, settings.imu_to_base))
-    arm = arm if is_fix else cross(sub(complementary.imu.rate, complementary.level.bias), arm)
-    arm, tau = rotate(complementary.level.attitude, arm), settings.position_time_constant
-    dt = complementary.time - (
-        complementary.track.fix_at if is_fix else complementary.track.velocity_at
-    )
+        copy_site(state.site, settings.site)
+    arm = sensor_of(settings.inputs, state.arrived).arm
+    state.reach = norm(sub(arm, settings.imu_to_base))
+    arm = arm if is_fix else cross(sub(state.imu.rate, state.level.bias), arm)
+    arm, tau = rotate(state.level.attitude, arm), settings.position_time_constant
+    dt = state.time - (state.track.fix_at if is_fix else state.track.velocity_at)
     at_imu = sub(value, arm)
     if is_fix:
         if not track.blend_fix(
-            complementary.track,
-            complementary.health,
-            complementary.arrived,
-            complementary.time,
-            at_imu,
-            variance,
-            tau,
+            state.track, state.health, state.arrived, state.time, at_imu, variance, tau
         ):
             return
-        stillness.watch_fix(complementary.still, value, variance[0], dt)
+        stillness.watch_fix(state.still, value, variance[0], dt)
     else:
         if not track.blend_velocity(
-            complementary.track,
-            complementary.health,
-            complementary.arrived,
-            complementary.time,
-            at_imu,
-            variance,
-            tau,
+            state.track, state.health, state.arrived, state.time, at_imu, variance, tau
         ):
             return
-        stillness.watch_velocity(complementary.still, value, variance[0], dt)
-    if complementary.track.started_at == complementary.time:  # the position has jumped
-        complementary.aligner.running = False
-    complementary.aligner.drift_variance = (
-        _BIAS_STDDEV if complementary.rested else RAW_BIAS_STDDEV
-    ) ** 2
-    complementary.aligner.spin_variance = (
-        _BIAS_STDDEV if complementary.rested else GYROSCOPE_BIAS_STDDEV
-    ) ** 2
-    alignment.measure(complementary.aligner, is_fix, value, variance, arm)
-    _steer_by_motion(complementary, settings)
+        stillness.watch_velocity(state.still, value, variance[0], dt)
+    if state.track.started_at == state.time:  # the position has jumped
+        state.aligner.running = False
+    state.aligner.drift_variance = (_BIAS_STDDEV if state.rested else RAW_BIAS_STDDEV) ** 2
+    state.aligner.spin_variance = (_BIAS_STDDEV if state.rested else GYROSCOPE_BIAS_STDDEV) ** 2
+    alignment.measure(state.aligner, is_fix, value, variance, arm)
+    _steer_by_motion(state, settings)
 
 
 @kernel
-def _use_tracker(complementary: Complementary, settings: Settings) -> None:
-    level, dt = complementary.level, min(complementary.time - complementary.tracker_at, 1e3)
-    error = quaternion.between(level.attitude, complementary.tracker.attitude)
-    gate = _TRACKER_GATE + 5 * max(complementary.tracker.stddev) + _BIAS_STDDEV * dt
-    ratio = (norm(error) / gate) ** 2 if complementary.tracker.acquired else 0.0
-    note_test(complementary.health, complementary.arrived, complementary.time, ratio, ratio, 1)
-    if tracker.lost(complementary.tracker, level.attitude, ratio > 1, complementary.time):
-        report(complementary.health, complementary.arrived, Event.LOCK_OUT, norm(error))
-        complementary.tracker.acquired = False
+def _use_tracker(state: Complementary, settings: Settings) -> None:
+    level, dt = state.level, min(state.time - state.tracker_at, 1e3)
+    error = quaternion.between(level.attitude, state.tracker.attitude)
+    gate = _TRACKER_GATE + 5 * max(state.tracker.stddev) + _BIAS_STDDEV * dt
+    ratio = (norm(error) / gate) ** 2 if state.tracker.acquired else 0.0
+    note_test(state.health, state.arrived, state.time, ratio, ratio, 1)
+    if tracker.lost(state.tracker, level.attitude, ratio > 1, state.time):
+        report(state.health, state.arrived, Event.LOCK_OUT, norm(error))
+        state.tracker.acquired = False
     elif ratio > 1:
         return
     gain = (
         smoothing(dt, settings.tilt_time_constant / _TRACKER_SPEEDUP)
-        if complementary.tracker.acquired
+        if state.tracker.acquired
         else 1.0
     )
     leveller.turn(level, scale(error, gain))
-    if complementary.tracker.acquired:
+    if state.tracker.acquired:
         felt = quaternion.unrotate(level.attitude, error)
         level.bias = add_scaled(level.bias, felt, -gain / (dt + 2 * settings.tilt_time_constant))
-    level.heading_stddev, level.heading_known = max(complementary.tracker.stddev), True
-    complementary.tracker.acquired, complementary.tracker_at, complementary.aligner.running = (
-        True,
-        complementary.time,
-        False,
-    )
+    level.heading_stddev, level.heading_known = max(state.tracker.stddev), True
+    state.tracker.acquired, state.tracker_at, state.aligner.running = (True, state.time, False)
 
 
 @kernel
-def _steer_by_heading(
-    complementary: Complementary, settings: Settings, sensor: Sensor, row: Array
-) -> None:
-    level, q = complementary.level, quaternion.take_quaternion(row, sample.ORIENTATION)
+def _steer_by_heading(state: Complementary, settings: Settings, sensor: Sensor, row: Array) -> None:
+    level, q = state.level, quaternion.take_quaternion(row, sample.ORIENTATION)
     direction, bearing, _, _, _ = heading_fix.model_of(q, sensor.mounting, settings.map_yaw)
     east, north, _ = rotate(level.attitude, direction)
     error, stddev = (
         wrap(bearing - math.atan2(north, east)),
         math.sqrt(row[sample.ORIENTATION_VARIANCE.stop - 1]),
     )
-    ratio = (error / (_TRACKER_GATE + 5 * stddev)) ** 2 if complementary.heading_at >= 0 else 0.0
-    note_test(complementary.health, sensor.index, complementary.time, ratio, ratio, 1)
-    lost = locked_out(complementary.heading_lock, ratio > 1, complementary.time)
+    ratio = (error / (_TRACKER_GATE + 5 * stddev)) ** 2 if state.heading_at >= 0 else 0.0
+    note_test(state.health, sensor.index, state.time, ratio, ratio, 1)
+    lost = locked_out(state.heading_lock, ratio > 1, state.time)
     if lost:
-        report(complementary.health, sensor.index, Event.LOCK_OUT, abs(error))
-    if lost or complementary.heading_at < 0:
-        level.heading_known = complementary.aligner.running = False
+        report(state.health, sensor.index, Event.LOCK_OUT, abs(error))
+    if lost or state.heading_at < 0:
+        level.heading_known = state.aligner.running = False
     elif ratio > 1:
         return
-    dt, complementary.heading_at = (
-        min(complementary.time - complementary.heading_at, FRESH),
-        complementary.time,
-    )
+    dt, state.heading_at = (min(state.time - state.heading_at, FRESH), state.time)
     rotation = leveller.steer(
         level, error, stddev, dt, settings.heading_time_constant / _TRACKER_SPEEDUP, 1.0
     )
-    alignment.note_correction(complementary.aligner, rotation)
+    alignment.note_correction(state.aligner, rotation)
 
 
 @kernel
-def _set_pose(complementary: Complementary, settings: Settings, pose: Vec3, variance: Vec3) -> None:
-    complementary.level.heading_known = complementary.aligner.running = False
-    error = wrap(pose[2] - quaternion.yaw(complementary.level.attitude))
-    leveller.steer(complementary.level, error, math.sqrt(variance[2]), 0.0, 1.0, 1.0)
-    place = (pose[0], pose[1], complementary.track.held.position[2])
-    hold(complementary.track.held, place, ZERO, variance[0])
-    complementary.track.position = sub(
-        place, horizontal(rotate(complementary.level.attitude, settings.imu_to_base))
+def _set_pose(state: Complementary, settings: Settings, pose: Vec3, variance: Vec3) -> None:
+    state.level.heading_known = state.aligner.running = False
+    error = wrap(pose[2] - quaternion.yaw(state.level.attitude))
+    leveller.steer(state.level, error, math.sqrt(variance[2]), 0.0, 1.0, 1.0)
+    place = (pose[0], pose[1], state.track.held.position[2])
+    hold(state.track.held, place, ZERO, variance[0])
+    state.track.position = sub(
+        place, horizontal(rotate(state.level.attitude, settings.imu_to_base))
     )
-    complementary.track.placed = True
+    state.track.placed = True
 
 
 @implements(protocol.aid, Complementary)
-def aid(
-    complementary: Complementary, settings: Settings, index: int, values: Array, lead: float
-) -> None:
+def aid(state: Complementary, settings: Settings, index: int, values: Array, lead: float) -> None:
     sensor, value = sensor_of(settings.inputs, index), take(values, sample.VALUE)
-    if sensor.role == Role.MAG and complementary.compass in (0, index):
-        complementary.compass = index
+    if sensor.role == Role.MAG and state.compass in (0, index):
+        state.compass = index
         field.collect(
-            complementary.field,
-            complementary.level.attitude,
-            value,
-            sub(complementary.imu.rate, complementary.level.bias),
-            lead,
+            state.field, state.level.attitude, value, sub(state.imu.rate, state.level.bias), lead
         )
         return
     if sensor.role == Role.GNSS:
-        complementary.curvature = take(values, gnss.CURVATURE)
+        state.curvature = take(values, gnss.CURVATURE)
     elif sensor.role == Role.GNSS_VELOCITY:
-        value = rotate(quaternion.exp(complementary.curvature), value)
+        value = rotate(quaternion.exp(state.curvature), value)
     elif sensor.role == Role.ATTITUDE:
-        tracker.read(complementary.tracker, sensor, values)
+        tracker.read(state.tracker, sensor, values)
     elif sensor.role == Role.HEADING:
-        _steer_by_heading(complementary, settings, sensor, values)
+        _steer_by_heading(state, settings, sensor, values)
         return
     elif sensor.role != Role.INITIAL_POSE:
-        count(complementary.health, index, Event.UNUSED)
+        count(state.health, index, Event.UNUSED)
         return
-    complementary.arrived, complementary.value, complementary.variance = (
-        index,
-        value,
-        take(values, sample.VARIANCE),
-    )
+    state.arrived, state.value, state.variance = (index, value, take(values, sample.VARIANCE))
 
 
 @kernel
-def _settle(complementary: Complementary, settings: Settings) -> None:
-    if complementary.imu.duration > 0:
-        _close_step(complementary, settings)
-    role = sensor_of(settings.inputs, complementary.arrived).role
+def _settle(state: Complementary, settings: Settings) -> None:
+    if state.imu.duration > 0:
+        _close_step(state, settings)
+    role = sensor_of(settings.inputs, state.arrived).role
     if role == Role.ATTITUDE:
-        _use_tracker(complementary, settings)
+        _use_tracker(state, settings)
     elif role == Role.INITIAL_POSE:
-        _set_pose(complementary, settings, complementary.value, complementary.variance)
+        _set_pose(state, settings, state.value, state.variance)
     elif role != Role.IMU:
-        _use_gnss(
-            complementary, settings, role == Role.GNSS, complementary.value, complementary.variance
-        )
-    complementary.arrived = sample.IMU
+        _use_gnss(state, settings, role == Role.GNSS, state.value, state.variance)
+    state.arrived = sample.IMU
 
 
 @implements(protocol.settle, Complementary)
-def settle(complementary: Complementary, settings: Settings, history: Array) -> bool:
-    if complementary.imu.duration < STEP and complementary.arrived == Role.IMU:
+def settle(state: Complementary, settings: Settings, history: Array) -> bool:
+    if state.imu.duration < STEP and state.arrived == Role.IMU:
         return False
-    _settle(complementary, settings)
+    _settle(state, settings)
     return True
 
 
 @implements(protocol.ready, Complementary)
-def ready(complementary: Complementary) -> bool:
+def ready(state: Complementary) -> bool:
     return True
 
 
 @implements(protocol.motion, Complementary)
-def base_motion(
-    complementary: Complementary, settings: Settings
-) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
-    q, rate, held = (
-        complementary.level.attitude,
-        sub(complementary.imu.rate, complementary.level.bias),
-        complementary.track.held,
-    )
-    if not complementary.track.tracking:
-        position = add_scaled(held.position, held.velocity, complementary.imu.duration)
-        return position, q, held.velocity, rate, complementary.imu.force
-    position = add(complementary.track.position, rotate(q, settings.imu_to_base))
-    velocity = add(complementary.track.velocity, rotate(q, cross(rate, settings.imu_to_base)))
-    return position, q, velocity, rate, complementary.imu.force
+def base_motion(state: Complementary, settings: Settings) -> tuple[Vec3, Quat, Vec3, Vec3, Vec3]:
+    q, rate, held = (state.level.attitude, sub(state.imu.rate, state.level.bias), state.track.held)
+    if not state.track.tracking:
+        position = add_scaled(held.position, held.velocity, state.imu.duration)
+        return position, q, held.velocity, rate, state.imu.force
+    position = add(state.track.position, rotate(q, settings.imu_to_base))
+    velocity = add(state.track.velocity, rotate(q, cross(rate, settings.imu_to_base)))
+    return position, q, velocity, rate, state.imu.force
 
 
 @kernel
-def _tilt_stddev(complementary: Complementary) -> float:
-    return _TILT_STDDEV + TILT_STDDEV / (1 + complementary.time * complementary.time)
+def _tilt_stddev(state: Complementary) -> float:
+    return _TILT_STDDEV + TILT_STDDEV / (1 + state.time * state.time)
 
 
 @implements(protocol.describe, Complementary)
 def describe(
-    complementary: Complementary, settings: Settings, row: Array, pose: Array, twist: Array
+    state: Complementary, settings: Settings, row: Array, pose: Array, twist: Array
 ) -> None:
-    tilt, tracking = _tilt_stddev(complementary) ** 2, complementary.track.tracking
-    position = complementary.track.position_stddev if tracking else complementary.track.held.stddev
-    velocity = complementary.track.velocity_stddev if tracking else UNKNOWN_SPEED_STDDEV
+    tilt, tracking = _tilt_stddev(state) ** 2, state.track.tracking
+    position = state.track.position_stddev if tracking else state.track.held.stddev
+    velocity = state.track.velocity_stddev if tracking else UNKNOWN_SPEED_STDDEV
     add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 4.0)), position**2)
-    add_block(
-        pose, ROTATION, ROTATION, diagonal((tilt, tilt, complementary.level.heading_stddev**2)), 1.0
-    )
-    if not complementary.level.heading_known:  # the base frame may be anywhere around the antenna
-        add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 0.0)), complementary.reach**2)
+    add_block(pose, ROTATION, ROTATION, diagonal((tilt, tilt, state.level.heading_stddev**2)), 1.0)
+    if not state.level.heading_known:  # the base frame may be anywhere around the antenna
+        add_block(pose, TRANSLATION, TRANSLATION, diagonal((1.0, 1.0, 0.0)), state.reach**2)
     add_block(twist, XYZ, XYZ, IDENTITY, velocity**2)
-    put(row, protocol.GYROSCOPE_BIAS, complementary.level.bias)
+    put(row, protocol.GYROSCOPE_BIAS, state.level.bias)
     put(row, protocol.GYROSCOPE_BIAS_VARIANCE, (_BIAS_STDDEV**2, _BIAS_STDDEV**2, _BIAS_STDDEV**2))
-    row[protocol.POSITION_KNOWN] = complementary.track.position_known or complementary.track.placed
-    row[protocol.HEIGHT_KNOWN] = complementary.track.height_known
-    row[protocol.HEADING_KNOWN] = complementary.level.heading_known
+    row[protocol.POSITION_KNOWN] = state.track.position_known or state.track.placed
+    row[protocol.HEIGHT_KNOWN] = state.track.height_known
+    row[protocol.HEADING_KNOWN] = state.level.heading_known
     row[protocol.TRANSLATING] = tracking
-    row[protocol.AT_REST] = stillness.at_rest(complementary.still)
+    row[protocol.AT_REST] = stillness.at_rest(state.still)
 
 
 @implements(protocol.path, Complementary)
-def path(complementary: Complementary) -> Vec3:
+def path(state: Complementary) -> Vec3:
     return ZERO
 
 
 @implements(protocol.health, Complementary)
-def health(complementary: Complementary) -> Health:
-    return complementary.health
+def health(state: Complementary) -> Health:
+    return state.health
 
 
 protocol.is_copied_whole(Complementary)

@@ -75,9 +75,8 @@ class Stream(Record):
     proven: float  # s for which they have agreed in all
     agreed: float  # s for which they have agreed or, if negative, disagreed until now
     odds: float  # nats; that it is the other which is at fault
-    unconfirmed: (
-        int  # its stamp at a disagreement that began after the other's last sample, or zero
-    )
+    # Its stamp at a disagreement that began after the other's last sample, or zero.
+    unconfirmed: int
 
 
 @record

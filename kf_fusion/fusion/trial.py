@@ -10,10 +10,10 @@ import numpy as np
 from kf_fusion import parameters
 from kf_fusion.fusion.samples import Samples
 from kf_fusion.geometry.earth import STANDARD_GRAVITY
+from kf_fusion.interface import KALMAN_FILTERS
 from kf_fusion.jit.kernels import Array
 from kf_fusion.sources.registry import Role
 
-_KALMAN = ("eskf", "ekf", "ukf")  # they share their machine code
 _RATE, _DURATION = 50, 3  # Hz of the IMU, and s
 _SPEED, _TURN_RATE = 2.0, 0.2  # m/s and rad/s
 _FIX_DELAY = 100_000_000  # ns, so that the filter has to go back
@@ -48,7 +48,7 @@ def drive() -> Samples:
 def run(make_core: Callable[..., Any], name: str, kernel: Callable[..., Any]) -> list[Array]:
     """Return all that some form of the inner loop puts out, for each filter that shares it."""
     samples, results = drive(), []
-    for each in _KALMAN if name in _KALMAN else [name]:
+    for each in KALMAN_FILTERS if name in KALMAN_FILTERS else [name]:
         core = make_core(each, parameters.resolve({"mag.declination": 0.0}), print)
         core._run = kernel
         results += core.run(samples.stamps, samples.roles, samples.values)

@@ -36,9 +36,7 @@ class Sensor:
 
     name: str  # such as odom0
     topic: str
-    own_name: str = (
-        ""  # the topic less the filter's namespace; one outside that starts with a slash
-    )
+    own_name: str = ""  # less the filter's namespace; a topic outside that starts with a slash
     axes: set[str] = dataclasses.field(default_factory=set)
     absolute: set[str] = dataclasses.field(default_factory=set)  # neither differential nor relative
     # The world frames, map or odom, of the filters that fuse it at all, of those that take its

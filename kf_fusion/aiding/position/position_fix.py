@@ -53,9 +53,7 @@ _TESTED_HEIGHT = Observation(Observable.HEIGHT, gate=1e-9, least_factor=FIXED_NO
 class PositionFix(Record):
     reported: Vec3  # the variance
     variance: Vec3  # the same, or less if the positions are evidently better
-    tolerance_variance: (
-        float  # the horizontal variance, or a guess from the scatter if none is reported
-    )
+    tolerance_variance: float  # the horizontal one, or a guess from the scatter if there is none
     scatter: Scatter
     delay: StampDelay
     wander: Wander
